@@ -1,0 +1,1 @@
+"""Multiscale simulation of transient diffusion in high-contrast media."""

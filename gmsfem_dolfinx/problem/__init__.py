@@ -1,0 +1,1 @@
+"""The equation as the user states it."""
