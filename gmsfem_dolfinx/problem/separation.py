@@ -83,6 +83,12 @@ def _add(operands: list[Node]) -> Node:
     return Node("sum", tuple(operands), ("+",) * (len(operands) - 1))
 
 
+def _all_of(conditions: list[Node]) -> Node:
+    if len(conditions) == 1:
+        return conditions[0]
+    return Node("and", tuple(conditions), ("and",) * (len(conditions) - 1))
+
+
 def _merge(terms: Iterable[_Term]) -> list[_Term]:
     """Add up the terms that have the same factors in time, in whatever order."""
     groups: dict[tuple[tuple[str, str], ...], list[_Term]] = {}
@@ -145,8 +151,7 @@ def _select(condition: Node, if_true: list[_Term], if_false: list[_Term]) -> lis
         places = [part for part in condition.operands if "t" not in part.variables]
         if len(times) + len(places) < len(condition.operands):
             raise _Inseparable
-        when, where = (Node("and", (*p, ONE), ("and",) * len(p)) for p in (times, places))
-        return _select(when, _select(where, if_true, if_false), if_false)
+        return _select(_all_of(times), _select(_all_of(places), if_true, if_false), if_false)
 
     def guard(term: _Term, holds: bool) -> _Term:
         value = _join(term.time if in_time else term.space)
@@ -155,8 +160,9 @@ def _select(condition: Node, if_true: list[_Term], if_false: list[_Term]) -> lis
         return _Term(guarded, term.space) if in_time else _Term(term.time, guarded)
 
     zero = _terms(ZERO)
-    branches = [(terms, terms is if_true) for terms in (if_true, if_false) if terms != zero]
-    return _merge(guard(term, holds) for terms, holds in branches for term in terms) or zero
+    guarded = [guard(term, True) for term in if_true if if_true != zero]
+    guarded += [guard(term, False) for term in if_false if if_false != zero]
+    return _merge(guarded) or zero
 
 
 def _exponential(terms: list[_Term]) -> list[_Term]:
