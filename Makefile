@@ -1,0 +1,32 @@
+# Every target installs first. `make PYTHON=/path/to/python ...` chooses the interpreter.
+
+IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+# Seconds after which mpirun ends parallel tests that hang.
+TEST_TIMEOUT ?= 1200
+
+.PHONY: install demo test lint paper benchmark
+
+install:
+	@bash scripts/install.sh
+
+demo: install
+	$(IN_VENV) mpirun -n 2 gmsfem run example1 --compare fine,unsplit --out results/example1 --overwrite
+
+# Open MPI refuses more ranks than cores unless told otherwise; MPICH ignores these.
+test: export OMPI_MCA_rmaps_base_oversubscribe = 1
+test: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+test: install
+	$(IN_VENV) python -m pytest
+	$(IN_VENV) MPIEXEC_TIMEOUT=$(TEST_TIMEOUT) \
+		mpirun -n 3 python -m pytest -m parallel -p no:cacheprovider
+
+lint: install
+	$(IN_VENV) python -m ruff check .
+	$(IN_VENV) python -m ruff format --check .
+	$(IN_VENV) python -m mypy
+
+paper: install
+	$(IN_VENV) python demos/paper/reproduce.py
+
+benchmark: install
+	$(IN_VENV) python benchmarks/speed.py

@@ -1,0 +1,33 @@
+# conda env create -f environment.yml && conda activate gmsfem && make install
+name: gmsfem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - pip
+  - make
+  # The finite element stack
+  - c-compiler
+  - fenics-dolfinx=0.11
+  - mpi4py
+  - mpich
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  # The dependencies in pyproject.toml
+  - charset-normalizer
+  - cyclopts>=5
+  - h5py
+  - matplotlib
+  - meshio
+  - numba>=0.60
+  - numpy>=2
+  - pillow
+  - psutil
+  - pydantic>=2
+  - pyvista
+  - rich
+  - scipy>=1.13
+  - threadpoolctl
+  - tifffile
