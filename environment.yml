@@ -31,3 +31,4 @@ dependencies:
   - scipy>=1.13
   - threadpoolctl
   - tifffile
+  - vtk

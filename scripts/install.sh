@@ -58,7 +58,7 @@ first_python() {
 }
 
 create_venv() {
-    "$1" -m venv --clear .venv
+    "$1" -m venv .venv
     pwd -P >"$origin"
 }
 
@@ -71,8 +71,14 @@ create_on_top_of() {
     echo "Using the DOLFINx of $1, with $launcher"
     create_venv "$1"
     site=$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" -P -c 'import sys; print(f"import site; list(map(site.addsitedir, {sys.path!a}))")' \
-        >"$site/dolfinx-environment.pth"
+    "$1" - >"$site/dolfinx-environment.pth" <<'PYTHON'
+import glob, sys
+
+print(f"import site; list(map(site.addsitedir, {list(filter(None, sys.path))!a}))")
+# mpi4py's wheel looks for MPI in the running environment, and would settle for the system's.
+for library in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*"))[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!a})")
+PYTHON
     printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$launcher" >.venv/bin/mpirun
     chmod +x .venv/bin/mpirun
 }
@@ -93,8 +99,7 @@ prepare_venv() {
     elif [ -e "$origin" ] && [ "$(cat "$origin")" = "$(pwd -P)" ] && has_dolfinx "$python"; then
         return
     else
-        # What is left of an earlier attempt must not be taken for the interpreter to build on.
-        [ ! -e "$origin" ] || rm -rf .venv
+        rm -rf .venv # absent, or made by this script and now moved or broken
         if base=$(first_python has_working_stack active_pythons); then
             create_on_top_of "$base"
         else
