@@ -12,12 +12,13 @@ from .tokens import chunks, is_number, not_a_number, shown, to_number
 
 # A spreadsheet's error value starts like a comment but stands for a number.
 _COMMENT = re.compile(
-    r"""(?:^[ \t]*"?|[ \t])(?:\#(?!N/?[AV]\b|[A-Z/0]+[!?]|\#\#+[,;\t])|//|--(?![\d.])).*"""
+    r"""(?:^[ \t]*"?|[ \t])(?:\#(?!N/?[AV]\b|[A-Z/0]+[!?]|\#\#+[,;\t])"""
+    r"|//|--(?=-|.*[A-Za-z]{2}|[ \t]*$)).*"
     r"|^[ \t]*[%!].*",
     re.M,
 )
 _FILLED = re.compile(r'[^\s,;|"]')
-_MISSING = {"na", "n/a", "null", "none", "-", "?"}
+_MISSING = {"na", "n/a", "null", "none", "?"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def parse_table(
     # A title may hold a number or two, so rows of numbers alone have the say.
     rows = [row for row in rows if all(map(is_number, _words(row)))] or rows[-1:]
     separator = find_separator(rows, decimal, one_column)
-    start, above = _find_start(top, separator, len(split(rows[0], separator)))
+    start, above = _find_start(top, separator, len(split(rows[:2][-1], separator)))
 
     first_line += text.count("\n", 0, start)
     body = text[start:]
@@ -88,6 +89,11 @@ def parse_table(
 
     titles = [line for line in above if not _COMMENT.match(line)]
     notes = tuple(f"{shown(line.strip())} is taken as a heading." for line in titles[-3:])
+    if titles and separator and (named := len(split(titles[-1], separator))) > widths.max() > 1:
+        raise InputError(
+            f"the heading {shown(titles[-1])} has {named} columns, but the rows have "
+            f"{widths.max()}. Fill the empty column, or start a title with #."
+        )
     header = _header((titles or above)[::-1], separator, int(widths[0]))
     return Table(values, widths, lines, separator, header, notes)
 
@@ -127,14 +133,16 @@ def _find_start(
         cells = split(_COMMENT.sub("", line), separator)
         numbers = sum(bool(re.match(r"[-+\u2212.,]?\d\S*$", c)) or is_number(c) for c in cells)
         numbers += sum(c.lower() in _MISSING or c.startswith("#") for c in cells)
+        if numbers or not above:  # under a header, dashes among words are a row of units
+            numbers += cells.count("-")
         if not cells:
             heading = True
-        elif len(cells) == width:
-            heading = numbers == 0 or (2 * numbers < width and not is_number(cells[0]))
+        elif is_number(cells[0]):
+            heading = False
         else:
-            heading = 2 * numbers < len(cells) or not (is_number(cells[0]) or numbers == len(cells))
+            heading = 2 * numbers < len(cells) + (len(cells) != width)
         # pandas leaves the corner empty and numbers the columns.
-        corner = cells[:1] == [""] and cells[1:] == [str(i) for i in range(width - 1)]
+        corner = split(line, separator or "\t") == ["", *map(str, range(max(width - 1, 1)))]
         if not (heading or corner):
             return start, above
         above.append(line)
@@ -147,7 +155,7 @@ def _header(candidates: list[str], separator: str | None, width: int) -> tuple[s
         line = re.sub(r"^\s*(#+|%|!|//|--) *", "", line)
         for mark in (separator, "\t", ",", ";", None):
             names = split(line, mark)
-            if len(names) == width and not all(n[:1] in "([" for n in names):
+            if len(names) == width and not all(n[:1] in "([-" for n in names):
                 return tuple(names)
     return ()
 

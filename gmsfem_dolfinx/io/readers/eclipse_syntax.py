@@ -94,8 +94,8 @@ def _keyword(text: str, name: str, at: int, line: int) -> tuple[Keyword, int]:
     if name == "INCLUDE":
         if not (match := _PATH.match(text, at)):
             raise InputError(f"line {line}: INCLUDE takes a file name in quotes, and then /.")
-        record = (match[1] or match[2] or match[3],)
-        return Keyword(name, line, (record,)), _line_end(text, match.end())
+        file = match[1] or match[2] or match[3]
+        return Keyword(name, line, ((file,),)), _line_end(text, match.end())
     if name in _ONE_RECORD or name in EDITS or name in OTHER_EDITS:
         records = []
         for record, end in _records(text, name, at, line):
@@ -109,7 +109,7 @@ def _keyword(text: str, name: str, at: int, line: int) -> tuple[Keyword, int]:
 
 def _array(text: str, name: str, at: int, line: int) -> tuple[Keyword, int]:
     # The mnemonics of a report are named like arrays, and may start a line.
-    if name.startswith("RPT") and name not in ("RPTONLY", "RPTONLYO"):
+    if re.fullmatch("RPT(GRIDL?|INIT|I?SOL|PROPS|REGS|RST)", name):
         return Keyword(name, line), _line_end(text, max(text.find("/", at), at))
     following = _KEYWORD.search(text, _line_end(text, at))
     stop = following.start() if following else len(text)

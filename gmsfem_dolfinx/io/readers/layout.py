@@ -32,7 +32,7 @@ def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arr
         array, order = array[(layer or 1) - 1], order[1:]
     if "z" in flip and array.ndim == 2:
         raise InputError("`flip` names z, but the field is 2D, with axes x and y.")
-    array = np.flip(array, [array.ndim - 1 - "xyz".index(axis) for axis in flip])
+    array = np.flip(array, tuple(array.ndim - 1 - "xyz".index(axis) for axis in flip))
     return Arranged(array, tuple(len(dims) - 1 - i for i in reversed(order)))
 
 

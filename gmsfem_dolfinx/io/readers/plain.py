@@ -93,6 +93,8 @@ def _entries(
         return {name: Entry.of(column) for name, column in zip(names, matrix.T, strict=True)}
 
     grid = {"": Entry.of(matrix)}
+    if shape and _blocks(matrix.size, shape) > 1 and width == shape[0] and not request.shape:
+        return grid  # more likely the wrong size than one field per axis
     if shape and _blocks(matrix.size, shape):
         dims = stored_dims(shape, request.axes)
         if matrix.shape in (dims, dims[::-1]):

@@ -16,13 +16,14 @@ from .limits import check_count
 
 def read(path: Path, request: Request) -> Contents:
     from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
     from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
     reader = vtkXMLImageDataReader()
     reader.SetFileName(str(path))
     with _errors_raised():
         reader.UpdateInformation()
-    extent = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
+    extent = reader.GetOutputInformation(0).Get(Pipeline.WHOLE_EXTENT())
     points = [last - first + 1 for first, last in zip(extent[::2], extent[1::2], strict=True)]
     if min(points) < 1:
         raise InputError("the image is empty.")
