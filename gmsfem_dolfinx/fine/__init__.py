@@ -1,0 +1,1 @@
+"""The fine space: element matrices, boundary data, loads and the reference system."""

@@ -1,0 +1,159 @@
+"""Element matrices from DOLFINx's assembler, on a broken mesh whose cells share no node."""
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ..parallel.collective import together
+from ..parallel.jit import form_cache
+from ..problem.geometry import Geometry
+from .elements import Elements
+
+# Two Gauss points per axis: exact on simplices and parallelepipeds.
+_QUADRATURE = {"quadrature_degree": 2}
+_compiled: dict[tuple[str, bool], tuple[Any, ...]] = {}
+
+
+def _compile(geometry: Geometry, facets: bool) -> tuple[Any, ...]:
+    """κ∇u·∇v + c u v over cells, or u v over facets, with κ and c. Collective."""
+    key, cell, dim = (geometry.cell_type, facets), geometry.cell_type, geometry.dim
+    if geometry.comm.allreduce(key not in _compiled, MPI.LOR):
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+        space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        kappa, c = (
+            ufl.Coefficient(ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0, shape=shape)))
+            for shape in ((dim, dim), ())
+        )
+        if facets:
+            form = u * v * ufl.ds(1, metadata=_QUADRATURE)
+        else:
+            integrand = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) + c * u * v
+            form = integrand * ufl.dx(metadata=_QUADRATURE)
+        with form_cache(geometry.comm) as jit_options:
+            compiled = dolfinx.fem.compile_form(geometry.comm, form, jit_options=jit_options)
+        _compiled[key] = (compiled, kappa, c)
+    return _compiled[key]
+
+
+def as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
+    """κ per cell as the entries of a tensor, row by row."""
+    if kappa.shape[1] == dim * dim:
+        return kappa
+    tensors = np.zeros((len(kappa), dim * dim))
+    tensors[:, :: dim + 1] = kappa
+    return tensors
+
+
+class Assembler:
+    """Element matrices for chosen cells of one mesh. Every method is collective."""
+
+    def __init__(self, geometry: Geometry):
+        self.geometry = geometry
+        self._cell_form = _compile(geometry, facets=False)
+        #: The vertices that every cell is a translate of, if there are such.
+        self.shape = self._common_shape()
+
+    def form(self, V: dolfinx.fem.FunctionSpace, cells: np.ndarray, kappa: Any, c: Any) -> Any:
+        """The cell form on `V`, with these values on `cells` and zero elsewhere."""
+        compiled, *symbols = self._cell_form
+        dim, functions = self.geometry.dim, {}
+        for symbol, values in zip(symbols, (kappa, c), strict=True):
+            space = dolfinx.fem.functionspace(V.mesh, ("DG", 0, symbol.ufl_shape))
+            functions[symbol] = dolfinx.fem.Function(space)
+            width = dim * dim if symbol.ufl_shape else 1
+            functions[symbol].x.array.reshape(-1, width)[space.dofmap.list[cells, 0]] = values
+        return dolfinx.fem.create_form(compiled, [V, V], V.mesh, {}, functions, {})
+
+    def stiffness(self, cells: np.ndarray, kappa: np.ndarray) -> Elements:
+        dim = self.geometry.dim
+        if self.shape is None:
+            return self._written_out(self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0))
+        units = as_tensors(np.eye(kappa.shape[1]), dim)
+        return Elements(np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0))
+
+    def mass(self, cells: np.ndarray) -> Elements:
+        if self.shape is None:
+            return self._written_out(self._assemble(self._vertices(cells), 0, 1))
+        return Elements(np.ones((len(cells), 1)), self._assemble(self._copies(1), 0, 1))
+
+    def facet_mass(self, cells: np.ndarray, facets: np.ndarray) -> Elements:
+        """The mass matrix of local facet `facets[k]` of `cells[k]`, on that cell's nodes."""
+        compiled = _compile(self.geometry, facets=True)[0]
+        if self.shape is None:
+            return self._written_out(self._assemble_facets(compiled, self._vertices(cells), facets))
+        count = len(self.geometry.facet_vertices)
+        templates = self._assemble_facets(compiled, self._copies(count), np.arange(count))
+        return Elements(np.eye(count)[facets], templates)
+
+    def _common_shape(self) -> np.ndarray | None:
+        geometry = self.geometry
+        if geometry.lattice is None or geometry.cells.shape[1] != 2**geometry.dim:
+            return None
+        position = geometry.position().astype(np.int64)
+        offered = (position[nodes] - position[nodes[0]] for nodes in geometry.cells[:1])
+        offsets = next(o for o in geometry.comm.allgather(next(offered, None)) if o is not None)
+        stride = (geometry.lattice.max() + 2) ** np.arange(geometry.dim)
+        number = position @ stride
+        first = number[geometry.cells[:, 0]]
+        equal = all(
+            (number[nodes] - first == offset).all()
+            for nodes, offset in zip(geometry.cells.T, offsets @ stride, strict=True)
+        )
+        if not geometry.comm.allreduce(equal, MPI.LAND):
+            return None
+        return offsets * (geometry.size / geometry.lattice)
+
+    def _vertices(self, cells: np.ndarray) -> np.ndarray:
+        vertices = self.geometry.x[self.geometry.cells[cells], : self.geometry.dim]
+        return vertices - vertices[:, :1]
+
+    def _copies(self, count: int) -> np.ndarray:
+        return np.tile(np.asarray(self.shape), (count, 1, 1))
+
+    def _written_out(self, matrices: np.ndarray) -> Elements:
+        size = matrices.shape[1]
+        return Elements(matrices.reshape(len(matrices), size * size), np.empty((0, size, size)))
+
+    def _broken_space(self, vertices: np.ndarray) -> tuple[dolfinx.fem.FunctionSpace, np.ndarray]:
+        """The space on separate cells, and where each given cell ended up in it."""
+        count, size, dim = vertices.shape
+        element = basix.ufl.element("Lagrange", self.geometry.cell_type, 1, shape=(dim,))
+        cells = np.arange(count * size).reshape(count, size)
+        mesh = dolfinx.mesh.create_mesh(
+            MPI.COMM_SELF, cells, ufl.Mesh(element), vertices.reshape(-1, dim)
+        )
+        place = np.argsort(mesh.topology.original_cell_index)
+        return dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), place
+
+    def _assemble(self, vertices: np.ndarray, kappa: Any, c: float) -> np.ndarray:
+        matrices = np.empty((len(vertices), vertices.shape[1], vertices.shape[1]))
+        with together(self.geometry.comm):
+            if len(vertices):
+                V, place = self._broken_space(vertices)
+                matrices = _blocks(self.form(V, place, kappa, c), V.dofmap.list[place])
+        return matrices
+
+    def _assemble_facets(self, compiled: Any, vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        matrices = np.empty((len(vertices), vertices.shape[1], vertices.shape[1]))
+        with together(self.geometry.comm):
+            if len(vertices):
+                V, place = self._broken_space(vertices)
+                V.mesh.topology.create_connectivity(self.geometry.dim - 1, self.geometry.dim)
+                pairs = np.column_stack([place, facets])[np.argsort(place)].astype(np.int32)
+                domains = {dolfinx.fem.IntegralType.exterior_facet: [(1, pairs.ravel())]}
+                form = dolfinx.fem.create_form(compiled, [V, V], V.mesh, domains, {}, {})
+                matrices = _blocks(form, V.dofmap.list[place])
+        return matrices
+
+
+def _blocks(form: Any, dofs: np.ndarray) -> np.ndarray:
+    """The diagonal blocks of a broken mesh's matrix, in the order of each cell's vertices."""
+    size = dofs.shape[1]
+    rows = dolfinx.fem.assemble_matrix(form).data.reshape(-1, size)
+    column = np.argsort(np.argsort(dofs, axis=1), axis=1)
+    return np.ascontiguousarray(rows[dofs[:, :, None], column[:, None, :]])

@@ -1,0 +1,120 @@
+"""A sparse matrix kept as its element matrices, so that any set of cells can be assembled."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+#: Numba types that the kernels share. Signatures make them load at import, not in a timed stage.
+MATRIX, TEMPLATES, CELLS = "f8[:,::1]", "f8[:,:,::1]", "i4[:,::1]"
+
+
+@numba.njit(inline="always")
+def element_matrix(weights: np.ndarray, templates: np.ndarray, cell: int, out: np.ndarray) -> None:
+    """Write one cell's matrix, flattened, into `out`."""
+    if templates.shape[0] == 0:
+        for entry in range(out.size):
+            out[entry] = weights[cell, entry]
+        return
+    flat = templates.reshape(templates.shape[0], out.size)
+    out[:] = 0.0
+    for k in range(flat.shape[0]):
+        weight = weights[cell, k]
+        if weight != 0.0:
+            for entry in range(out.size):
+                out[entry] += weight * flat[k, entry]
+
+
+@numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX})", cache=True, fastmath=True)
+def _apply(weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+    size, columns = cells.shape[1], np.uint64(x.shape[1])
+    y, matrix = np.zeros_like(x), np.empty(size * size)
+    for cell in range(cells.shape[0]):
+        element_matrix(weights, templates, cell, matrix)
+        for i in range(size):
+            row = np.uint32(cells[cell, i])
+            # Four vertices at a time: a third of the memory traffic of one at a time.
+            for j in range(0, size - 3, 4):
+                a, b, c, d = matrix[i * size + j], matrix[i * size + j + 1], matrix[i * size + j + 2], matrix[i * size + j + 3]
+                p, q, r, s = np.uint32(cells[cell, j]), np.uint32(cells[cell, j + 1]), np.uint32(cells[cell, j + 2]), np.uint32(cells[cell, j + 3])
+                for k in range(columns):
+                    y[row, k] += a * x[p, k] + b * x[q, k] + c * x[r, k] + d * x[s, k]
+            for j in range(size - size % 4, size):
+                for k in range(columns):
+                    y[row, k] += matrix[i * size + j] * x[cells[cell, j], k]
+    return y
+
+
+@numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX},b1)", cache=True)
+def _energies(
+    weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray, centred: bool
+) -> np.ndarray:
+    size = cells.shape[1]
+    result, matrix = np.zeros((cells.shape[0], x.shape[1])), np.empty(size * size)
+    for cell in range(cells.shape[0]):
+        element_matrix(weights, templates, cell, matrix)
+        for k in range(x.shape[1]):
+            total, centre = 0.0, x[cells[cell, 0], k] if centred else 0.0
+            for i in range(size):
+                row = 0.0
+                for j in range(size):
+                    row += matrix[i * size + j] * (x[cells[cell, j], k] - centre)
+                total += row * (x[cells[cell, i], k] - centre)
+            result[cell, k] = total
+    return result
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Cell e has the matrix Σ_k weights[e, k] · templates[k].
+
+    A grid of equal cells needs a few templates and as many numbers per cell. With no templates,
+    as on any other mesh, a row of `weights` is the matrix itself.
+    """
+
+    weights: np.ndarray
+    templates: np.ndarray
+
+    def __getitem__(self, cells: np.ndarray) -> "Elements":
+        return Elements(self.weights[cells], self.templates)
+
+    def __add__(self, other: "Elements") -> "Elements":
+        if not len(self.templates):
+            return Elements(self.weights + other.matrices().reshape(self.weights.shape), self.templates)
+        weights = np.hstack([self.weights, other.weights])
+        return Elements(weights, np.concatenate([self.templates, other.templates]))
+
+    def scaled(self, factor: float | np.ndarray) -> "Elements":
+        """Every matrix times a number, or times one number per cell."""
+        return Elements(self.weights * np.reshape(factor, (-1, 1)), self.templates)
+
+    def matrices(self) -> np.ndarray:
+        """The matrices, written out."""
+        if not len(self.templates):
+            return self.weights.reshape(len(self.weights), *self.templates.shape[1:])
+        return np.tensordot(self.weights, self.templates, axes=1)
+
+    def totals(self) -> np.ndarray:
+        """The sum of each matrix's entries: the cell's measure, for a mass matrix."""
+        if not len(self.templates):
+            return self.weights.sum(axis=1)
+        return self.weights @ self.templates.sum(axis=(1, 2))
+
+    def diagonal(self, cells: np.ndarray, nodes: int) -> np.ndarray:
+        """The diagonal of the assembled matrix."""
+        if len(self.templates):
+            entries = self.weights @ np.diagonal(self.templates, axis1=1, axis2=2)
+        else:
+            entries = self.weights[:, :: cells.shape[1] + 1]
+        return np.bincount(cells.ravel(), entries.ravel(), nodes).astype(float, copy=False)
+
+    def apply(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The assembled matrix times the columns of `x`."""
+        return _apply(self.weights, self.templates, cells, np.ascontiguousarray(x))
+
+    def energies(self, cells: np.ndarray, x: np.ndarray, centred: bool = False) -> np.ndarray:
+        """xᵀ(matrix)x for each cell and column.
+
+        For matrices that ignore constants, `centred` keeps a large one from drowning the result.
+        """
+        return _energies(self.weights, self.templates, cells, np.ascontiguousarray(x), centred)

@@ -1,0 +1,42 @@
+"""Hashes of what a basis depends on. No partition changes them."""
+
+import hashlib
+
+import numpy as np
+from mpi4py import MPI
+
+from ..problem.conditions import Robin
+from .space import FineSpace
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """The bits of floats without the last ten, in which machines' libraries differ."""
+    return ((values.astype(float) + 0.0).view(np.uint64) + np.uint64(512)) >> np.uint64(10)
+
+
+def _hash(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> str:
+    """A sum of hashes of (key, row) pairs, which is the same in any order."""
+    mixed = keys.astype(np.uint64)
+    for column in _rounded(np.column_stack([values])).T:
+        for word in (np.uint64(1), column):
+            mixed = (mixed + word) * np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(31)
+    total = comm.allreduce(int(mixed.sum())) % 2**64
+    return hashlib.sha256(total.to_bytes(8)).hexdigest()[:16]
+
+
+def fingerprint(space: FineSpace) -> dict[str, str]:
+    """One hash each for the mesh, κ, the storage and the kinds of boundary. Collective."""
+    geometry, comm = space.geometry, space.comm
+    nodes, cells = geometry.ids[: space.owned], geometry.keys[space.medium.cells]
+    transfer = np.zeros(len(cells))
+    for side in space.sides:
+        if isinstance(side.condition, Robin):
+            np.add.at(transfer, side.cells, space.facet_mass[side.name].totals())
+    active = _hash(comm, cells, np.ones(len(cells)))
+    return {
+        "mesh": _hash(comm, nodes, geometry.x[: space.owned]) + active,
+        "kappa": _hash(comm, cells, space.medium.kappa),
+        "storage": _hash(comm, cells, space.medium.storage),
+        "boundary": _hash(comm, nodes, space.dirichlet) + _hash(comm, cells, transfer),
+    }

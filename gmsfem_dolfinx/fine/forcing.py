@@ -1,0 +1,203 @@
+"""Everything that drives the solution, as shapes in space with weights at each time level."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..parallel.collective import together
+from ..problem.coefficients import at_points, call, normalized, varies_in_time
+from ..problem.conditions import Coefficient, Dirichlet, Robin, Scenario, Table
+from ..problem.expression import Expression
+from ..problem.problem import Problem
+from .sides import Side
+from .space import FineSpace, fine_space
+from .terms import Terms, TermsBuilder, compress, join
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The data of a problem at the levels of one time grid."""
+
+    #: ∫ f v and the wells.
+    sources: Terms
+    #: ∫ q v per flux side, ∫ transfer · ambient · v per Robin side.
+    side_loads: dict[str, Terms]
+    #: Values on the Dirichlet nodes, zero elsewhere and at level 0.
+    dirichlet: Terms
+    #: u at level 0, zero at all others.
+    initial: Terms
+
+    def loads(self) -> Terms:
+        return join([self.sources, *self.side_loads.values()])
+
+
+class _Evaluator:
+    """Turns coefficients into terms. Every method is collective."""
+
+    def __init__(self, space: FineSpace, times: np.ndarray, scenarios: int):
+        self.space, self.times, self.scenarios = space, times, scenarios
+        self._alive: list[Any] = []  # An id is a key only while its object lives.
+
+    def builder(self) -> TermsBuilder:
+        return TermsBuilder(self.space.owned, len(self.times), self.scenarios)
+
+    def in_time(self, name: str, value: Any) -> np.ndarray:
+        """A function of time alone at every level."""
+        value, times = normalized(value), self.times
+        with together(self.space.comm):
+            if isinstance(value, Expression) and value.variables - {"t"}:
+                raise InputError(f"{name} may depend on t only.")
+            if isinstance(value, Expression):
+                weights = value.at_times(times)
+            elif isinstance(value, Table):
+                weights = value(times)
+            elif callable(value):
+                weights = np.array([call(name, value, float(t)).item() for t in times])
+            elif isinstance(value, float):
+                weights = np.full(len(times), value)
+            else:
+                raise InputError(f"{name} must be a number, an expression, a Table or a callable.")
+            # No scheme reads level 0, so data such as 1/sqrt(t) may be singular there.
+            weights = np.where(np.isfinite(weights) | (times > 0), weights, weights[-1] * 0)
+            if not np.isfinite(weights).all():
+                raise InputError(f"{name} is not finite at t = {times[~np.isfinite(weights)][0]:g}.")
+        return self.space.comm.bcast(weights)
+
+    def products(self, name: str, value: Coefficient) -> Iterator[tuple[np.ndarray, Any]]:
+        """Pairs of weights and a shape; the shape still varies in time if no such form is seen."""
+        value = normalized(value)
+        if isinstance(value, list | tuple):
+            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in value):
+                raise InputError(f"A list for {name} must hold pairs (g(t), h(x)).")
+            pairs = list(value)
+        elif isinstance(value, Table):
+            pairs = [(value, 1.0)]
+        elif isinstance(value, Expression):
+            pairs = value.separate() or [(1.0, value)]
+        else:
+            pairs = [(1.0, value)]
+        for g, h in pairs:
+            h, weights = normalized(h), self.in_time(name, g)
+            if isinstance(h, Expression) and not h.variables:
+                h = float(h(np.zeros((3, 1)))[0])
+            if isinstance(h, float) and not np.isfinite(h):
+                raise InputError(f"{name} is {h}; it must be finite.")
+            yield (weights * h, 1.0) if isinstance(h, float) else (weights, h)
+
+    def add(
+        self,
+        terms: TermsBuilder,
+        name: str,
+        value: Coefficient,
+        nodes: np.ndarray,
+        scenarios: Iterable[int],
+        factor: Any = 1.0,
+        per_cell: TermsBuilder | None = None,
+    ) -> None:
+        """Add `value` on the owned `nodes`. Values per cell go to `per_cell` as loads, if given."""
+
+        def placed(values: np.ndarray) -> np.ndarray:
+            vector = np.zeros(self.space.owned)
+            vector[nodes] = values
+            return vector * factor
+
+        for weights, h in self.products(name, value):
+            self._alive.append(h)
+            identity = h if isinstance(h, float) else getattr(h, "text", None) or id(h)
+            key = (identity, None if np.isscalar(factor) else name)
+            if varies_in_time(h):
+                sample = partial(self._at_time, name, h, self.space.geometry.x[nodes])
+                shapes, table = compress(self.space.comm, sample, self.times, name)
+                for k in range(shapes.shape[1]):
+                    shape = partial(placed, shapes[:, k])
+                    terms.add((key, k), shape, weights * table[:, k], scenarios)
+            elif per_cell is not None and self.space.sampler.is_cellwise(h):
+                per_cell.add(key, partial(self._cell_load, name, h), weights, scenarios)
+            else:
+                terms.add(key, lambda h=h: placed(self._nodal(name, h, nodes)), weights, scenarios)  # type: ignore[misc]
+
+    def _finite(self, name: str, values: np.ndarray, points: np.ndarray, when: str = "") -> None:
+        if values.shape != (len(points),):
+            raise InputError(f"{name} must be a scalar at each point.")
+        if not np.isfinite(values).all():
+            place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
+            raise InputError(f"{name} is not finite at ({', '.join(f'{p:g}' for p in place)}){when}.")
+
+    def _at_time(self, name: str, value: Any, points: np.ndarray, t: float) -> np.ndarray:
+        with together(self.space.comm):
+            values = at_points(name, value, points, float(t))
+            values = values if t > 0 else np.nan_to_num(values, posinf=0, neginf=0)
+            self._finite(name, values, points, f" at t = {t:g}")
+        return values
+
+    def _cell_load(self, name: str, value: Coefficient) -> np.ndarray:
+        space = self.space
+        values = space.sampler.on_cells(name, value)[space.medium.cells]
+        with together(space.comm):
+            self._finite(name, values, space.geometry.midpoints()[space.medium.cells])
+        return space.apply(space.unit_mass.scaled(values), np.ones((space.owned, 1)))[:, 0]
+
+    def _nodal(self, name: str, value: Coefficient, nodes: np.ndarray) -> np.ndarray:
+        space = self.space
+        if space.sampler.is_cellwise(value):
+            # The mean over the cells at a node, by volume, keeps the integral.
+            return self._cell_load(name, value)[nodes] / self._cell_load(name, 1.0)[nodes]
+        values = space.sampler.on_nodes(name, value, nodes)
+        with together(space.comm):
+            if not np.isfinite(values).all():
+                self._finite(name, values, space.geometry.x[nodes])
+        return values
+
+    def side_load(self, side: Side, condition: Any) -> Terms:
+        space, terms = self.space, self.builder()
+        what = "ambient" if isinstance(condition, Robin) else "flux"
+        value = condition.ambient if isinstance(condition, Robin) else condition.value
+        nodes = np.flatnonzero(space.on_side(side))
+        self.add(terms, f"{what} on side {side.name}", value, nodes, range(self.scenarios))
+        mass, cells = space.facet_mass[side.name], space.cells[side.cells]
+        return terms.build().mapped(lambda h: space.collect(mass.apply(cells, space.spread(h))))
+
+
+def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Scenario]) -> Forcing:
+    """Evaluate the problem's data, as each scenario changes them, at `times`. Collective."""
+    space = fine_space(problem)
+    evaluator = _Evaluator(space, times, len(scenarios))
+    active = np.flatnonzero(space.valence)
+    nodal, loads, initial, dirichlet = (evaluator.builder() for _ in range(4))
+    for index, scenario in enumerate(scenarios):
+        source = problem.source if scenario.source is None else scenario.source
+        evaluator.add(nodal, "source", source, active, [index], per_cell=loads)
+        start = normalized(problem.initial if scenario.initial is None else scenario.initial)
+        if varies_in_time(start):
+            raise InputError("initial cannot depend on time.")
+        evaluator.add(initial, "initial", start, active, [index])
+        for name in sorted(set(scenario.rates) - set(space.wells)):
+            raise unknown("well", name, space.wells)
+        for well in problem.wells:
+            rate = scenario.rates.get(well.name, well.rate)
+            weights = evaluator.in_time(f"The rate of well {well.name!r}", rate)
+            row = space.wells[well.name]
+            loads.add(well.name, lambda row=row: row.toarray()[0], weights, [index])  # type: ignore[misc]
+
+    side_loads = {}
+    for side in space.sides:
+        condition = problem.boundary[side.key]
+        if isinstance(condition, Dirichlet):
+            share, name = space.shares[side.name], f"value on side {side.name}"
+            everyone = range(len(scenarios))
+            evaluator.add(dirichlet, name, condition.value, np.flatnonzero(share), everyone, share)
+        else:
+            side_loads[side.name] = evaluator.side_load(side, condition)
+
+    is_start = (np.arange(len(times)) == 0)[:, None]
+    given, starts = dirichlet.build(), initial.build()
+    return Forcing(
+        join([nodal.build().mapped(partial(space.apply, space.unit_mass)), loads.build()]),
+        side_loads,
+        given.weighted(given.weights * ~is_start),
+        starts.weighted(starts.weights * is_start),
+    )

@@ -1,0 +1,138 @@
+"""The fine space of a problem and its matrices, kept cell by cell.
+
+A *fine vector* has one row per owned node, inactive ones included, and any number of columns.
+"""
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+
+from ..errors import InputError
+from ..parallel.collective import reduce_array, together
+from ..problem.coefficients import normalized
+from ..problem.conditions import Dirichlet, Robin
+from ..problem.problem import Problem
+from .assembler import Assembler
+from .elements import Elements
+from .points import Locator
+from .sides import Side, find_sides
+
+
+class FineSpace:
+    """First-order Lagrange functions on the active cells. Methods are collective."""
+
+    def __init__(self, problem: Problem):
+        # No reference back to the problem: a cycle would keep communicators alive until a GC pass.
+        self.geometry, self.medium, self.sampler = problem._geometry, problem._medium, problem._sampler
+        geometry, medium = self.geometry, self.medium
+        self.comm, self.owned = geometry.comm, geometry.owned
+        self.cells = geometry.cells[medium.cells]
+        self.assembler = Assembler(geometry)
+
+        whole_mass = self.assembler.mass(np.arange(len(geometry.cells)))
+        volume, box = self.comm.allreduce(whole_mass.totals().sum()), geometry.size.prod()
+        #: ∫ u v, ∫ c u v and ∫ κ ∇u·∇v.
+        self.unit_mass = whole_mass[medium.cells]
+        self.mass = self.unit_mass.scaled(medium.storage)
+        self.diffusion = self.assembler.stiffness(medium.cells, medium.kappa)
+        with together(self.comm):
+            if not np.isfinite(self.diffusion.weights).all():
+                raise InputError("The mesh has a degenerate cell, with no area or volume.")
+
+        self.sides = find_sides(problem, fills_box=abs(volume - box) < 1e-10 * box)
+        self.facet_mass = {
+            side.name: self._facet_mass(side)
+            for side in self.sides
+            if not isinstance(side.condition, Dirichlet)
+        }
+        #: A: diffusion, and the transfer through Robin sides.
+        self.stiffness = self._with_transfer()
+        #: The number of active cells at each owned node.
+        self.valence = self.collect(np.bincount(self.cells.ravel(), minlength=len(geometry.x)))
+        #: Per Dirichlet side, its share of each owned node: sides that meet share the edge.
+        self.shares = self._dirichlet_shares()
+        self.dirichlet = sum(self.shares.values(), np.zeros(self.owned)) > 0
+        self.free = (self.valence > 0) & ~self.dirichlet
+        self.size = self.comm.allreduce(int((self.valence > 0).sum()))
+
+        locator = Locator(geometry, medium) if problem.wells or problem.probes else None
+        self.wells, self.probes = {}, {}
+        if locator is not None:
+            self.wells = {well.name: self._sparse(*locator.well(well)) for well in problem.wells}
+            self.probes = {
+                name: self._sparse(*locator.point(f"Probe {name!r}", at))
+                for name, at in problem.probes.items()
+            }
+
+    def spread(self, vector: np.ndarray) -> np.ndarray:
+        """A fine vector on owned nodes and ghosts."""
+        return vector if self.comm.size == 1 else self.geometry.window.read(vector)
+
+    def collect(self, local: np.ndarray) -> np.ndarray:
+        """The fine vector that sums the ranks' contributions on owned nodes and ghosts."""
+        return local if self.comm.size == 1 else self.geometry.window.combine(local)
+
+    def apply(self, matrix: Elements, vectors: np.ndarray) -> np.ndarray:
+        return self.collect(matrix.apply(self.cells, self.spread(vectors)))
+
+    def norms(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The L2 norm and the energy norm (∫ κ |∇u|²)^½ of each column."""
+        local = self.spread(vectors)
+        squares = [self.unit_mass.energies(self.cells, local).sum(axis=0)]
+        squares.append(self.diffusion.energies(self.cells, local, centred=True).sum(axis=0))
+        l2, energy = np.sqrt(np.maximum(reduce_array(self.comm, np.array(squares)), 0))
+        return l2, energy
+
+    def function(self, vector: np.ndarray, name: str = "u") -> dolfinx.fem.Function:
+        function = dolfinx.fem.Function(self.geometry.V, name=name)
+        function.x.array[:] = self.spread(vector)
+        return function
+
+    def on_side(self, side: Side) -> np.ndarray:
+        """Which owned nodes lie on a side."""
+        return self.collect(np.bincount(side.nodes.ravel(), minlength=len(self.geometry.x))) > 0
+
+    def _sparse(self, nodes: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
+        vector = np.bincount(nodes, weights, len(self.geometry.x)).astype(float)
+        return scipy.sparse.csr_array(self.collect(vector)[None])
+
+    def _facet_mass(self, side: Side) -> Elements:
+        """∫ u v on a flux side, ∫ transfer · u v on a Robin side."""
+        mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
+        if not isinstance(side.condition, Robin):
+            return mass
+        name, transfer = f"transfer on side {side.name}", normalized(side.condition.transfer)
+        if self.sampler.is_cellwise(transfer):
+            values = self.sampler.on_cells(name, transfer)[self.medium.cells[side.cells]]
+        else:
+            nodal = self.sampler.on_nodes(name, transfer, side.nodes.ravel())
+            values = nodal.reshape(side.nodes.shape).mean(axis=1)
+        with together(self.comm):
+            if not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError(f"The {name} must be finite and not negative.")
+        return mass.scaled(values)
+
+    def _with_transfer(self) -> Elements:
+        exchange = [side for side in self.sides if isinstance(side.condition, Robin)]
+        if not exchange:
+            return self.diffusion
+        sample = self.facet_mass[exchange[0].name]
+        weights = np.zeros((len(self.cells), sample.weights.shape[1]))
+        for side in exchange:
+            np.add.at(weights, side.cells, self.facet_mass[side.name].weights)
+        return self.diffusion + Elements(weights, sample.templates)
+
+    def _dirichlet_shares(self) -> dict[str, np.ndarray]:
+        on = {s.name: self.on_side(s) for s in self.sides if isinstance(s.condition, Dirichlet)}
+        named = sum((mask for name, mask in on.items() if name != "all"), np.zeros(self.owned, int))
+        return {
+            name: mask * (named == 0) * 1.0 if name == "all" else mask / np.maximum(named, 1)
+            for name, mask in on.items()
+        }
+
+
+def fine_space(problem: Problem) -> FineSpace:
+    """The problem's fine space, built once. Collective."""
+    if problem._fine is None:
+        problem._fine = FineSpace(problem)
+    return problem._fine

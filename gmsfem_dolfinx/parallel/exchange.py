@@ -1,0 +1,72 @@
+"""Move rows of distributed arrays between ranks."""
+
+import numpy as np
+from mpi4py import MPI
+
+
+def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    if comm.size == 1:
+        return rows
+    width = int(np.prod(rows.shape[1:]))
+    result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+    return result
+
+
+class Route:
+    """Sends row `rows[k]` of an array to rank `ranks[k]`. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray, rows: np.ndarray | None = None):
+        self.comm = comm
+        order = np.argsort(ranks, kind="stable")
+        self._rows = order if rows is None else rows[order]
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """The rows addressed to this rank, in the order of their senders."""
+        return _swap(self.comm, values[self._rows], self._sent, self._received)
+
+    def reply(self, values: np.ndarray) -> np.ndarray:
+        """Answer each received row. For routes that send every row exactly once."""
+        answers = _swap(self.comm, values, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._rows] = answers
+        return result
+
+
+class Window:
+    """One rank's view of chosen rows of an array that ranks own in consecutive ranges.
+
+    `rows` holds distinct global row numbers. Every method is collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, rows: np.ndarray):
+        ends = np.cumsum(comm.allgather(owned))
+        self._owned = owned
+        self._route = Route(comm, np.searchsorted(ends, rows, side="right"))
+        self._asked = self._route.send(rows) - (ends[comm.rank] - owned)
+        self._askers = np.cumsum([0, *self._route._received])
+
+    def read(self, owned_values: np.ndarray) -> np.ndarray:
+        """The chosen rows."""
+        return self._route.reply(owned_values[self._asked])
+
+    def combine(
+        self, values: np.ndarray, operation: np.ufunc = np.add, start: float = 0
+    ) -> np.ndarray:
+        """The owned rows of what all ranks hold in their windows, summed by default."""
+        received = self._route.send(values)
+        result = np.full((self._owned, *values.shape[1:]), start, values.dtype)
+        for first, last in zip(self._askers[:-1], self._askers[1:], strict=True):
+            rows = self._asked[first:last]
+            result[rows] = operation(result[rows], received[first:last])
+        return result
+
+
+def rank_in_order(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """Each key's position among the distinct, non-negative keys of all ranks. Collective."""
+    largest = comm.allreduce(int(keys.max(initial=0)), MPI.MAX)
+    route = Route(comm, keys // (largest // comm.size + 1))
+    distinct, position = np.unique(route.send(keys), return_inverse=True)
+    return route.reply(position + (comm.exscan(len(distinct)) or 0))

@@ -1,0 +1,184 @@
+"""The one place where every kind of coefficient becomes an array."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from ..errors import InputError
+from ..parallel.collective import together
+from ..parallel.jit import form_cache
+from .conditions import Coefficient, Table
+from .expression import Expression
+from .geometry import Geometry
+
+
+def normalized(value: Coefficient) -> Coefficient:
+    """Text as an `Expression`, and a scalar of any type as a float."""
+    if isinstance(value, dolfinx.fem.Constant):
+        value = value.value
+    if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        return float(value)
+    return Expression(value) if isinstance(value, str) else value
+
+
+def varies_in_time(value: Coefficient) -> bool:
+    """Whether a normalized coefficient is a table, an expression in t or a callable of (x, t)."""
+    if isinstance(value, Expression):
+        return "t" in value.variables
+    if isinstance(value, ufl.core.expr.Expr) or not callable(value):
+        return False
+    try:
+        parameters = inspect.signature(value).parameters
+    except ValueError:
+        return False
+    required = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    return isinstance(value, Table) or len(required) == 2 or "t" in list(parameters)[1:2]
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    """A user's callable as a float array; its exception becomes a message that names it."""
+    try:
+        result = np.asarray(function(*arguments))
+        return result.astype(float, casting="same_kind", copy=False)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"Evaluating {name} raised {type(error).__name__}: {error}") from error
+
+
+def at_points(name: str, value: Coefficient, points: np.ndarray, *time: float) -> np.ndarray:
+    """A callable on rows of `points`, with the points along the result's first axis."""
+    if not len(points):
+        return np.empty(0)
+    values = call(name, value, points.T, *time)
+    if values.ndim == 0:
+        return np.full(len(points), values)
+    if values.shape[-1] != len(points):
+        raise InputError(f"{name} returned shape {values.shape} for {len(points)} points.")
+    return np.moveaxis(values, -1, 0)
+
+
+class Sampler:
+    """Evaluates coefficients that do not vary in time on one mesh. Methods are collective."""
+
+    def __init__(self, geometry: Geometry, cell_tags: dolfinx.mesh.MeshTags | None):
+        self.geometry, self.cell_tags = geometry, cell_tags
+
+    def is_cellwise(self, value: Coefficient) -> bool:
+        """Whether a coefficient is given per cell rather than as a function of position."""
+        if isinstance(value, dolfinx.fem.Function):
+            return bool(value.function_space.ufl_element().embedded_superdegree == 0)
+        if isinstance(value, np.ndarray):
+            return not self._is_nodal_array(value)
+        return isinstance(value, Mapping)
+
+    def on_cells(self, name: str, value: Coefficient) -> np.ndarray:
+        """Values at the midpoints of the owned cells; any components come after."""
+        value, geometry = self._steady(name, value), self.geometry
+        if isinstance(value, Mapping):
+            return self._by_tag(name, value)
+        if isinstance(value, ufl.core.expr.Expr):
+            return self._from_ufl(name, value, geometry.reference.mean(axis=0)[None])[:, 0]
+        with together(geometry.comm):
+            if isinstance(value, float):
+                values = np.full(len(geometry.cells), value)
+            elif isinstance(value, np.ndarray):
+                values = self._spread_over_box(name, value)
+            else:
+                values = at_points(name, value, geometry.midpoints())
+        # A rank with no cells cannot tell how many components a callable has.
+        components = max(geometry.comm.allgather(values.shape[1:]), key=len)
+        return values.reshape(len(values), *components)
+
+    def on_nodes(self, name: str, value: Coefficient, nodes: np.ndarray | slice) -> np.ndarray:
+        """Scalar values at the chosen nodes, of a coefficient that is not cellwise."""
+        value, geometry = self._steady(name, value), self.geometry
+        if isinstance(value, ufl.core.expr.Expr):
+            at_vertices = self._from_ufl(name, value, geometry.reference)
+            nodal = np.full((len(geometry.x), *at_vertices.shape[2:]), -np.inf)
+            # The largest of a discontinuous value is the same on any partition.
+            np.maximum.at(nodal, geometry.cells, at_vertices)
+            values = geometry.window.read(geometry.window.combine(nodal, np.maximum, -np.inf))[nodes]
+        with together(geometry.comm):
+            if isinstance(value, float):
+                values = np.full(len(geometry.x[nodes]), value)
+            elif isinstance(value, np.ndarray):
+                values = value[tuple(geometry.position()[nodes].astype(int).T[::-1])].astype(float)
+            elif not isinstance(value, ufl.core.expr.Expr):
+                values = at_points(name, value, geometry.x[nodes])
+            if values.size != len(values):
+                raise InputError(f"{name} must be a scalar at each point.")
+        return values.reshape(-1)
+
+    def _steady(self, name: str, value: Coefficient) -> Coefficient:
+        value = normalized(value)
+        if varies_in_time(value):
+            raise InputError(f"{name} cannot depend on time.")
+        if isinstance(value, Expression) and "z" in value.variables and self.geometry.dim == 2:
+            raise InputError(f"{name} uses z, but the domain has two dimensions.")
+        if not (callable(value) or isinstance(value, float | np.ndarray | Mapping)):
+            raise InputError(
+                f"{name} must be a number, an expression, a NumPy array, a Function, a UFL "
+                f"expression or a callable, not {type(value).__name__}."
+            )
+        return value
+
+    def _is_nodal_array(self, array: np.ndarray) -> bool:
+        lattice = self.geometry.lattice
+        return lattice is not None and array.shape == tuple(lattice[::-1] + 1)
+
+    def _spread_over_box(self, name: str, array: np.ndarray) -> np.ndarray:
+        geometry, dim = self.geometry, self.geometry.dim
+        order = "[y, x]" if dim == 2 else "[z, y, x]"
+        if array.dtype.kind not in "biuf" or not array.size:
+            raise InputError(f"{name} must be an array of real numbers, not {array.dtype}.")
+        if array.ndim < dim or array.shape[dim:] not in ((), (dim,), (dim, dim)):
+            raise InputError(
+                f"{name} has shape {array.shape}, but an array must be indexed {order}. "
+                "For values in DOLFINx's own cell order, pass a Function."
+            )
+        shape = np.array(array.shape[:dim][::-1])
+        if geometry.lattice is not None and (geometry.lattice % shape).any():
+            hint = " It looks transposed." if not (geometry.lattice % shape[::-1]).any() else ""
+            raise InputError(
+                f"{name} has shape {array.shape}, indexed {order}, which does not fit a grid of "
+                f"{' x '.join(map(str, geometry.lattice))} cells in x, y{', z' * (dim - 2)}.{hint}"
+            )
+        index = (geometry.midpoints()[:, :dim] - geometry.lower) / geometry.size * shape
+        return array[tuple(np.minimum(index.astype(int), shape - 1).T[::-1])].astype(float)
+
+    def _from_ufl(self, name: str, value: Any, reference_points: np.ndarray) -> np.ndarray:
+        geometry = self.geometry
+        meshes = [domain.ufl_cargo() for domain in ufl.domain.extract_domains(value)]
+        if any(mesh is not geometry.mesh._cpp_object for mesh in meshes):
+            raise InputError(f"{name} lives on another mesh than the problem's.")
+        if not meshes:
+            value = value * dolfinx.fem.Constant(geometry.mesh, 1.0)
+        with form_cache(geometry.comm) as jit_options:
+            expression = dolfinx.fem.Expression(
+                value, reference_points, comm=geometry.comm, jit_options=jit_options
+            )
+        values = expression.eval(geometry.mesh, np.arange(len(geometry.cells), dtype=np.int32))
+        return values.reshape(len(geometry.cells), len(reference_points), *value.ufl_shape)
+
+    def _by_tag(self, name: str, by_tag: Mapping[int, Coefficient]) -> np.ndarray:
+        if self.cell_tags is None:
+            raise InputError(f"{name} is given by material tag, but the mesh has no cell tags.")
+        count = len(self.geometry.cells)
+        owned = self.cell_tags.indices < count
+        cells, tags = self.cell_tags.indices[owned], self.cell_tags.values[owned]
+        with together(self.geometry.comm):
+            if len(cells) < count:
+                raise InputError(f"{name} is given by material tag, but some cells have none.")
+            if missing := set(np.unique(tags).tolist()) - set(by_tag):
+                raise InputError(f"{name} has no value for material tag {min(missing)}.")
+        values = np.empty(count)
+        for tag, value in by_tag.items():
+            chosen = cells[tags == tag]
+            values[chosen] = self.on_cells(name, value)[chosen]
+        return values

@@ -1,0 +1,105 @@
+"""The user's mesh as plain arrays, on the nodes of its first-order Lagrange space."""
+
+from functools import cached_property, reduce
+
+import basix
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..parallel.collective import reduce_array
+from ..parallel.exchange import Window
+
+_CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def over_vertices(operation: np.ufunc, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Reduce nodal `values` over each cell, without an array of all the vertices' values."""
+    return reduce(operation, (values.take(nodes, axis=0) for nodes in cells.T))
+
+
+class Geometry:
+    """Nodes and owned cells of this rank. Nodal arrays list the `owned` nodes, then ghosts.
+
+    Building it is collective.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh):
+        if not isinstance(mesh, dolfinx.mesh.Mesh):
+            raise InputError(f"mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
+        self.cell_type = mesh.topology.cell_type.name
+        if self.cell_type not in _CELL_TYPES or mesh.geometry.dim != self.dim:
+            raise InputError(
+                f"The mesh has {self.cell_type} cells in {mesh.geometry.dim} dimensions. It needs "
+                "triangles or quadrilaterals in 2, or tetrahedra or hexahedra in 3."
+            )
+        if mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
+            raise InputError("The mesh needs first-order geometry in double precision.")
+        self.reference = basix.geometry(mesh.basix_cell())
+        self.facet_vertices = np.array(basix.topology(mesh.basix_cell())[self.dim - 1])
+
+        self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+        index_map = self.V.dofmap.index_map
+        self.owned = index_map.size_local
+        self.dofs = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.window = Window(self.comm, self.owned, self.dofs)
+        self.cells = self.V.dofmap.list[: mesh.topology.index_map(self.dim).size_local].copy()
+
+        vertex = np.empty(len(self.dofs), np.int32)
+        vertex[self.V.dofmap.list] = mesh.geometry.dofmaps[0]
+        self.x = mesh.geometry.x[vertex]
+        #: Node numbers from before the mesh was partitioned: the same on any number of ranks.
+        self.ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
+        axes = self.x.T[: self.dim]
+        self.lower = reduce_array(self.comm, np.array([a.min(initial=np.inf) for a in axes]), MPI.MIN)
+        self.upper = reduce_array(self.comm, np.array([a.max(initial=-np.inf) for a in axes]), MPI.MAX)
+        self.size = self.upper - self.lower
+        #: Coordinates closer than this, per axis, are equal.
+        self.rounding = 1e-12 * self.size + 1e-15 * (abs(self.lower) + abs(self.upper))
+        #: Cells per axis if the nodes lie on a regular grid, else None.
+        self.lattice = self._find_lattice()
+
+    def midpoints(self) -> np.ndarray:
+        """The mean of each cell's vertices, in three columns."""
+        return over_vertices(np.add, self.x, self.cells) / self.cells.shape[1]
+
+    def position(self) -> np.ndarray:
+        """Node coordinates in cells on a lattice, where they are exact; else from 0 to 1."""
+        fraction = (self.x[:, : self.dim] - self.lower) / self.size
+        return fraction if self.lattice is None else np.rint(fraction * self.lattice)
+
+    def describe_cell(self, cell: int) -> str:
+        """Where a cell is, for messages."""
+        centre = self.x[self.cells[cell], : self.dim].mean(axis=0)
+        place = f"at ({', '.join(f'{value:g}' for value in centre)})"
+        if self.lattice is None:
+            return f"the cell {place}"
+        index = ((centre - self.lower) / self.size * self.lattice).astype(int)
+        axes = ", ".join("xyz"[: self.dim])
+        return f"cell ({axes}) = ({', '.join(map(str, index))}), counted from 0, {place}"
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """A sort key per cell that no partition changes: its lowest node, then a hash."""
+        mixed = (self.ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        tail = (over_vertices(np.add, mixed, self.cells) >> np.uint64(36)).astype(np.int64)
+        return (over_vertices(np.minimum, self.ids, self.cells) << 28) | tail
+
+    def _find_lattice(self) -> np.ndarray | None:
+        extent = np.ptp(self.x[self.cells[0], : self.dim], axis=0) if len(self.cells) else self.size
+        extent = reduce_array(self.comm, extent, MPI.MIN)
+        if (extent <= 1e-9 * self.size).any():
+            return None
+        shape = np.rint(self.size / extent)
+        regular = True
+        for axis, count in enumerate(shape):
+            steps = (self.x[:, axis] - self.lower[axis]) * (count / self.size[axis])
+            index = np.rint(steps).astype(np.int32)
+            slack = self.rounding[axis] * count / self.size[axis]
+            spans = over_vertices(np.maximum, index, self.cells)
+            spans -= over_vertices(np.minimum, index, self.cells)
+            regular &= bool((abs(steps - index) <= slack).all() and (spans == 1).all())
+        return shape.astype(int) if self.comm.allreduce(regular, MPI.LAND) else None
