@@ -103,3 +103,8 @@ def test_include_limits(deck, tmp_path, files, each, message):
     (tmp_path / f"{files}.inc").write_text("NOECHO\n")
     with pytest.raises(InputError, match=message):
         deck("INCLUDE\n'0.inc' /\n")
+
+
+def test_endless_edits_are_refused_before_they_run(deck):
+    with pytest.raises(InputError, match="edits of PERMX"):
+        deck("DIMENS\n1000 1000 10 /\nPERMX\n10000000*1 /\nADD\n" + "PERMX 1 /\n" * 300 + "/\n")

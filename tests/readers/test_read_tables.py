@@ -169,3 +169,9 @@ def test_rate_tables(saved, text, name):
 def test_bad_rate_tables(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_table(saved(text))
+
+
+def test_a_wide_data_frame_under_a_long_preamble(saved):
+    rows = "".join(f"{i}" + ",1.5" * 2000 + "\n" for i in range(3))
+    text = "# licence\n" * 500 + "".join(f",c{i}" for i in range(2000)) + "\n" + rows
+    assert np.array_equal(read_field(saved(text)).values, np.full((3, 2000), 1.5))

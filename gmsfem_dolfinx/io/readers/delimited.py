@@ -13,10 +13,11 @@ from .tokens import chunks, is_number, not_a_number, shown, to_number
 # A spreadsheet's error value starts like a comment but stands for a number.
 _COMMENT = re.compile(
     r"""(?:^[ \t]*"?|[ \t])(?:\#(?!N/?[AV]\b|[A-Z/0]+[!?]|\#\#+[,;\t])"""
-    r"|//|--(?=-|.*[A-Za-z]{2}|[ \t]*$)).*"
+    r"|//|--(?=-|.{0,80}[A-Za-z]{2}|[ \t]*$)).*"
     r"|^[ \t]*[%!].*",
     re.M,
 )
+_LONG_LINE = 100_000
 _FILLED = re.compile(r'[^\s,;|"]')
 _MISSING = {"na", "n/a", "null", "none", "?"}
 
@@ -101,16 +102,17 @@ def parse_table(
 def _top_lines(text: str) -> list[tuple[int, str]]:
     """The first filled lines and where they start; long ones are cut at a separator."""
     top: list[tuple[int, str]] = []
-    end = size = 0
+    end = size = rows = 0
     while len(top) < limits.MAX_HEADER_LINES + 20 and (filled := _FILLED.search(text, end)):
         start = text.rfind("\n", 0, filled.start()) + 1
         end = text.find("\n", filled.start()) + 1 or len(text)
-        line = text[start : min(end, start + 4000)].rstrip("\n")
-        if len(line) == 4000:
+        line = text[start : min(end, start + _LONG_LINE)].rstrip("\n")
+        if len(line) == _LONG_LINE:
             line = line[: max(map(line.rfind, ",;| \t"))]
         top.append((start, line))
-        size += len(line)
-        if size > 50_000:
+        if not _COMMENT.match(line):
+            size, rows = size + len(line), rows + 1
+        if size > 50_000 and rows > 3:
             break
     return top
 

@@ -49,7 +49,7 @@ def find_separator(rows: list[str], decimal: str | None, one_column: bool) -> st
         return None
     if re.search(r",[ \t]|[ \t],", text):
         return ","
-    if re.search(r"\d[ \t]+[-+\u2212\d]", text):
+    if re.search(r"\w[ \t]+[-+\u2212\w]", text):
         # Both blanks and commas stand between digits: "1,5 2,5", or "1.5,1 200.5".
         return "," if re.search(r"\.\d+,|,\d+,\d{1,2}\b", text) and decimal != "," else None
     if one_column and all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", row) for row in bare):

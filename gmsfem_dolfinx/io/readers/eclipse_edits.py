@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import InputError
 from .contents import Shape
 from .eclipse_syntax import Keyword
+from .limits import MAX_EDITED_CELLS
 from .tokens import shown, to_number
 
 type Box = tuple[int | None, ...]  # i1, i2, j1, j2, k1, k2 from 1; None is the grid's end
@@ -66,6 +67,12 @@ def evaluate(name: str, steps: list[Step], grid: Shape | None, size: int) -> np.
     # Cells without a value are tracked apart from NaN, which a file may hold.
     given: dict[str, np.ndarray] = {}
     dims = grid[::-1] if grid else (size,)
+    work = sum(_cells(_region(step, grid), dims) for step in steps)
+    if work > max(MAX_EDITED_CELLS, 10 * size):
+        raise InputError(
+            f"{len(steps):,} edits of {name} touch {work:,} cells; "
+            f"the limit is {MAX_EDITED_CELLS:,}. Export the final {name} instead."
+        )
     for step in steps:
         if step.action not in ("data", "EQUALS", "COPY", *_ARITHMETIC):
             raise InputError(
@@ -100,6 +107,10 @@ def evaluate(name: str, steps: list[Step], grid: Shape | None, size: int) -> np.
     if missing := size - np.count_nonzero(given[name]):
         raise InputError(f"{name} is given no value in {missing:,} of its {size:,} cells.")
     return arrays[name]
+
+
+def _cells(region: tuple[slice, ...], dims: Shape) -> int:
+    return np.broadcast_to(0, dims)[region].size
 
 
 def _number(step: Step) -> float:

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,8 @@ MAX_GZIP_RATIO = 200
 MAX_INCLUDE_DEPTH = 20
 MAX_INCLUDES = 1000
 MAX_KEYWORDS = 100_000
-MAX_HEADER_LINES = 200
+MAX_EDITED_CELLS = 2 * 10**9
+MAX_HEADER_LINES = 1000
 
 
 def memory_bytes() -> int:
@@ -48,7 +50,8 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
-    except MemoryError:
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # or they keep what was allocated
         raise InputError(f"{path}: there is not enough memory to read it.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error

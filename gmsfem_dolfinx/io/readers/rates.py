@@ -58,6 +58,8 @@ def _bare(heading: str) -> str:
 
 def _without_remarks(text: str) -> str:
     """The table less any column of words alone, such as the well's name or a remark."""
+    if not re.search(r'(?m)^[ "]*[-+.\d].*[;\t,][ "]*[^\W\d]', text):
+        return text
     lines = text.split("\n")
     for separator in ";\t,":
         rows = [split(line, separator) if separator in line else [] for line in lines]
