@@ -26,7 +26,7 @@ class Forcing:
     sources: Terms
     #: ∫ q v per flux side, ∫ transfer · ambient · v per Robin side.
     side_loads: dict[str, Terms]
-    #: Values on the Dirichlet nodes, zero elsewhere and at level 0.
+    #: Values on the Dirichlet nodes, zero elsewhere.
     dirichlet: Terms
     #: u at level 0, zero at all others.
     initial: Terms
@@ -194,10 +194,10 @@ def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Sc
             side_loads[side.name] = evaluator.side_load(side, condition)
 
     is_start = (np.arange(len(times)) == 0)[:, None]
-    given, starts = dirichlet.build(), initial.build()
+    starts = initial.build()
     return Forcing(
         join([nodal.build().mapped(partial(space.apply, space.unit_mass)), loads.build()]),
         side_loads,
-        given.weighted(given.weights * ~is_start),
+        dirichlet.build(),
         starts.weighted(starts.weights * is_start),
     )

@@ -1,0 +1,1 @@
+"""Neighborhoods, partitions of unity and local spectral problems: the columns of R."""

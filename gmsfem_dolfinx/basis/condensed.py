@@ -1,0 +1,123 @@
+"""Coarse cells reduced to their boundaries, once for all the neighborhoods that hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel.collective import together
+from ..problem.medium import mean_kappa
+from .grid import hat
+from .local import LocalOperator, LocalSolver
+from .region import Patch, Region
+from .settings import BasisSettings
+
+
+@dataclass(frozen=True)
+class CoarseCell:
+    """What neighborhoods need of one coarse cell. Nodes are numbered as in its patch."""
+
+    patch: Patch
+    #: The partition of unity, a column per corner.
+    chi: np.ndarray
+    #: The spectral problem's weight κ̃ on each fine cell.
+    weight: np.ndarray
+    #: The boundary nodes, and which of them stand in for a piece that has none.
+    skeleton: np.ndarray
+    stand_in: np.ndarray
+    #: With harmonic snapshots: the extension E from the skeleton, EᵀAE and EᵀM̃E.
+    extension: np.ndarray
+    stiffness: np.ndarray
+    mass: np.ndarray
+
+
+class Condenser:
+    """Condenses the coarse cells of a region on demand. Building it is collective."""
+
+    def __init__(self, region: Region, settings: BasisSettings):
+        self.region, self.settings = region, settings
+        space, grid = region.space, region.grid
+        self.kappa = region.on_cells(mean_kappa(space.medium.kappa, space.geometry.dim))
+        self.coordinate = self._conforming_coordinate()
+        named = sum((space.on_side(side) for side in space.sides), np.zeros(space.owned, int))
+        #: Nodes where snapshots take any value, even off the coarse grid's lines.
+        self.on_side = region.window.read(named > 0)
+        self._floor = 1e-12 * ((grid.coarse / space.geometry.size) ** 2).sum()
+        self._cache: dict[int, CoarseCell] = {}
+        self._users: dict[int, int] = {}
+        for node in region.coarse_nodes:
+            for cell in self.cells_around(node):
+                self._users[cell] = self._users.get(cell, 0) + 1
+
+    def cells_around(self, coarse_node: int) -> dict[int, int]:
+        """The coarse cells at a node, each with the corner that the node is of it."""
+        grid = self.region.grid
+        lowest = grid.index(coarse_node) - grid.corners
+        inside = ((lowest >= 0) & (lowest < grid.coarse)).all(axis=1)
+        return {int(lowest[k] @ grid.strides): int(k) for k in np.flatnonzero(inside)}
+
+    def take(self, coarse_node: int) -> list[tuple[CoarseCell, int]]:
+        """A node's non-empty cells and its corner in each. A cell is freed after its last use."""
+        members = self.region.members(coarse_node)
+        owners, cells = self.region.coarse_cell[members], []
+        for cell, corner in self.cells_around(coarse_node).items():
+            if cell not in self._cache and (owners == cell).any():
+                self._cache[cell] = self._condense(cell, members[owners == cell])
+            if cell in self._cache:
+                cells.append((self._cache[cell], corner))
+            self._users[cell] -= 1
+            if not self._users[cell]:
+                self._cache.pop(cell, None)
+        return cells
+
+    def _conforming_coordinate(self) -> np.ndarray:
+        """Coarse coordinates in which a node between two coarse cells lies on their interface."""
+        region = self.region
+        space, grid = region.space, region.grid
+        if space.geometry.lattice is not None:
+            return region.coordinate
+        bounds = []
+        for operation, start in ((np.minimum, grid.size), (np.maximum, -1)):
+            local = np.full((len(space.geometry.x), len(grid.coarse)), start)
+            operation.at(local, space.cells, grid.index(grid.cell_of)[:, None])
+            bounds.append(region.window.read(space.geometry.window.combine(local, operation, start)))
+        low, high = bounds
+        with together(region.comm):
+            if (high - low > 1).any():
+                raise InputError(
+                    f"coarse = {grid.coarse.tolist()} is too fine for this mesh with method = "
+                    '"gmsfem": a fine cell reaches across a coarse one. Use fewer coarse cells.'
+                )
+        return np.clip(region.coordinate, high, low + 1)
+
+    def _condense(self, cell: int, members: np.ndarray) -> CoarseCell:
+        region, settings = self.region, self.settings
+        patch = region.patch(members)
+        operator = LocalOperator(patch, region.diffusion[members])
+        coordinate = self.coordinate[patch.nodes]
+        lowest = region.grid.index(cell)
+        chi = np.column_stack([hat(coordinate, lowest + corner) for corner in region.grid.corners])
+        fixed = (coordinate == np.rint(coordinate)).any(axis=1) | self.on_side[patch.nodes]
+        stand_ins = operator.anchors(fixed)
+        fixed[stand_ins] = True
+        skeleton = np.flatnonzero(fixed)
+
+        solver = LocalSolver(operator, fixed)
+        extension = stiffness = mass = np.empty((0, 0))
+        if settings.snapshots == "harmonic":
+            extension = np.zeros((len(fixed), len(skeleton)))
+            extension[skeleton, np.arange(len(skeleton))] = 1
+            extension = solver.extend(extension)
+        if settings.partition == "multiscale":
+            chi = extension @ chi[skeleton] if extension.size else solver.extend(chi * fixed[:, None])
+
+        weight, unit_mass = self.kappa[members], region.unit_mass[members]
+        if settings.weight == "gradient":
+            gradients = operator.elements.energies(patch.cells, chi, centred=True).sum(axis=1)
+            # The floor matters only in a pocket, where χ is flat.
+            weight = np.maximum(gradients / unit_mass.totals(), self._floor * weight)
+        if extension.size:
+            stiffness = (operator @ extension)[skeleton]
+            mass = extension.T @ unit_mass.scaled(weight).apply(patch.cells, extension)
+        stand_in = np.isin(skeleton, stand_ins) if len(stand_ins) else np.zeros(len(skeleton), bool)
+        return CoarseCell(patch, chi, weight, skeleton, stand_in, extension, stiffness, mass)

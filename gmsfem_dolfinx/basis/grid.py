@@ -1,0 +1,86 @@
+"""The coarse grid: which fine cells make each coarse cell, and which rank owns each node."""
+
+from itertools import product
+
+import numpy as np
+
+from ..fine.space import FineSpace
+from ..parallel.collective import reduce_array
+from ..problem.geometry import over_vertices
+
+
+def _bisect(points: np.ndarray, weights: np.ndarray, ranks: range) -> np.ndarray:
+    """Owners that share out the weight evenly, in compact groups."""
+    owners = np.full(len(points), ranks[0])
+    if len(ranks) > 1 and len(points) > 1:
+        longest = len(points.T) - 1 - np.ptp(points, axis=0)[::-1].argmax()
+        order = np.argsort(points[:, longest], kind="stable")
+        half, totals = len(ranks) // 2, np.cumsum(weights[order])
+        cut = np.searchsorted(totals, totals[-1] * half / len(ranks), side="right")
+        for part, group in ((order[:cut], ranks[:half]), (order[cut:], ranks[half:])):
+            owners[part] = _bisect(points[part], weights[part], group)
+    return owners
+
+
+class CoarseGrid:
+    """Boxes over the mesh, in the units of `Geometry.position`. Building it is collective.
+
+    A coarse cell is the set of fine cells whose midpoints lie in one box, and has the number of
+    the box's lowest node. Nodes are numbered x fastest.
+    """
+
+    def __init__(self, space: FineSpace, coarse: tuple[int, ...], oversampling: float):
+        lattice = space.geometry.lattice
+        self.coarse, self.shape = np.array(coarse), np.array(coarse) + 1
+        self.strides = np.cumprod([1, *self.shape[:-1]])
+        self.size = int(self.shape.prod())
+        self.breaks = [np.linspace(0, 1, n + 1) for n in coarse]
+        self.margin = oversampling / self.coarse
+        if lattice is not None:
+            self.breaks = [np.floor(b * n + 0.5) for b, n in zip(self.breaks, lattice, strict=True)]
+            self.margin = np.maximum(np.floor(self.margin * lattice + 0.5), oversampling > 0)
+        #: Offsets from a coarse cell's lowest node to all of its nodes, x fastest.
+        self.corners = np.array([*product((0, 1), repeat=len(coarse))])[:, ::-1]
+
+        position = space.geometry.position()
+        middle = over_vertices(np.add, position, space.cells) / space.cells.shape[1]
+        #: The coarse cell of each of this rank's active cells.
+        self.cell_of = sum(
+            (np.searchsorted(b[1:-1], middle[:, axis]) * stride).astype(np.int32)
+            for axis, (b, stride) in enumerate(zip(self.breaks, self.strides, strict=True))
+        )
+        filled = reduce_array(space.comm, np.bincount(self.cell_of, minlength=self.size))
+        weights = sum(np.roll(filled, offset) for offset in self.corners @ self.strides)
+        # A patch at the edge is small, but has the same overheads.
+        weights = weights + 0.2 * weights.max() * (weights > 0)
+        self.owner = _bisect(self.index(np.arange(self.size)), weights, range(space.comm.size))
+
+    def index(self, nodes: np.ndarray | int) -> np.ndarray:
+        """Coarse nodes' indices along each axis."""
+        return np.asarray(nodes)[..., None] // self.strides % self.shape
+
+    def coordinate(self, position: np.ndarray) -> np.ndarray:
+        """Positions counted in coarse cells, so that coarse nodes have whole numbers."""
+        axes = [np.interp(position[:, a], b, np.arange(len(b))) for a, b in enumerate(self.breaks)]
+        coordinate = np.column_stack(axes)
+        whole = np.rint(coordinate)
+        return np.where(abs(coordinate - whole) < 1e-9, whole, coordinate)
+
+    def reach(self, position: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Per cell and axis, the first and last coarse node whose oversampled patch holds it."""
+        result = np.empty((len(cells), len(self.breaks), 2), np.int32)
+        for axis, (breaks, margin) in enumerate(zip(self.breaks, self.margin, strict=True)):
+            along = np.ascontiguousarray(position[:, axis])
+            low = over_vertices(np.minimum, along, cells) - margin + 1e-13
+            high = over_vertices(np.maximum, along, cells) + margin - 1e-13
+            result[:, axis, 0] = np.maximum(np.searchsorted(breaks, low, side="right") - 1, 0)
+            result[:, axis, 1] = np.minimum(np.searchsorted(breaks, high), len(breaks) - 1)
+        return result
+
+
+def hat(coordinate: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The multilinear function of the coarse node with this index."""
+    values = np.maximum(1 - abs(coordinate[:, 0] - index[0]), 0)
+    for axis in range(1, len(index)):
+        values *= np.maximum(1 - abs(coordinate[:, axis] - index[axis]), 0)
+    return values

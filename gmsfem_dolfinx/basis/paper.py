@@ -1,0 +1,165 @@
+"""The basis of Efendiev, Pun and Vabishchevich: `method = "gmsfem"`.
+
+On neighborhood ω_i, solve ∫ κ ∇φ·∇w = λ ∫ κ̃ φ w among the snapshots, and keep χ_i φ for the
+smallest λ.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..errors import InputError, RunError
+from ..fine.pieces import label_pieces
+from .condensed import CoarseCell, Condenser
+from .eigen import EigenSolver, settle
+from .lifting import held_nodes
+from .local import LocalOperator, LocalSolver, gram_schmidt, random_columns, whitening
+from .region import Patch
+from .spaces import LocalSpace
+from .transient import harmonic_snapshots
+
+_LARGEST_DENSE = 5000
+
+
+class PaperBasis:
+    """Builds the local spaces of one region."""
+
+    def __init__(self, condenser: Condenser, eigen: EigenSolver):
+        self.condenser, self.eigen = condenser, eigen
+        self.region, self.settings = condenser.region, condenser.settings
+        self._place = np.zeros(len(self.region.dofs), np.int64)
+
+    def local_space(self, coarse_node: int, count: int) -> LocalSpace:
+        region, settings = self.region, self.settings
+        cells = self.condenser.take(coarse_node)
+        if not cells:
+            return LocalSpace(coarse_node, np.empty(0, np.int32), np.empty(0), np.empty((0, 0)), np.empty(0))
+        members = np.concatenate([cell.patch.members for cell, _ in cells])
+        patch = region.patch(members, banded=False)
+        self._place[patch.nodes] = np.arange(len(patch.nodes))
+        chi = np.zeros(len(patch.nodes))
+        for cell, corner in cells:
+            chi[self._place[cell.patch.nodes]] = cell.chi[:, corner]
+        held = held_nodes(region.dirichlet[patch.nodes], chi, settings)
+        support = chi != 0
+        if not support.any() or (held.any() and not settings.boundary_nodes):
+            return LocalSpace(coarse_node, patch.nodes[support], chi[support], np.empty((support.sum(), 0)), np.empty(0))
+
+        stiffness = LocalOperator(patch, region.diffusion[members])
+        weight = np.concatenate([cell.weight for cell, _ in cells])
+        mass = LocalOperator(patch, region.unit_mass[members].scaled(weight))
+        if settings.snapshots == "harmonic":
+            values, modes = self._harmonic(coarse_node, patch, [cell for cell, _ in cells], held, count)
+        elif settings.snapshots == "full":
+            free = np.flatnonzero(~held)
+            _check_dense(len(free))
+            values, vectors = self._lowest(*(m.sparse()[free][:, free].toarray() for m in (stiffness, mass)), count)
+            modes = np.zeros((len(chi), len(values)))
+            modes[free] = vectors
+        else:
+            snapshots = self._randomized(coarse_node, patch, chi, held, count)
+            snapshots = snapshots @ whitening(snapshots.T @ (mass @ snapshots))
+            values, vectors = self._lowest(snapshots.T @ (stiffness @ snapshots), np.eye(snapshots.shape[1]), count)
+            modes = snapshots @ vectors
+
+        if len(values) > 1 and np.diff(values).min() < 1e-5 * (values.max() + self._shift):
+            # The constant leads among zero eigenvalues: the space must hold it to conserve mass.
+            probes = np.hstack([mass @ np.ones((len(chi), 1)), random_columns(len(chi), 8)])
+            settle(1 / (values + self._shift), modes, probes)
+        functions = chi[:, None] * modes[:, :count]
+        gram = functions.T @ (stiffness @ functions)
+        # χφ can be flat, with no energy, on a pocket.
+        gram[np.diag_indices_from(gram)] += 1e-14 * self._shift * np.maximum(1, stiffness.diagonal @ functions**2 / self._shift)
+        transform, kept = gram_schmidt(gram)
+        if not settings.orthonormalize:
+            transform = np.diag(np.diagonal(gram) ** -0.5)[:, kept]
+        return LocalSpace(coarse_node, patch.nodes[support], chi[support], functions[support] @ transform, values[kept])
+
+    @property
+    def _shift(self) -> float:
+        """About the size of the lowest eigenvalues, and below zero, where the matrix is singular."""
+        if self.settings.weight == "gradient":
+            return 1.0
+        return float(((self.region.grid.coarse / self.region.space.geometry.size) ** 2).sum())
+
+    def _lowest(self, stiffness: np.ndarray, mass: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """With LLᵀ = A + shift · S, the lowest λ belong to the largest eigenvalues of L⁻¹SL⁻ᵀ."""
+        if not len(mass):
+            return np.empty(0), np.empty((0, 0))
+        shifted = stiffness + self._shift * mass
+        shifted[np.diag_indices_from(shifted)] *= 1 + 1e-14
+        factor, failed = lapack.dpotrf(shifted, lower=1)
+        if failed:
+            raise RunError("A local problem is singular to rounding: lower the contrast of kappa.")
+        inverse = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        values, vectors = self.eigen.largest(inverse @ mass @ inverse.T, count)
+        kept = values > 1e-12 * values[0]
+        return 1 / values[kept] - self._shift, inverse.T @ vectors[:, kept] / np.sqrt(values[kept])
+
+    def _harmonic(
+        self, coarse_node: int, patch: Patch, cells: list[CoarseCell], held: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Snapshots are harmonic extensions from ∂ω; only the inner cross is left to eliminate."""
+        condenser, grid = self.condenser, self.region.grid
+        skeletons = [self._place[cell.patch.nodes[cell.skeleton]] for cell in cells]
+        coordinate = condenser.coordinate[patch.nodes]
+        on_edge = (abs(coordinate - grid.index(coarse_node)) >= 1) | (coordinate % grid.coarse == 0)
+        is_data = on_edge.any(axis=1) | condenser.on_side[patch.nodes] | patch.rim
+        on_skeleton = np.zeros(len(held), bool)
+        on_skeleton[np.concatenate(skeletons)] = True
+        is_data &= on_skeleton
+        pieces = label_pieces(patch.cells, len(held))
+        if pieces.any() or not is_data.any():
+            for piece in np.setdiff1d(pieces, pieces[is_data]):
+                is_data[np.argmax(on_skeleton & (pieces == piece))] = True
+
+        data, cross = np.flatnonzero(is_data & ~held), np.flatnonzero(on_skeleton & ~is_data)
+        size, d = len(data) + len(cross), len(data)
+        _check_dense(size)
+        # Held nodes share one last row, which is dropped.
+        row = np.full(len(held), size)
+        row[np.concatenate([data, cross])] = np.arange(size)
+        stiffness, mass = np.zeros((2, (size + 1) ** 2))
+        for cell, skeleton in zip(cells, skeletons, strict=True):
+            entries = (row[skeleton, None] * (size + 1) + row[skeleton]).ravel()
+            np.add.at(stiffness, entries, cell.stiffness.ravel())
+            np.add.at(mass, entries, cell.mass.ravel())
+        stiffness, mass = (m.reshape(size + 1, -1)[:size, :size] for m in (stiffness, mass))
+
+        inner = np.zeros((len(cross), d))
+        if inner.size:
+            inner = -np.linalg.inv(stiffness[d:, d:]) @ stiffness[d:, :d]
+        weighted = mass[:, :d] + mass[:, d:] @ inner
+        values, vectors = self._lowest(
+            stiffness[:d, :d] + stiffness[:d, d:] @ inner, weighted[:d] + inner.T @ weighted[d:], count
+        )
+        traces = np.vstack([vectors, inner @ vectors, np.zeros((1, len(values)))])
+        modes = np.zeros((len(held), len(values)))
+        for cell, skeleton in zip(cells, skeletons, strict=True):
+            modes[self._place[cell.patch.nodes]] = cell.extension @ traces[row[skeleton]]
+        return values, modes
+
+    def _randomized(
+        self, coarse_node: int, patch: Patch, chi: np.ndarray, held: np.ndarray, count: int
+    ) -> np.ndarray:
+        """The constant and a few harmonic functions of the oversampled patch, restricted to ω."""
+        region = self.region
+        wide = region.patch(region.members(coarse_node))
+        self._place[wide.nodes] = np.arange(len(wide.nodes))
+        inside = self._place[patch.nodes]
+        wide_chi = np.zeros((len(wide.nodes), 1))
+        wide_chi[inside, 0] = chi
+        wide_held = region.dirichlet[wide.nodes] & held.any()
+        wide.rim[self.condenser.on_side[wide.nodes]] = True
+        operator = LocalOperator(wide, region.diffusion[wide.members])
+        inner = LocalSolver(operator, wide.rim | wide_held)
+        snapshots = harmonic_snapshots(operator, inner, wide_held, wide_chi, count + 4)
+        constant = ~np.isin(operator.pieces, operator.pieces[wide_held])
+        return np.column_stack([constant, snapshots])[inside] * ~held[:, None]
+
+
+def _check_dense(size: int) -> None:
+    if size > _LARGEST_DENSE:
+        raise InputError(
+            f"A neighborhood has {size} snapshots, and the limit is {_LARGEST_DENSE}. "
+            'Use more coarse cells, or snapshots = "randomized".'
+        )

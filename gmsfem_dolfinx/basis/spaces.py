@@ -1,0 +1,67 @@
+"""The basis functions, held by the ranks that own their neighborhoods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel.collective import reduce_array
+from .region import Region
+from .settings import BasisSettings
+
+
+@dataclass(frozen=True)
+class LocalSpace:
+    """The functions of one coarse node, where its χ is not zero."""
+
+    coarse_node: int
+    #: By their numbers in the region.
+    nodes: np.ndarray
+    chi: np.ndarray
+    #: One column per function, the most important first.
+    functions: np.ndarray
+    eigenvalues: np.ndarray
+
+
+class Spaces:
+    """R, as local spaces. Every method is collective.
+
+    A *coarse vector* is whole on every rank, with one row per function: coarse node by coarse
+    node, and in their local order within one.
+    """
+
+    def __init__(self, region: Region, settings: BasisSettings, local: list[LocalSpace]):
+        self.region, self.settings, self.local = region, settings, local
+        self.space, self.comm = region.space, region.comm
+        counts = np.zeros(region.grid.size, np.int64)
+        for space in local:
+            counts[space.coarse_node] = space.functions.shape[1]
+        self.counts = reduce_array(self.comm, counts)
+        self.starts = np.concatenate([[0], np.cumsum(self.counts)])
+        self.size = int(self.starts[-1])
+
+    def rows(self, space: LocalSpace) -> slice:
+        return slice(*self.starts[space.coarse_node : space.coarse_node + 2])
+
+    def mode_numbers(self) -> np.ndarray:
+        """Each function's place in its neighborhood."""
+        return np.arange(self.size) - np.repeat(self.starts[:-1], self.counts)
+
+    def owners(self) -> np.ndarray:
+        """The rank that holds each function."""
+        return np.repeat(self.region.grid.owner, self.counts)
+
+    def prolong(self, coarse: np.ndarray) -> np.ndarray:
+        """R z."""
+        values = np.zeros((len(self.region.dofs), coarse.shape[1]))
+        for space in self.local:
+            values[space.nodes] += space.functions @ coarse[self.rows(space)]
+        return self.region.window.combine(values)
+
+    def restrict(self, fine: np.ndarray) -> np.ndarray:
+        """Rᵀ f."""
+        coarse = np.zeros((self.size, fine.shape[1]))
+        if coarse.size:
+            values = self.region.window.read(fine)
+            for space in self.local:
+                coarse[self.rows(space)] = space.functions.T @ values.take(space.nodes, axis=0)
+        return reduce_array(self.comm, coarse)

@@ -1,0 +1,1 @@
+"""The problem in coarse terms: C and B, loads, probes and fluxes."""

@@ -1,0 +1,103 @@
+"""C = RᵀMR and B = RᵀAR, as sums of dense products over coarse cells."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import scipy.sparse
+
+from ..basis.spaces import Spaces
+from ..fine.elements import MATRIX, Elements
+from ..parallel.collective import map_together
+
+
+@numba.njit(f"void({MATRIX},i4[::1],i4[::1],{MATRIX},i8)", cache=True)
+def _place_rows(
+    functions: np.ndarray, nodes: np.ndarray, row_of: np.ndarray, block: np.ndarray, first: int
+) -> None:
+    for index, node in enumerate(nodes):
+        if row_of[node] >= 0:
+            for k in range(functions.shape[1]):
+                block[row_of[node], first + k] = functions[index, k]
+
+
+@numba.njit(f"void({MATRIX},i8[::1],i8[::1],i4[::1],f8[::1])", cache=True)
+def _add_block(
+    block: np.ndarray, dofs: np.ndarray, starts: np.ndarray, columns: np.ndarray, data: np.ndarray
+) -> None:
+    """Add the symmetric part of a dense block, whose `dofs` ascend, to a CSR matrix."""
+    for i, row in enumerate(dofs):
+        entry = starts[row]
+        for j, column in enumerate(dofs):
+            while columns[entry] != column:
+                entry += 1
+            data[entry] += 0.5 * (block[i, j] + block[j, i])
+
+
+def _functions_by_cell(spaces: Spaces) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
+    """For this rank's coarse cells, the nodes and functions of each coarse node that reach it."""
+    region, comm = spaces.region, spaces.comm
+    by_cell: dict[int, dict[int, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
+    parcels: list[list[tuple]] = [[] for _ in range(comm.size)]
+    marked = np.zeros(len(region.dofs), bool)
+    for space in spaces.local:
+        if not space.functions.size:
+            continue
+        members = region.members(space.coarse_node)
+        marked[space.nodes] = True
+        touching = marked[region.cells.take(members, axis=0)].ravel().nonzero()[0]
+        cells = np.unique(region.coarse_cell[members][touching // region.cells.shape[1]])
+        marked[space.nodes] = False
+        owners = region.grid.owner[cells]
+        for cell in cells[owners == comm.rank]:
+            by_cell[cell][space.coarse_node] = space.nodes, np.ascontiguousarray(space.functions)
+        for rank in set(owners.tolist()) - {comm.rank}:
+            parcel = (space.coarse_node, cells[owners == rank], region.dofs[space.nodes], space.functions)
+            parcels[rank].append(parcel)
+    for received in comm.alltoall(parcels):
+        for coarse_node, cells, dofs, functions in received:
+            nodes = region.find(dofs)
+            for cell in cells:
+                by_cell[cell][coarse_node] = nodes[nodes >= 0], np.ascontiguousarray(functions[nodes >= 0])
+    return by_cell
+
+
+def galerkin(spaces: Spaces, matrices: Sequence[Elements]) -> list[scipy.sparse.csr_array]:
+    """This rank's summand of Rᵀ(matrix)R for each of the region's `matrices`. Collective.
+
+    The results share one pattern.
+    """
+    region = spaces.region
+    by_cell = _functions_by_cell(spaces)
+    cells = sorted(by_cell)
+    reaching = [sorted(by_cell[cell]) for cell in cells]
+    pointers = np.cumsum([0, *map(len, reaching)])
+    incidence = scipy.sparse.csr_array(
+        (np.ones(pointers[-1], bool), np.concatenate([np.empty(0, int), *reaching]), pointers),
+        shape=(len(cells), region.grid.size),
+    )
+    node_of = np.repeat(np.arange(region.grid.size), spaces.counts)
+    pattern = (incidence.T @ incidence).tocsr()[:, node_of].sorted_indices()[node_of]
+    starts, columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    data = [np.zeros(len(columns)) for _ in matrices]
+    row_of = np.full(len(region.dofs), -1, np.int32)
+
+    def add(cell: int) -> None:
+        members = region.members(cell)
+        patch = region.patch(members[region.coarse_cell[members] == cell], banded=False)
+        nodes = sorted(by_cell[cell])
+        dofs = np.concatenate([np.arange(*spaces.starts[node : node + 2]) for node in nodes])
+        block, first = np.zeros((len(patch.nodes), len(dofs))), 0
+        row_of[patch.nodes] = np.arange(len(patch.nodes))
+        for node in nodes:
+            support, functions = by_cell[cell][node]
+            _place_rows(functions, support, row_of, block, first)
+            first += functions.shape[1]
+        row_of[patch.nodes] = -1
+        for matrix, entries in zip(matrices, data, strict=True):
+            product = block.T @ matrix[patch.members].apply(patch.cells, block)
+            _add_block(product, dofs, starts, columns, entries)
+
+    map_together(spaces.comm, add, cells, "Coarse matrices")
+    return [scipy.sparse.csr_array((d, columns, starts), shape=pattern.shape) for d in data]

@@ -1,0 +1,50 @@
+"""Where the rows of the coarse system live."""
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+class Layout:
+    """Rows by their `owners`; with none, every rank holds the whole system and needs no messages.
+
+    A rank's rows are sorted by `blocks`, so that each block is a range. Methods are collective.
+    """
+
+    def __init__(self, world: MPI.Comm, blocks: np.ndarray, owners: np.ndarray | None):
+        self.world, self.size = world, len(blocks)
+        self.comm = MPI.COMM_SELF if owners is None else world
+        self._owners = np.zeros(self.size, int) if owners is None else owners
+        self._order = np.lexsort([blocks, self._owners])
+        #: Each row's number in PETSc.
+        self.numbers = np.argsort(self._order)
+        self.rows = self._rows_of(self.comm.rank)
+
+    def _rows_of(self, rank: int) -> np.ndarray:
+        return self._order[self._owners[self._order] == rank]
+
+    def whole(self, local: np.ndarray) -> np.ndarray:
+        """From this rank's rows to the coarse vector."""
+        return np.concatenate(self.comm.allgather(local))[self.numbers]
+
+    def matrix(self, summand: scipy.sparse.csr_array) -> PETSc.Mat:
+        """The sum of all ranks' summands. Zeros stay in the pattern."""
+        if self.world.size == 1:
+            total = summand[self.rows]
+        else:
+            if self.comm.size == 1:
+                parts = self.world.allgather(summand[self.rows])
+            else:
+                parts = self.world.alltoall([summand[self._rows_of(r)] for r in range(self.comm.size)])
+            # SciPy's sum drops zeros, so an imaginary part keeps every entry in place.
+            total = sum((_marked(part) for part in parts[1:]), _marked(parts[0])).real
+        total.indices = self.numbers.astype(PETSc.IntType)[total.indices]
+        total.has_sorted_indices = False
+        total.sort_indices()
+        csr = total.indptr.astype(PETSc.IntType), total.indices, np.ascontiguousarray(total.data)
+        return PETSc.Mat().createAIJ((total.shape, total.shape), csr=csr, comm=self.comm)
+
+
+def _marked(part: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((part.data + 1j, part.indices, part.indptr), shape=part.shape)

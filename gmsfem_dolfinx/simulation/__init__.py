@@ -1,0 +1,8 @@
+"""Ties the layers together: build a basis, control its error, and solve on it."""
+
+from .basis import Basis, build_basis
+from .run import Run
+from .solution import Solution
+from .solve import solve, solve_fine, solve_scenarios
+
+__all__ = ["Basis", "Run", "Solution", "build_basis", "solve", "solve_fine", "solve_scenarios"]

@@ -1,0 +1,83 @@
+"""Solve a problem in one call."""
+
+from collections.abc import Sequence
+
+from ..parallel.options import Options
+from ..problem.conditions import Scenario
+from ..problem.problem import Problem
+from ..stepping.grid import TimeGrid
+from ..stepping.schemes import Scheme, check_scheme
+from .basis import Basis, build_basis
+from .run import Run
+from .solution import Solution
+
+
+def solve(
+    problem: Problem,
+    basis: Basis | None = None,
+    *,
+    end: float | None = None,
+    step: float | None = None,
+    scheme: Scheme = "auto",
+    tolerance: float = 1e-3,
+    estimate: bool = True,
+    placement: str = "auto",
+    petsc_options: Options = None,
+) -> Solution:
+    """Solve on a multiscale basis. Collective.
+
+    Args:
+        basis: by default one is built, to a tolerance of 2%.
+        end, step: the last step is shorter if need be. Leave both out for the steady state.
+        scheme: "auto", "euler", "bdf2", "corrected", a `Corrected` or a `Split`.
+        tolerance: the splitting error that "corrected" holds, and that a `Split` is warned above.
+        estimate: estimate the error. A basis with a tolerance always does.
+        placement: where the coarse system lives: "whole" on every rank, "blocks" on different
+            ranks, "rows" spread over all, or "auto".
+        petsc_options: a dict or a string, with the prefixes `coarse_`, `split_`, `basis_` and
+            `stability_`. An option with no prefix goes to every solver of its kind.
+    """
+    return solve_scenarios(
+        problem, basis, [Scenario("")], end=end, step=step, scheme=scheme, tolerance=tolerance,
+        estimate=estimate, placement=placement, petsc_options=petsc_options,
+    )[""]  # fmt: skip
+
+
+def solve_scenarios(
+    problem: Problem,
+    basis: Basis | None,
+    scenarios: Sequence[Scenario],
+    *,
+    end: float | None = None,
+    step: float | None = None,
+    scheme: Scheme = "auto",
+    tolerance: float = 1e-3,
+    estimate: bool = True,
+    fields: bool = True,
+    placement: str = "auto",
+    petsc_options: Options = None,
+) -> dict[str, Solution]:
+    """Step several scenarios together on one basis, and return their solutions by name.
+
+    With `fields` off, only histories are computed. Other arguments are as in `solve`. Collective.
+    """
+    if basis is None:
+        check_scheme(scheme, None)
+        basis = build_basis(problem, end=TimeGrid(end, step).end, petsc_options=petsc_options)
+    run = Run(
+        problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
+        scenarios=scenarios, placement=placement, petsc_options=petsc_options,
+    )  # fmt: skip
+    return {s.name: result for s, result in zip(scenarios, run.finish(estimate, fields), strict=True)}
+
+
+def solve_fine(
+    problem: Problem,
+    *,
+    end: float | None = None,
+    step: float | None = None,
+    scheme: str = "euler",
+    petsc_options: Options = None,
+) -> Solution:
+    """Solve on the fine grid by "euler" or "bdf2"; PETSc's prefix is `fine_`. Collective."""
+    return Run(problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options).finish()[0]

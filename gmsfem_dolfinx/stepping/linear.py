@@ -1,0 +1,118 @@
+"""PETSc matrices and solvers on NumPy arrays with one row per scenario."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import RunError
+from ..parallel.options import Options, parse_options, scoped_options
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_DIRECT = ("lu", "cholesky")
+
+
+class Operator:
+    """A PETSc matrix that multiplies the rows of an array."""
+
+    def __init__(self, matrix: PETSc.Mat):
+        self.matrix = matrix
+        self._x, self._y = matrix.createVecs()
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        if len(rows) > 1 and self.matrix.type == "seqdense":
+            return rows @ self.matrix.getDenseArray(readonly=True).T
+        return self._each(self.matrix.mult, rows)
+
+    def _each(self, action: Any, rows: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
+        result = np.empty(rows.shape) if result is None else result
+        for given, wanted in zip(np.ascontiguousarray(rows), result, strict=True):
+            self._x.placeArray(given)
+            self._y.placeArray(wanted)
+            action(self._x, self._y)
+            self._x.resetArray()
+            self._y.resetArray()
+        return result
+
+
+def method_options(prefix: str, defaults: Mapping[str, Any], options: Options) -> dict[str, Any]:
+    """`defaults`, adapted to the preconditioner that the user's options name, if any."""
+    name = prefix + "pc_type"
+    chosen = parse_options(options).get(name) or PETSc.Options().getString(name, "")
+    if not chosen or chosen == defaults["pc_type"]:
+        return dict(defaults)
+    return {"ksp_type": "preonly"} if chosen in _DIRECT else {"ksp_type": "cg", "ksp_rtol": 1e-10}
+
+
+class Solver(Operator):
+    """A KSP, set up once. A solve that fails raises. Every method is collective.
+
+    With `fields`, its preconditioner is a fieldsplit over those index sets. `approximate` says
+    that one application of it is what is wanted.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        defaults: Mapping[str, Any],
+        options: Options,
+        fields: list[PETSc.IS] | None = None,
+        approximate: bool = False,
+    ):
+        super().__init__(matrix)
+        self.prefix, self._unchecked = prefix, not approximate
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        with scoped_options(prefix, defaults, options):
+            self.ksp.setFromOptions()
+            if fields and self.ksp.pc.type == "fieldsplit":
+                self.ksp.pc.setFieldSplitIS(*((str(k), field) for k, field in enumerate(fields)))
+            # Nested solvers read their options when they are set up, so do that while they are there.
+            self.ksp.setUp()
+            self.ksp.pc.setUpOnBlocks()
+        self._iterates = self.ksp.type != "preonly"
+        self.ksp.setInitialGuessNonzero(self._iterates)
+
+    def __call__(self, rows: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        if len(rows) > 1 and self.matrix.type == "seqdense" and not self._iterates:
+            result = self._block_solve(rows)
+        elif self._iterates:
+            result = self._each(self._solve, rows, np.zeros(rows.shape) if guess is None else guess.copy())
+        else:
+            result = self._each(self._solve, rows)
+        if self._unchecked:
+            self._check_once(rows, result)
+        return result
+
+    def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self.ksp.solve(right, solution)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise RunError(
+                f"The linear solver {self.prefix!r} did not converge: {_REASONS[reason]} after "
+                f"{self.ksp.getIterationNumber()} iterations. Check the PETSc options for it."
+            )
+
+    def _block_solve(self, rows: np.ndarray) -> np.ndarray:
+        result = np.empty(rows.shape)
+        right, solution = (
+            PETSc.Mat().createDense(a.shape[::-1], array=a.ravel(), comm=PETSc.COMM_SELF)
+            for a in (np.ascontiguousarray(rows), result)
+        )
+        self.ksp.matSolve(right, solution)
+        right.destroy()
+        solution.destroy()
+        return result
+
+    def _check_once(self, rows: np.ndarray, result: np.ndarray) -> None:
+        """Options can turn a solver into a mere preconditioner, and PETSc would not say so."""
+        squares = np.array([np.sum((super().__call__(result) - rows) ** 2), np.sum(rows**2)])
+        missed, whole = self.matrix.comm.tompi4py().allreduce(squares)
+        self._unchecked = whole == 0
+        if not missed <= 1e-3 * whole and np.isfinite(whole):
+            raise RunError(
+                f"The linear solver {self.prefix!r} did not converge: it left "
+                f"{np.sqrt(missed / whole):.2g} of the residual. Check the PETSc options for it."
+            )

@@ -1,0 +1,113 @@
+"""March a system through a time grid, and stop if it grows without cause."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import RunError
+from .grid import TimeGrid
+from .schemes import Corrected, Scheme, Split
+from .stability import check_stability
+from .steppers import CorrectedStep, SplitStep, Unsplit
+from .system import System
+
+_WATCH_EVERY = 16
+# Stable split runs overshoot backward Euler's bound by small factors; unstable ones without end.
+_GROWTH_ALLOWED = 30
+
+
+class March:
+    """The state of a run: `z` at `level`, and `last`, the increment that led to it.
+
+    The load carries the initial state, so `z` starts at zero. Only a split scheme needs the
+    state's projection, for its first δ⁻: it solves C Z⁰ = `initial`. Methods are collective.
+
+    Args:
+        shapes, coefficients: the load at a level is `coefficients(level) @ shapes`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        grid: TimeGrid,
+        scheme: Scheme,
+        shapes: np.ndarray,
+        coefficients: Callable[[int], np.ndarray],
+        initial: np.ndarray,
+        tolerance: float,
+    ):
+        self.system, self.grid, self.scheme = system, grid, scheme
+        self.shapes, self.coefficients, self.initial = shapes, coefficients, initial
+        self.level, self.z, self.last = 0, np.zeros(initial.shape), np.zeros(initial.shape)
+        self.stepper: Callable[..., np.ndarray] = Unsplit(system, grid)
+        self._split_levels = range(0)
+        if isinstance(scheme, Corrected):
+            self.stepper = CorrectedStep(system, scheme, grid, tolerance)
+        elif isinstance(scheme, Split) and not grid.steady:
+            check_stability(system, scheme, grid.lengths[0])
+            self._split_levels = range(scheme.startup + 1, grid.whole_steps + 1)
+        self._split: SplitStep | None = None
+        #: Per scenario, the norm of an increment that the data up to the last watch can explain.
+        self.explained = np.zeros(len(initial))
+        #: The last level that the watch has passed.
+        self.watched = 0
+
+    def step(self) -> None:
+        level = self.level + 1
+        load = self.coefficients(level) @ self.shapes
+        residual = (load - self.system.stiffness(self.z)) * self.grid.lengths[level]
+        if level in self._split_levels:
+            split = self._split or self._start_splitting()
+            self.last = split(level, self.z, residual, self.last)
+        else:
+            self.last = self.stepper(level, self.z, residual, self.last)
+        self.z, self.level = self.z + self.last, level
+        if level % _WATCH_EVERY == 0:
+            self.watch()
+
+    def watch(self) -> None:
+        """Raise if the state is not finite, or has outgrown its data."""
+        when = f"by t = {self.grid.times[self.level]:g} (step {self.level})"
+        if self._split is not None and self.level in self._split_levels:
+            # Backward Euler keeps ‖δⁿ⁺¹‖_K ≤ ‖δⁿ‖_K + τ ‖fⁿ⁺¹ − fⁿ‖_K⁻¹.
+            levels = range(max(self.watched, 2), self.level + 1)
+            changes = np.diff([self.coefficients(level) for level in levels], axis=0)
+            self.explained = self.explained + abs(changes).sum(axis=0) @ self._shape_norms
+            if not (self._norm(self.last) <= _GROWTH_ALLOWED * self.explained).all():
+                raise RunError(
+                    f"The solution grew beyond what its data can explain {when}: the split scheme "
+                    'is unstable here. Use coupling = "diagonal" with the default mu and sigma, '
+                    'coupling = "symmetric", or scheme = "corrected".'
+                )
+        elif not np.isfinite(self.system.dot(self.z, self.z)).all():
+            raise RunError(f"The solution overflowed {when}. Check the units of the data.")
+        self.watched = self.level
+
+    def _norm(self, increment: np.ndarray) -> np.ndarray:
+        system = self.system
+        image = system.mass(increment) + self.grid.lengths[0] * system.stiffness(increment)
+        return np.sqrt(abs(system.dot(increment, image)))
+
+    def _start_splitting(self) -> SplitStep:
+        system, step, unsplit = self.system, self.grid.lengths[0], self.stepper
+        assert isinstance(unsplit, Unsplit) and isinstance(self.scheme, Split)
+        inverse = unsplit.solver(1)
+        self._shape_norms = step * np.sqrt(abs(system.dot(self.shapes, inverse(self.shapes))))
+        if self.level == self.scheme.startup:
+            # Splitting can spread an increment over functions that cancelled in it.
+            diagonal = inverse.matrix.getDiagonal().array.copy()
+            load = self.coefficients(self.level + 1) @ self.shapes
+            coming = inverse(step * (load - system.stiffness(self.z)))
+            if self.level == 1 and system.dot(self.initial, self.initial).any():
+                # The trace of B settles Z⁰ where the storage is zero.
+                self.last = self.z - system.solver(1, 1e-11 * step)(self.initial)
+            parts = abs(self.last) + abs(coming) + 1e-9 * abs(self.z)
+            self.explained = np.sqrt(system.dot(parts, diagonal * parts))
+        del inverse
+        unsplit.release()
+        self._split = SplitStep(system, self.scheme, step)
+        return self._split
+
+    def release(self) -> None:
+        """Free the factors, once the last step is taken."""
+        self.stepper, self._split = Unsplit(self.system, self.grid), None

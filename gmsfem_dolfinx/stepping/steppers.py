@@ -1,0 +1,125 @@
+"""One step of each scheme. States have a row per scenario.
+
+With δ⁺ = Zⁿ⁺¹ − Zⁿ, δ⁻ = Zⁿ − Zⁿ⁻¹ and r = τ (fⁿ⁺¹ − B Zⁿ), a stepper maps (r, δ⁻) to δ⁺.
+"""
+
+import numpy as np
+
+from ..errors import RunError
+from .grid import TimeGrid
+from .linear import Operator, Solver
+from .schemes import Corrected, Split
+from .system import System, block_nest
+
+_MOST_ITERATIONS = 5000
+
+
+class Unsplit:
+    """Backward Euler, BDF2 and the steady state: (a₀C + τB) δ⁺ = r + a₂ C δ⁻."""
+
+    def __init__(self, system: System, grid: TimeGrid):
+        self.system, self.grid = system, grid
+        self._key: tuple[float, float] | None = None
+        self._solver: Solver | None = None
+
+    def solver(self, level: int) -> Solver:
+        key = self.grid.stencil[level, 0], self.grid.lengths[level]
+        if self._solver is None or key != self._key:
+            self.release()
+            self._key, self._solver = key, self.system.solver(*key)
+        return self._solver
+
+    def release(self) -> None:
+        """Free the factor."""
+        self._solver = None
+
+    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+        if lag := self.grid.stencil[level, 2]:
+            residual = residual + lag * self.system.mass(last)
+        return self.solver(level)(residual, last)
+
+
+class SplitStep:
+    """(μC₁ + τσB₁) δ⁺ = r − (C − μC₁) δ⁻; or, symmetric, δ⁺ = δ⁻ + P⁻¹(r − K δ⁻).
+
+    C₁ and B₁ are the diagonal blocks, or the lower triangle with half of them. P is a forward and
+    a backward block sweep on K = C + τB.
+    """
+
+    def __init__(self, system: System, scheme: Split, step: float):
+        (mu, sigma), fields = scheme.weights, system.fields(scheme.blocks)
+        everything = np.ones((len(fields), len(fields)))
+        diagonal = np.eye(len(fields))
+        part, sweep = {
+            "diagonal": (diagonal, "additive"),
+            "triangular": (np.tril(everything) - diagonal / 2, "multiplicative"),
+            "symmetric": (everything, "symmetric_multiplicative"),
+        }[scheme.coupling]
+        self.symmetric = scheme.coupling == "symmetric"
+        implicit = block_nest(system.combination(mu, step * sigma, factored=True), fields, part)
+        self.solver = system.block_solver(implicit, fields, sweep, approximate=self.symmetric)
+        lagged = system.combination(1, step) if self.symmetric else system.weighted_mass(fields, 1 - mu * part)
+        self.lagged = Operator(lagged)
+
+    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+        increment = self.solver(residual - self.lagged(last))
+        return increment + last if self.symmetric else increment
+
+
+class CorrectedStep:
+    """Conjugate gradients on K δ⁺ = r from δ⁻, preconditioned by K's diagonal blocks.
+
+    The first iteration is a split step with the best length. Backward Euler does not amplify
+    errors in the norm of K, which bounds those of C and τB; so each step may spend its share of
+    `tolerance` times the smaller of the solution's two norms.
+    """
+
+    def __init__(self, system: System, scheme: Corrected, grid: TimeGrid, tolerance: float):
+        assert scheme.blocks is not None
+        self.system, self.grid, self.share = system, grid, tolerance / grid.steps
+        self.fields, self.iterations = system.fields(scheme.blocks), 0
+        self._length: float | None = None
+
+    def _prepare(self, level: int) -> None:
+        system, self._length = self.system, self.grid.lengths[level]
+        matrix = system.combination(self.grid.stencil[level, 0], self._length, factored=True)
+        blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
+        self.K = Operator(matrix)
+        self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
+
+    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+        if self.grid.lengths[level] != self._length:
+            self._prepare(level)
+        system, dot = self.system, self.system.dot
+        increment, residual = last.copy(), residual - self.K(last)
+        direction = self.precondition(residual)
+        product, gains, allowed = dot(residual, direction), [], None
+        for iteration in range(1, _MOST_ITERATIONS + 1):
+            image = self.K(direction)
+            length = _ratio(product, dot(direction, image))
+            increment += length[:, None] * direction
+            residual -= length[:, None] * image
+            gains.append(length * product)
+            # What the last iterations gained estimates the squared error from before them.
+            error = np.sum(gains[-(2 + iteration // 3) :], axis=0)
+            if allowed is None or (error <= allowed).all() or iteration % 8 == 0:
+                new = z + increment
+                energy = self.grid.lengths[level] * dot(new, system.stiffness(new))
+                stored = dot(new, system.mass(new))
+                smaller = np.where(stored > 0, np.minimum(energy, stored), energy)
+                allowed = np.maximum(self.share**2 * smaller, 1e-24 * (energy + stored))
+                if not (error > allowed).any():
+                    self.iterations += iteration
+                    return increment
+            step = self.precondition(residual)
+            previous, product = product, dot(residual, step)
+            direction = step + _ratio(product, previous)[:, None] * direction
+        raise RunError(
+            f"The corrected scheme did not converge in {_MOST_ITERATIONS} iterations at "
+            f't = {self.grid.times[level]:g}. Use scheme = "euler", or a larger time tolerance.'
+        )
+
+
+def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a / b, or zero for a scenario that is already exact."""
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)

@@ -1,0 +1,118 @@
+"""The matrices of C Z' + B Z = f, their blocks, and solvers for their combinations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel.collective import reduce_array
+from ..parallel.options import Options
+from .linear import Operator, Solver, method_options
+
+#: From a matrix to the default PETSc options of its solver.
+type Method = Callable[[PETSc.Mat], dict[str, Any]]
+
+# Basis functions can be dependent. Schemes solve for increments, so this excess on the diagonal
+# of a factored matrix changes no steady state, and any other by less than rounding does.
+_EXCESS = 1e-13
+
+
+def block_of(modes: np.ndarray, blocks: Sequence[int]) -> np.ndarray:
+    """The block of each mode number. The last block takes any further modes."""
+    return np.searchsorted(np.cumsum(blocks)[:-1], modes, side="right")
+
+
+def block_rows(matrix: PETSc.Mat, modes: np.ndarray, blocks: Sequence[int]) -> list[PETSc.IS]:
+    """The rows of each block that has any, from the mode numbers of the local rows. Collective."""
+    comm, block = matrix.comm.tompi4py(), block_of(modes, blocks)
+    rows = [matrix.getOwnershipRange()[0] + np.flatnonzero(block == k) for k in range(len(blocks))]
+    rows = [part for part in rows if comm.allreduce(len(part))]
+    if comm.allreduce(int((np.diff(block) < 0).sum())):
+        return [PETSc.IS().createGeneral(p.astype(PETSc.IntType), comm=matrix.comm) for p in rows]
+    firsts = matrix.getOwnershipRange()[0] + np.cumsum([0, *map(len, rows[:-1])])
+    return [
+        PETSc.IS().createStride(len(part), first, 1, comm=matrix.comm)
+        for part, first in zip(rows, firsts, strict=True)
+    ]
+
+
+def block_nest(matrix: PETSc.Mat, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:
+    """The blocks of `matrix` as a MatNest, each times its weight; zero leaves one out."""
+    blocks: list[list[PETSc.Mat | None]] = [[None] * len(fields) for _ in fields]
+    for i, j in np.argwhere((weights != 0) | np.eye(len(fields), dtype=bool)):
+        blocks[i][j] = block = matrix.createSubMatrix(fields[i], fields[j])
+        block.scale(weights[i, j])
+    nest = PETSc.Mat().createNest(blocks, isrows=fields, iscols=fields, comm=matrix.comm)
+    nest.assemble()
+    return nest
+
+
+class System:
+    """C and B, with the same pattern. Every method is collective on their communicator.
+
+    Args:
+        prefix: of the PETSc options for the unsplit solver.
+        method, block_method: choose the default solver of the whole, and of a block.
+        modes: for each local row, its place in its neighborhood; blocks are ranges of these.
+    """
+
+    def __init__(
+        self,
+        C: PETSc.Mat,
+        B: PETSc.Mat,
+        prefix: str,
+        method: Method,
+        options: Options = None,
+        modes: np.ndarray | None = None,
+        block_method: Method | None = None,
+    ):
+        self.C, self.B, self.prefix, self.options, self.modes = C, B, prefix, options, modes
+        self.method, self.block_method = method, block_method or method
+        self.comm = C.comm.tompi4py()
+        self.mass, self.stiffness = Operator(C), Operator(B)
+        self.rows = C.getLocalSize()[0]
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """One inner product per scenario."""
+        return reduce_array(self.comm, np.einsum("si,si->s", a, b))
+
+    def combination(self, c: float, b: float, factored: bool = False) -> PETSc.Mat:
+        """c C + b B."""
+        matrix = self.C.copy()
+        matrix.scale(c)
+        matrix.axpy(b, self.B, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if factored and self.modes is not None:
+            diagonal = matrix.getDiagonal()
+            diagonal.scale(1 + _EXCESS)
+            matrix.setDiagonal(diagonal)
+        return matrix
+
+    def solver(self, c: float, b: float) -> Solver:
+        """The inverse of c C + b B."""
+        matrix = self.combination(c, b, factored=True)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        defaults = method_options(self.prefix, self.method(matrix), self.options)
+        return Solver(matrix, self.prefix, defaults, self.options)
+
+    def fields(self, blocks: Sequence[int]) -> list[PETSc.IS]:
+        assert self.modes is not None
+        return block_rows(self.C, self.modes, blocks)
+
+    def weighted_mass(self, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:
+        return block_nest(self.C, fields, weights)
+
+    def block_solver(self, nest: PETSc.Mat, fields: list[PETSc.IS], sweep: str, approximate: bool) -> Solver:
+        """A fieldsplit of type `sweep` on a nest. Each block is factored once."""
+        if len(fields) == 1:
+            block = nest.getNestSubMatrix(0, 0)
+            return Solver(block, "split_", self.method(block), self.options)
+        defaults = {"ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": sweep}
+        for k in range(len(fields)):
+            prefix = f"fieldsplit_{k}_"
+            block = nest.getNestSubMatrix(k, k)
+            block.setOption(PETSc.Mat.Option.SPD, True)
+            method = self.block_method(block)
+            method = method_options("split_" + prefix, method, self.options)
+            defaults |= {prefix + name: value for name, value in method.items()}
+        return Solver(nest, "split_", defaults, self.options, fields, approximate)
