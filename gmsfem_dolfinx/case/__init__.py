@@ -1,0 +1,18 @@
+"""A case file to the arguments of the Python API. Importing this does not load DOLFINx."""
+
+from .arguments import basis_arguments, solve_arguments
+from .build import build_problem, build_scenarios
+from .inputs import Inputs, read_inputs
+from .loading import load_case
+from .schema import Case
+
+__all__ = [
+    "Case",
+    "Inputs",
+    "basis_arguments",
+    "build_problem",
+    "build_scenarios",
+    "load_case",
+    "read_inputs",
+    "solve_arguments",
+]

@@ -1,0 +1,146 @@
+"""From a case and its inputs to a `Problem` and its scenarios."""
+
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..problem.conditions import Condition, Dirichlet, Flux, Robin, Scenario, Table, Well
+from .inputs import Inputs, read_inputs
+from .schema import Case, Side
+from .values import FileField, FileTable, GeneratedField, InlineTable, MaterialField
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from ..problem.problem import Problem
+
+_BOX_SIDES = ("all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+_TAG = re.compile(r"-?[0-9]{1,9}")
+# Peak bytes per cell while a field is generated.
+_GENERATOR_BYTES = 40
+
+
+def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) -> "Problem":
+    """The mesh and the problem. Files are read unless their `inputs` are passed. Collective."""
+    inputs = inputs or read_inputs(case, comm)
+    sides = side_keys(case, inputs)
+    from .. import Problem
+
+    mesh, tags = _mesh(case, inputs, comm)
+    value = _Values(inputs, comm)
+    equation = {key: value(entry) for key, entry in case.equation}
+    if getattr(equation["kappa"], "shape", None) == (2, 2):
+        # One per axis, or this field could be taken for a tensor.
+        equation["kappa"] = [equation["kappa"]] * 2
+    return Problem(
+        mesh,
+        **equation,
+        boundary={sides[name]: value.condition(side) for name, side in case.boundary.items()},
+        active=value(case.domain.active),
+        wells=[Well(w.name, w.at, value(w.rate), w.to, w.share) for w in case.well],
+        probes={probe.name: probe.at for probe in case.probe},
+        **tags,
+    )
+
+
+def build_scenarios(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) -> list[Scenario]:
+    """The case's `[[scenario]]` tables, for `solve_scenarios`. Collective."""
+    value = _Values(inputs or read_inputs(case, comm), comm)
+    return [
+        Scenario(
+            one.name,
+            value(one.source),
+            value(one.initial),
+            {well: value(rate) for well, rate in one.rates.items()},
+        )
+        for one in case.scenario
+    ]
+
+
+def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
+    """Each side of the case under its key in `Problem.boundary`."""
+    names: dict[str, Any] = {name: name for name in _BOX_SIDES[: 1 + 2 * inputs.dim]}
+    if inputs.mesh:
+        names |= inputs.mesh.facet_names
+    return _keys("side", list(case.boundary), names, numbered=inputs.mesh is not None)
+
+
+def _keys(what: str, given: list[str], names: dict[str, Any], numbered: bool) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for name in given:
+        if name not in names and not (numbered and _TAG.fullmatch(name)):
+            raise unknown(what, name, [*names, *["a tag's number"] * numbered])
+        key = names[name] if name in names else int(name)
+        if same := [other for other in keys if keys[other] == key]:
+            raise InputError(f"{same[0]!r} and {name!r} are the same {what}.")
+        keys[name] = key
+    return keys
+
+
+def _mesh(case: Case, inputs: Inputs, comm: "MPI.Comm") -> tuple[Any, dict[str, Any]]:
+    from ..problem.meshes import box_mesh, mesh_from_arrays, tags_from_arrays
+
+    file = inputs.mesh
+    if file is None:
+        cells = [count * case.domain.refine for count in inputs.cells]
+        return box_mesh(comm, inputs.size, cells, inputs.origin), {}
+    mesh, tags = mesh_from_arrays(comm, file.cell_type, file.points, file.cells), {}
+    if file.cell_tags is not None:
+        tags["cell_tags"] = tags_from_arrays(mesh, inputs.dim, file.cells, file.cell_tags)
+    if file.facets is not None and file.facet_tags is not None:
+        # A facet can be in several groups but hold one tag, which must be one that the case names.
+        named = [key for key in side_keys(case, inputs).values() if isinstance(key, int)]
+        used = np.isin(file.facet_tags, named)
+        facets = file.facets[used]
+        if comm.bcast(len(np.unique(np.sort(facets), axis=0)) < len(facets)):
+            raise InputError("Two sides that the case names share facets of the mesh.")
+        tags["facet_tags"] = tags_from_arrays(mesh, inputs.dim - 1, facets, file.facet_tags[used])
+    return mesh, tags
+
+
+class _Values:
+    """Turns the entries of a case into coefficients. Collective."""
+
+    def __init__(self, inputs: Inputs, comm: "MPI.Comm"):
+        self.inputs, self.comm = inputs, comm
+
+    def __call__(self, entry: Any) -> Any:
+        if isinstance(entry, list):
+            return [self(one) for one in entry]
+        if isinstance(entry, FileField | FileTable):
+            return self.inputs.of(entry)
+        if isinstance(entry, InlineTable):
+            return Table(**entry.given())
+        if isinstance(entry, GeneratedField):
+            return self._generated(entry)
+        return self._by_material(entry) if isinstance(entry, MaterialField) else entry
+
+    def condition(self, side: Side) -> Condition:
+        if side.transfer is not None:
+            return Robin(self(side.transfer), self(side.ambient or 0.0))
+        return Flux(self(side.flux)) if side.value is None else Dirichlet(self(side.value))
+
+    def _generated(self, entry: GeneratedField) -> np.ndarray:
+        from ..parallel.collective import together
+        from ..parallel.environment import require_memory
+        from ..problem.generators import GENERATORS
+
+        cells = entry.cells or self.inputs.cells
+        if len(cells) != self.inputs.dim:
+            raise InputError(
+                f'generate = "{entry.generate}" needs its own `cells` here, with '
+                f"{self.inputs.dim} entries."
+            )
+        need = _GENERATOR_BYTES * math.prod(cells)
+        require_memory(self.comm, need, f"Generating {list(cells)} cells", "Use fewer cells.")
+        with together(self.comm):
+            return GENERATORS[entry.generate](cells, **entry.given("generate", "cells"))
+
+    def _by_material(self, entry: MaterialField) -> dict[int, Any]:
+        if self.inputs.mesh is None:
+            raise InputError("`values` with no `file` is by material tag, and needs domain.mesh.")
+        tags = _keys("material", list(entry.values), self.inputs.mesh.cell_names, numbered=True)
+        return {tags[name]: value for name, value in entry.values.items()}

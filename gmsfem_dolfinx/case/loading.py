@@ -1,0 +1,69 @@
+"""Find a case, read its TOML, and validate it."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..errors import InputError, unknown
+from ..io.readers import read_text
+from .complaints import syntax_message, validation_message
+from .overrides import apply_overrides
+from .schema import Case
+
+_BUNDLED = Path(__file__).with_name("bundled")
+TEMPLATE = _BUNDLED / "template.toml"
+MAX_BYTES = 2**22
+# tomllib's work grows with the square of the parts in a key.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){30}""")
+
+
+def bundled_cases() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUNDLED.glob("example*.toml"))}
+
+
+def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
+    """A bundled case or a TOML file, changed by `overrides` such as "time.step=0.01". Serial."""
+    path = _find(os.fspath(name_or_path))
+    data = _tables(path)
+    apply_overrides(data, overrides)
+    try:
+        case = Case.model_validate(data)
+    except ValidationError as error:
+        raise InputError(f"{name_or_path}: {validation_message(error)}") from None
+    case._name = path.stem
+    case._folder = Path() if path.parent == _BUNDLED else path.parent
+    return case
+
+
+def _find(given: str) -> Path:
+    bundled = bundled_cases()
+    for path in (given, bundled.get(given), given + ".toml"):
+        if path and os.path.isfile(path):
+            return Path(path)
+    if os.path.exists(given):
+        raise InputError(f"{given} is not a file. Name the case's TOML file.")
+    if re.fullmatch(r"\w+", given):
+        raise InputError(f"There is no file {given}. {unknown('bundled case', given, bundled)}")
+    raise InputError(f"There is no case file {given}.")
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > MAX_BYTES or len(text := read_text(path)) > MAX_BYTES:
+        raise InputError(
+            f"{path}: a case file may have {MAX_BYTES >> 20} MiB. Keep data in files of their own."
+        )
+    # Text pasted from a web page or a word processor has these for spaces.
+    text = text.translate({0xA0: " ", 0x202F: " ", 0x200B: None})
+    try:
+        if _LONG_KEY.search(text):
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: its keys, lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {syntax_message(error, text)}") from None

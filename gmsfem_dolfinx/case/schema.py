@@ -1,0 +1,186 @@
+"""The tables of a case file. docs/case-file.md describes every key."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from ..errors import InputError, unknown
+from ..stepping.grid import TimeGrid
+from ..stepping.schemes import Corrected, Scheme, Split, check_scheme
+from .values import (
+    Count,
+    Counts,
+    FileName,
+    Fraction,
+    Kappa,
+    Name,
+    Point,
+    Positive,
+    Section,
+    Spatial,
+    Timed,
+)
+
+PAPER_KEYS = ("weight", "partition", "snapshots", "orthonormalize")
+SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
+
+
+class Domain(Section):
+    size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
+    cells: Counts | None = None
+    origin: Point | None = None
+    refine: Count = 1
+    active: Spatial | None = None
+    mesh: FileName | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        box = self.given("refine", "active", "mesh")
+        if self.mesh and (box or self.refine > 1):
+            raise InputError(f"A mesh is used as it is: leave out {next(iter(box), 'refine')}.")
+        if len({len(entries) for entries in box.values()}) > 1:
+            raise InputError(f"{' and '.join(box)} must have the same number of entries.")
+        return self
+
+
+class Equation(Section):
+    kappa: Kappa
+    storage: Spatial = 1.0
+    source: Spatial = 0.0
+    initial: Spatial = 0.0
+
+
+class Side(Section):
+    value: Timed | None = None
+    flux: Timed | None = None
+    transfer: Spatial | None = None
+    ambient: Timed | None = None
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if set(self.given()) not in ({"value"}, {"flux"}, {"transfer"}, {"transfer", "ambient"}):
+            raise InputError("A side takes one of value, flux, or transfer with ambient.")
+        return self
+
+
+class Well(Section):
+    name: Name
+    at: Point
+    to: Point | None = None
+    rate: Timed
+    share: Literal["length", "kappa"] = "length"
+
+
+class Probe(Section):
+    name: Name
+    at: Point
+
+
+class Scenario(Section):
+    name: Name
+    source: Spatial | None = None
+    initial: Spatial | None = None
+    rates: dict[str, Timed] = {}
+
+
+class Basis(Section):
+    coarse: Counts | None = None
+    method: Literal["transient", "gmsfem"] = "transient"
+    modes: Count | None = None
+    tolerance: Fraction | None = None
+    end: Positive | None = None
+    boundary_nodes: bool = True
+    oversampling: float | None = None
+    weight: str | None = None
+    partition: str | None = None
+    snapshots: str | None = None
+    orthonormalize: bool | None = None
+    file: FileName | None = None
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.modes and self.tolerance:
+            raise InputError("Give either modes or a tolerance, not both.")
+        return self
+
+
+class Time(Section):
+    end: Positive
+    step: Positive
+    scheme: Literal["auto", "euler", "bdf2", "split", "corrected"] | None = None
+    split: Annotated[list[Count], Field(min_length=1)] | None = None
+    mu: Positive | None = None
+    sigma: Positive | None = None
+    coupling: str | None = None
+    startup: Count | None = None
+    allow_unstable: bool | None = None
+    tolerance: Fraction = 1e-3
+    placement: Literal["auto", "whole", "blocks", "rows"] = "auto"
+
+    def chosen_scheme(self) -> Scheme:
+        """A named scheme passes over the keys that it has no use for."""
+        options = {key: value for key, value in self.given().items() if key in SPLIT_KEYS}
+        if self.scheme == "split" or (self.scheme is None and (self.split or options)):
+            if self.split is None:
+                wanted = 'scheme = "split"' if self.scheme else next(iter(options))
+                raise InputError(f"{wanted} needs the blocks, as in split = [1, 5].")
+            return Split(self.split, **options)
+        return Corrected(self.split) if self.scheme == "corrected" else self.scheme or "auto"
+
+    @model_validator(mode="after")
+    def _can_step(self) -> Self:
+        TimeGrid(self.end, self.step)
+        self.chosen_scheme()
+        return self
+
+
+class Output(Section):
+    every: Annotated[int, Field(ge=0, le=10**9)] | None = None
+    estimate: bool = True
+    pictures: bool = True
+    checkpoint: bool = True
+    checkpoint_seconds: Positive = 300.0
+    checkpoint_steps: Count | None = None
+
+
+class Case(Section):
+    """A validated case file. No file that it names has been read."""
+
+    domain: Domain = Field(default_factory=Domain)
+    equation: Equation
+    boundary: dict[Name, Side] = {}
+    well: list[Well] = []
+    probe: list[Probe] = []
+    scenario: list[Scenario] = []
+    basis: Basis = Field(default_factory=Basis)
+    time: Time | None = None
+    output: Output = Field(default_factory=Output)
+
+    _name: str = PrivateAttr("case")
+    _folder: Path = PrivateAttr(Path())
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def path(self, file: str) -> Path:
+        """Where a file that the case names is."""
+        path = Path.home() / file[2:] if file.startswith("~/") else self._folder / file
+        # A case written on Windows.
+        return Path(str(path).replace("\\", "/"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for table in ("well", "probe", "scenario"):
+            for name, count in Counter(entry.name for entry in getattr(self, table)).items():
+                if count > 1:
+                    raise InputError(f"{count} {table}s are named {name!r}.")
+        wells = [well.name for well in self.well]
+        for scenario in self.scenario:
+            for name in sorted(set(scenario.rates) - set(wells)):
+                raise unknown(f"well in scenario {scenario.name!r}:", name, wells)
+        if self.time:
+            check_scheme(self.time.chosen_scheme(), self.basis.modes)
+        return self

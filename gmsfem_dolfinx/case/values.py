@@ -1,0 +1,184 @@
+"""The kinds of value in a case file: numbers, names, expressions, fields and time tables."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    model_validator,
+)
+
+from ..errors import InputError, unknown
+from ..problem.conditions import Table
+from ..problem.expression import Expression
+
+
+class Section(BaseModel):
+    """A TOML table with known keys. No value is converted from another type."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return data
+
+    def given(self, *without: str) -> dict[str, Any]:
+        """The keys that have a value."""
+        return {key: value for key, value in self if value is not None and key not in without}
+
+
+def walk(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Everything inside a section, with its dotted key. Lists count from 1."""
+    yield key, value
+    if isinstance(value, list):
+        value = {str(number): entry for number, entry in enumerate(value, 1)}
+    if isinstance(value, Section | dict):
+        for name, entry in dict(value).items():
+            yield from walk(entry, f"{key}.{name}" if key else name)
+
+
+def _parsed(text: str) -> str:
+    if re.fullmatch(r"[^()]*\.[A-Za-z]\w+", text):
+        raise InputError(
+            f'{text!r} is not an expression. To read a file, write {{ file = "..." }}.'
+        )
+    Expression(text)
+    return text
+
+
+def _plain(text: str) -> str:
+    if not text.strip() or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", text):
+        raise InputError(f"{text!r} is empty or holds a control character.")
+    return text
+
+
+Formula = Annotated[str, AfterValidator(_parsed)]
+Name = Annotated[str, Field(max_length=200), AfterValidator(_plain)]
+FileName = Annotated[str, Field(max_length=4000), AfterValidator(_plain)]
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Point = Annotated[list[float], Field(min_length=2, max_length=3)]
+Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
+
+
+class FileField(Section):
+    """The arguments of `read_field`."""
+
+    file: FileName
+    name: str | None = None
+    shape: Counts | None = None
+    layer: Count | None = None
+    values: dict[str, float] | None = None
+    threshold: float | None = None
+    scale: float | None = None
+    floor: float | None = None
+    axes: str | None = None
+    flip: Annotated[str, Tag("<text>")] | Annotated[list[str], Tag("<list>")] | None = None
+    dtype: str | None = None
+    format: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+_GENERATOR_KEYS = {
+    "channels": ("count", "width"),
+    "inclusions": ("count", "radius"),
+    "lognormal": ("correlation",),
+}
+
+
+class GeneratedField(Section):
+    generate: Literal["channels", "inclusions", "lognormal"]
+    contrast: Annotated[float, Field(ge=1)] = 1e4
+    seed: Annotated[int, Field(ge=0)] = 0
+    cells: Counts | None = None
+    count: Count | None = None
+    width: Positive | None = None
+    radius: Positive | None = None
+    correlation: Annotated[float, Tag("<number>")] | Annotated[Point, Tag("<list>")] | None = None
+
+    @model_validator(mode="after")
+    def _own_keys(self) -> Self:
+        valid = ("generate", "contrast", "seed", "cells", *_GENERATOR_KEYS[self.generate])
+        for key in self.given(*valid):
+            raise unknown(f"key of {self.generate}", key, valid)
+        return self
+
+
+def _kind(value: Any) -> str:
+    """Which member of a union a value is meant as, so that only its complaint is shown."""
+    if isinstance(value, Section):
+        value = value.given()
+    if not isinstance(value, dict):
+        return {str: "<text>", list: "<list>"}.get(type(value), "<number>")
+    if "generate" in value:
+        return "<generated>"
+    return "<inline>" if "file" not in value and {"values", "times"} & set(value) else "<file>"
+
+
+def _one_of(wanted: str) -> Discriminator:
+    return Discriminator(_kind, custom_error_type="kind", custom_error_message=f"must be {wanted}")
+
+
+_Scalar = Annotated[float, Tag("<number>")] | Annotated[Formula, Tag("<text>")]
+
+
+class MaterialField(Section):
+    """A value for each material tag, or physical name, of a mesh file."""
+
+    values: dict[str, Annotated[_Scalar, _one_of("a number or an expression")]]
+
+
+_Spatial = (
+    _Scalar
+    | Annotated[FileField, Tag("<file>")]
+    | Annotated[GeneratedField, Tag("<generated>")]
+    | Annotated[MaterialField, Tag("<inline>")]
+)
+Spatial = Annotated[_Spatial, _one_of('a number, an expression or a table like { file = "..." }')]
+Kappa = Annotated[
+    _Spatial | Annotated[list[Spatial], Field(min_length=2, max_length=3), Tag("<list>")],
+    _one_of("a field, or one per axis"),
+]
+
+
+class FileTable(Section):
+    file: FileName
+    name: Annotated[str, Tag("<text>")] | Annotated[int, Tag("<number>")] | None = None
+    decimal: Literal[".", ","] | None = None
+    interpolation: Literal["linear", "step"] = "linear"
+
+
+class InlineTable(Section):
+    times: list[float]
+    values: list[float]
+    interpolation: Literal["linear", "step"] = "linear"
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        Table(**self.given())
+        return self
+
+
+def _from_pairs(value: Any) -> Any:
+    if isinstance(value, list) and all(isinstance(row, list) and len(row) == 2 for row in value):
+        return {"times": [row[0] for row in value], "values": [row[1] for row in value]}
+    return value
+
+
+Timed = Annotated[
+    _Scalar | Annotated[FileTable, Tag("<file>")] | Annotated[InlineTable, Tag("<inline>")],
+    _one_of("a number, an expression or a time table"),
+    BeforeValidator(_from_pairs),
+]

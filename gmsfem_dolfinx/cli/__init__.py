@@ -1,0 +1,29 @@
+"""The `gmsfem` command."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, 2 for bad input, or 1 for a failed run."""
+    # BLAS reads these when NumPy loads, so nothing above may import it.
+    for name in _THREAD_VARIABLES:
+        os.environ.setdefault(name, "1")
+    # Python would not see Ctrl-C while a rank waits in MPI. Files are safe at any moment.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    from .commands import dispatch
+    from .failure import guarded
+
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    return guarded(lambda: dispatch(tokens))

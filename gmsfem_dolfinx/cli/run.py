@@ -1,0 +1,105 @@
+"""`gmsfem run`, from the problem to the closing table."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from ..case import Case, Inputs, basis_arguments, build_problem, build_scenarios, solve_arguments
+from ..case.build import side_keys
+from ..errors import AccuracyWarning
+from ..fine.space import fine_space
+from ..io import folder as files
+from ..io.basis_file import load_basis
+from ..parallel.collective import on_root
+from ..parallel.options import parse_options
+from ..problem.problem import Problem
+from ..simulation import Run, build_basis
+from ..stepping.grid import TimeGrid
+from .destination import Destination
+from .marching import march
+from .recorder import Recorder, check_room
+from .stopwatch import Stopwatch
+from .stored import store_basis, stored_basis
+from .summary import Summary
+from .terminal import Terminal
+
+
+def run_case(
+    comm: MPI.Comm,
+    case: Case,
+    inputs: Inputs,
+    destination: Destination,
+    comparisons: Sequence[str],
+    petsc: str | None,
+    watch: Stopwatch,
+) -> None:
+    """Collective."""
+    terminal = Terminal(comm)
+    parse_options(petsc)
+    for note in inputs.notes:
+        terminal.note(note)
+    with watch("setup"):
+        problem = build_problem(case, comm, inputs)
+        space = fine_space(problem)
+        scenarios = build_scenarios(case, comm, inputs) or None
+    arguments = solve_arguments(case) | {"scenarios": scenarios, "petsc_options": petsc}
+    estimate = arguments.pop("estimate")
+    check_room(case, TimeGrid(arguments["end"], arguments["step"]), space, destination.folder)
+    sides = {str(key): name for name, key in side_keys(case, inputs).items()}
+
+    with terminal.progress_bars(), warnings.catch_warnings():
+        # Each is shown below, from `Solution.warnings`.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        run = _start(case, problem, destination, arguments, terminal, watch)
+        # All input has passed by now, so earlier results may go.
+        with watch("output"):
+            recorder = Recorder(case, run, space, destination, sides)
+        first = run.level
+        march(run, recorder, case.output, watch)
+        solutions = run.finish(estimate)
+        with watch("output"):
+            recorder.finish(solutions)
+        for name, solution in zip(recorder.names, solutions, strict=True):
+            for note in solution.notes:
+                terminal.note(note)
+            for warning in solution.warnings:
+                terminal.warn(f"{name}: {warning}" if name else warning)
+
+        summary = Summary(case, inputs, run, solutions, sides, watch, terminal, petsc, first)
+        on_root(comm, lambda: summary.write(recorder.folder))
+        for reference in dict.fromkeys(comparisons):
+            unsplit = arguments | {"scheme": "bdf2" if run.scheme == "bdf2" else "euler"}
+            basis = None if reference == "fine" else run.basis
+            others = Run(problem, basis, **unsplit, enrich=False).finish(estimate=False)
+            summary.compare(reference, others)
+            on_root(comm, lambda: summary.write(recorder.folder))
+    terminal.table(case.name, summary.rows())
+    terminal.say(f"Results are in {recorder.folder}")
+
+
+def _start(
+    case: Case,
+    problem: Problem,
+    destination: Destination,
+    arguments: dict[str, Any],
+    terminal: Terminal,
+    watch: Stopwatch,
+) -> Run:
+    if destination.checkpoint and destination.folder:
+        saved = load_basis(destination.folder / files.BASIS, problem)
+        run = Run(problem, saved, **arguments, enrich=False)
+        run.restore(destination.checkpoint.state)
+        terminal.note(f"Resuming at step {run.level} of {run.grid.steps}.")
+        return run
+    stored, options = stored_basis(case, problem, terminal), arguments["petsc_options"]
+    run = Run(
+        problem,
+        stored or build_basis(problem, **basis_arguments(case), petsc_options=options),
+        **arguments,
+    )
+    if run.basis is not None and run.basis is not stored:
+        with watch("output"):
+            store_basis(case, problem, run.basis, terminal)
+    return run

@@ -1,0 +1,165 @@
+"""Draw fields and histories. Serial, and needs no display."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from .atomic import replacing
+from .history import read_history
+from .raster import sections
+
+MOST_ANIMATED = 50
+_MOST_LABELLED = 12
+# Beyond this ratio of its sides, a box is stretched to be readable.
+_THINNEST = 5
+
+
+@dataclass(frozen=True)
+class _Panel:
+    title: str
+    colours: str
+    #: One per section.
+    images: list[np.ndarray]
+    limits: tuple[float, float] | None = None
+
+
+def _range(images: Sequence[np.ndarray]) -> np.ndarray:
+    finite = np.concatenate([image[np.isfinite(image)] for image in images])
+    return np.array([finite.min(), finite.max()]) if finite.size else np.zeros(2)
+
+
+def _limits(images: Sequence[np.ndarray]) -> tuple[float, float]:
+    low, high = _range(images)
+    # Rounding in a constant field is not a pattern.
+    margin = 0 if high - low > 1e-12 * abs(high) else 0.1 * abs(high) or 0.1
+    return low - margin, high + margin
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=120, pil_kwargs={"compress_level": 3})
+
+
+def animated_frames(count: int) -> list[int]:
+    return np.unique(np.rint(np.linspace(0, count - 1, MOST_ANIMATED)).astype(int)).tolist()
+
+
+def save_animation(images: Sequence[Image.Image], path: Path) -> None:
+    with replacing(path) as temporary:
+        images[0].save(temporary, save_all=True, append_images=images[1:], duration=150, loop=0)
+
+
+class Painter:
+    """Pictures of the fields in an open solution.h5, each beside log κ."""
+
+    def __init__(self, file: h5py.File):
+        self.file, self.sections = file, sections(file)
+        self.frames, self.has_error = file["written"][:].tolist()
+        kappa = [np.log10(section.of_cells(file["kappa"])) for section in self.sections]
+        self._kappa = _Panel("log₁₀ κ", "viridis", kappa)
+
+    def solution(self, path: Path, scenario: int, name: str) -> None:
+        _save(self._figure([self._kappa, self._u(scenario, self.frames - 1)], name)[0], path)
+
+    def error(self, path: Path, scenario: int, name: str) -> None:
+        panel = _Panel("estimated error of the basis", "magma", self._nodal(f"error/{scenario}"))
+        _save(self._figure([self._kappa, panel], name)[0], path)
+
+    def medium(self, path: Path, name: str, lines: list[np.ndarray], points: dict) -> None:
+        """κ with the coarse grid's `lines` along each axis, and named `points`."""
+        figure, [column] = self._figure([self._kappa], name, width=8)
+        for section, image in zip(self.sections, column, strict=True):
+            (a, b), axes = section.axes, image.axes
+            axes.vlines(lines[a], *section.extent[2:], colors="w", linewidths=0.5, alpha=0.7)
+            axes.hlines(lines[b], *section.extent[:2], colors="w", linewidths=0.5, alpha=0.7)
+            for label, at in points.items():
+                axes.plot(at[a], at[b], "o", color="r", markeredgecolor="w", clip_on=False)
+                if len(points) <= _MOST_LABELLED:
+                    box = {"facecolor": "w", "alpha": 0.8, "linewidth": 0, "pad": 1}
+                    where = {"xytext": (6, 6), "textcoords": "offset points"}
+                    axes.annotate(label, (at[a], at[b]), parse_math=False, bbox=box, **where)
+            axes.axis(section.extent)
+        _save(figure, path)
+
+    def animation(self, path: Path, scenario: int, name: str) -> None:
+        frames = animated_frames(self.frames)
+        ranges = [_range(self._nodal(f"u/{scenario}/{k}")) for k in frames]
+        first = self._u(scenario, 0)
+        panel = _Panel(first.title, first.colours, first.images, _limits(ranges))
+        figure, (_, column) = self._figure([self._kappa, panel], name)
+        canvas, images = FigureCanvasAgg(figure), []
+        for frame in frames:
+            panel = self._u(scenario, frame)
+            for image, values in zip(column, panel.images, strict=True):
+                image.set_data(values)
+            old = column[0].axes.get_title().partition("\n")
+            column[0].axes.set_title(panel.title + old[1] + old[2])
+            canvas.draw()
+            figure.set_layout_engine("none")
+            images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        save_animation(images, path)
+
+    def _nodal(self, dataset: str) -> list[np.ndarray]:
+        return [section.of_nodes(self.file[dataset]) for section in self.sections]
+
+    def _u(self, scenario: int, frame: int) -> _Panel:
+        time, steady = self.file["times"][frame], not self.file["times"][-1]
+        title = "u, steady state" if steady else f"u at t = {time:g}"
+        return _Panel(title, "inferno", self._nodal(f"u/{scenario}/{frame}"))
+
+    def _figure(
+        self, panels: list[_Panel], name: str, width: float = 11
+    ) -> tuple[Figure, list[list[Any]]]:
+        """A column for each panel, and a row for each section."""
+        boxes = [np.diff(section.extent)[::2] for section in self.sections]
+        ratios = np.clip([tall / wide for wide, tall in boxes], 1 / _THINNEST, _THINNEST)
+        side = min(width / len(panels) - 1.6, (7 if len(boxes) == 1 else 10) / ratios.sum())
+        size = max(side + 1.7, 3.5) * len(panels), side * ratios.sum() + 0.9 * len(boxes) + 0.4
+        figure = Figure(size, layout="constrained")
+        figure.suptitle(name, parse_math=False)
+        grid = figure.subplots(len(boxes), len(panels), squeeze=False, height_ratios=ratios)
+        columns = []
+        for panel, column in zip(panels, grid.T, strict=True):
+            low, high = panel.limits or _limits(panel.images)
+            style = {"cmap": panel.colours, "vmin": low, "vmax": high, "interpolation": "nearest"}
+            images = []
+            for row, (axes, section) in enumerate(zip(column, self.sections, strict=True)):
+                values, extent = panel.images[row], section.extent
+                images.append(axes.imshow(values, origin="lower", extent=extent, **style))
+                cuts = zip(section.normal, section.position, strict=True)
+                title = [panel.title] * (row == 0) + [f"{'xyz'[a]} = {at:g}" for a, at in cuts]
+                xlabel, ylabel = ("xyz"[axis] for axis in section.axes)
+                axes.set(title="\n".join(title), xlabel=xlabel, ylabel=ylabel, facecolor="0.85")
+                axes.set(aspect="auto", box_aspect=ratios[row])
+            figure.colorbar(images[0], ax=list(column), aspect=10 + 3 * size[1])
+            columns.append(images)
+        return figure, columns
+
+
+def draw_history(source: Path, path: Path, name: str) -> None:
+    times, groups = read_history(source)
+    labels = {"probes": "u at the probes", "inflow": "inflow", "stored": "stored amount"}
+    groups = {group: columns for group, columns in groups.items() if columns}
+    figure = Figure((8, 0.6 + 2.4 * len(groups)), layout="constrained")
+    figure.suptitle(name, parse_math=False)
+    rows = figure.subplots(len(groups), 1, sharex=True, squeeze=False)[:, 0]
+    for axes, (group, columns) in zip(rows, groups.items(), strict=True):
+        # An inflow is a rate over a step, so level 0 has none.
+        shown = slice(int(group == "inflow" and len(times) > 1), None)
+        style = ".-" if len(times) < 30 else "-"
+        lines = [axes.plot(times[shown], values[shown], style)[0] for values in columns.values()]
+        axes.set_ylabel(labels[group])
+        axes.grid(alpha=0.3)
+        if group != "stored" and len(lines) <= _MOST_LABELLED:
+            legend = axes.legend(lines, list(columns), loc="upper left", bbox_to_anchor=(1, 1))
+            for text in legend.get_texts():
+                text.set_parse_math(False)
+    rows[-1].set_xlabel("time")
+    _save(figure, path)

@@ -1,0 +1,69 @@
+"""The XML that lets ParaView and pyvista read solution.h5.
+
+It has one temporal collection, all fields in every step, no includes and an explicit precision:
+the one form that all of their readers take, in double precision.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from xml.sax.saxutils import escape, quoteattr
+
+from .atomic import replacing
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The sizes of a stored mesh, and the names of its cell fields."""
+
+    cell_type: str
+    nodes: int
+    cells: int
+    vertices: int
+    cell_fields: tuple[str, ...]
+
+
+def write_xdmf(
+    path: Path,
+    data: str,
+    outline: Outline,
+    times: Sequence[float],
+    scenario: int,
+    name: str,
+    with_error: bool,
+) -> None:
+    """Describe the first frames of one scenario. `data` is the HDF5 file, relative to `path`."""
+
+    def item(dataset: str, *shape: int, kind: str = "Float") -> str:
+        return (
+            f'<DataItem Dimensions="{" ".join(map(str, shape))}" NumberType="{kind}" '
+            f'Precision="8" Format="HDF">{escape(data)}:/{dataset}</DataItem>'
+        )
+
+    def attribute(field: str, dataset: str, center: str) -> str:
+        values = item(dataset, outline.nodes if center == "Node" else outline.cells)
+        return (
+            f'<Attribute Name="{field}" AttributeType="Scalar" Center="{center}">{values}'
+            "</Attribute>\n"
+        )
+
+    mesh = (
+        f'<Topology TopologyType="{outline.cell_type.title()}" NumberOfElements="{outline.cells}">'
+        f"{item('cells', outline.cells, outline.vertices, kind='Int')}</Topology>\n"
+        f'<Geometry GeometryType="XYZ">{item("points", outline.nodes, 3)}</Geometry>\n'
+    )
+    steady = "".join(attribute(field, field, "Cell") for field in outline.cell_fields)
+    if with_error:
+        steady += attribute("error", f"error/{scenario}", "Node")
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8") as file:
+        file.write(
+            '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+            f"<Grid Name={quoteattr(name or 'solution')} "
+            'GridType="Collection" CollectionType="Temporal">\n'
+        )
+        for frame, time in enumerate(times):
+            file.write(
+                f'<Grid Name="mesh" GridType="Uniform">\n<Time Value="{float(time)!r}"/>\n{mesh}'
+                f"{attribute('u', f'u/{scenario}/{frame}', 'Node')}{steady}</Grid>\n"
+            )
+        file.write("</Grid>\n</Domain>\n</Xdmf>\n")
