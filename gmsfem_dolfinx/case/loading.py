@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..errors import InputError, unknown
-from ..io.readers import read_text
+from ..io.readers.text import is_guessed, read_text
 from .complaints import syntax_message, validation_message
 from .overrides import apply_overrides
 from .schema import Case
@@ -62,8 +62,15 @@ def _tables(path: Path) -> dict[str, Any]:
     try:
         if _LONG_KEY.search(text):
             raise RecursionError
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
+        values = repr(data)
     except RecursionError:
         raise InputError(f"{path}: its keys, lists or tables are nested too deeply.") from None
     except ValueError as error:
         raise InputError(f"{path}: {syntax_message(error, text)}") from None
+    # A few Western accents are safe to guess; whole words in another script are not.
+    if (word := re.search(r"[^\x00-\xff]{2,}", values)) and is_guessed(path):
+        raise InputError(
+            f"{path}: its encoding is unknown, so {word[0]!r} may be misread. Save it as UTF-8."
+        )
+    return data

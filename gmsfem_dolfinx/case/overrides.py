@@ -56,7 +56,7 @@ def _assign(data: dict[str, Any], parts: tuple[str, ...], value: Any) -> None:
         raise InputError(f"the case has no [[{parts[0]}]].")
     holder: Any = data
     for depth, part in enumerate(parts, 1):
-        slot = _position(holder, part) if isinstance(holder, list) else part
+        slot: Any = _position(holder, part) if isinstance(holder, list) else part
         if depth == len(parts):
             holder[slot] = value
             return

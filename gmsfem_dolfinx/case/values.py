@@ -121,7 +121,8 @@ def _kind(value: Any) -> str:
     if isinstance(value, Section):
         value = value.given()
     if not isinstance(value, dict):
-        return {str: "<text>", list: "<list>"}.get(type(value), "<number>")
+        kinds: dict[type, str] = {str: "<text>", list: "<list>"}
+        return kinds.get(type(value), "<number>")
     if "generate" in value:
         return "<generated>"
     return "<inline>" if "file" not in value and {"values", "times"} & set(value) else "<file>"

@@ -19,7 +19,7 @@ app = App(
     name="gmsfem",
     help="Multiscale simulation of diffusion in high-contrast media.",
     version=__version__,
-    default_parameter=Parameter(negative=()),
+    default_parameter=Parameter(negative=(), show_default=False),
 )
 
 Overrides = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
@@ -58,7 +58,7 @@ def run(
     *,
     out: Path | None = None,
     overrides: Overrides = None,
-    compare: str = "",
+    compare: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
     petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
@@ -80,7 +80,7 @@ def run(
     from .destination import find_destination
     from .stopwatch import Stopwatch
 
-    comparisons = [word.strip() for word in compare.split(",") if word.strip()]
+    comparisons = [word.strip() for word in (compare or "").split(",") if word.strip()]
     for word in set(comparisons).difference(_COMPARISONS):
         raise unknown("comparison", word, _COMPARISONS)
     comm, loaded, watch = _world(), _load(case, overrides), Stopwatch()
@@ -99,7 +99,7 @@ def check(case: str, /, *, out: Path = Path("results"), overrides: Overrides = N
 
     Args:
         case: A TOML file, or a bundled case.
-        out: The folder for the picture, NAME-check.png.
+        out: The folder for the picture, NAME-check.png. By default results/.
         overrides: KEY=VALUE changes one key of the case. May be repeated.
     """
     from ..case import read_inputs

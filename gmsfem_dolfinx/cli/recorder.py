@@ -83,7 +83,7 @@ class Recorder:
         kept = on_root(self.comm, lambda: self._kept_levels(destination))
         self.folder = on_root(self.comm, lambda: destination.claim(case.name))
         self.places = files.scenario_folders(self.folder, self.names)
-        on_root(self.comm, lambda: [files.make(place) for place in self.places])
+        on_root(self.comm, lambda: files.make(*self.places))
         self._basis_saved, self._index_due = resumed, 0.0
 
         coming = planned_levels(case, run.grid)

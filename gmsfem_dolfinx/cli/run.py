@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from ..case import Case, Inputs, basis_arguments, build_problem, build_scenarios, solve_arguments
 from ..case.build import side_keys
 from ..errors import AccuracyWarning
+from ..fine.forcing import evaluate_forcing
 from ..fine.space import fine_space
 from ..io import folder as files
 from ..io.basis_file import load_basis
 from ..parallel.collective import on_root
 from ..parallel.options import parse_options
+from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..simulation import Run, build_basis
 from ..stepping.grid import TimeGrid
@@ -94,6 +97,11 @@ def _start(
         terminal.note(f"Resuming at step {run.level} of {run.grid.steps}.")
         return run
     stored, options = stored_basis(case, problem, terminal), arguments["petsc_options"]
+    if stored is None:
+        # Data that cannot be evaluated should not have to wait for the basis.
+        times = np.array([0.0, arguments["end"] or 0.0])
+        with watch("setup"):
+            evaluate_forcing(problem, times, arguments["scenarios"] or [Scenario("")])
     run = Run(
         problem,
         stored or build_basis(problem, **basis_arguments(case), petsc_options=options),

@@ -56,11 +56,12 @@ def clear(folder: Path, names: Sequence[str] = OWN_NAMES) -> None:
             empty.rmdir()
 
 
-def make(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise write_failure(folder, error) from error
+def make(*folders: Path) -> None:
+    for folder in folders:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise write_failure(folder, error) from error
 
 
 def _nearest_existing(folder: Path) -> Path:

@@ -122,13 +122,18 @@ class Painter:
         ratios = np.clip([tall / wide for wide, tall in boxes], 1 / _THINNEST, _THINNEST)
         side = min(width / len(panels) - 1.6, (7 if len(boxes) == 1 else 10) / ratios.sum())
         size = max(side + 1.7, 3.5) * len(panels), side * ratios.sum() + 0.9 * len(boxes) + 0.4
-        figure = Figure(size, layout="constrained")
+        figure = Figure(size, layout="compressed")
         figure.suptitle(name, parse_math=False)
         grid = figure.subplots(len(boxes), len(panels), squeeze=False, height_ratios=ratios)
         columns = []
         for panel, column in zip(panels, grid.T, strict=True):
             low, high = panel.limits or _limits(panel.images)
-            style = {"cmap": panel.colours, "vmin": low, "vmax": high, "interpolation": "nearest"}
+            style = {
+                "cmap": panel.colours,
+                "vmin": low,
+                "vmax": high,
+                "interpolation_stage": "rgba",
+            }
             images = []
             for row, (axes, section) in enumerate(zip(column, self.sections, strict=True)):
                 values, extent = panel.images[row], section.extent

@@ -37,12 +37,14 @@ class Section:
         self.normal = [axis for axis in range(dim) if axis not in axes]
         self.position = (lower + upper)[self.normal] / 2
         self._cell = np.full(pixels**2, -1)
+        self._sliver = np.full(pixels**2, -1)
         self._nodes = np.zeros((pixels**2, dim + 1), np.int64)
         self._weights = np.full((pixels**2, dim + 1), np.nan)
 
     def of_cells(self, dataset: h5py.Dataset) -> np.ndarray:
         """An image with its first row at the low end, and NaN outside the active cells."""
-        values = np.where(self._cell < 0, np.nan, take(dataset, np.maximum(self._cell, 0)))
+        cell = np.where(self._sliver < 0, self._cell, self._sliver)
+        values = np.where(cell < 0, np.nan, take(dataset, np.maximum(cell, 0)))
         return values.reshape(self.pixels, -1)
 
     def of_nodes(self, dataset: h5py.Dataset) -> np.ndarray:
@@ -53,6 +55,8 @@ class Section:
         """Mark the pixels inside cells `first`, `first` + 1, …, with vertices `x` in a unit box."""
         x = (x[:, :, self.axes + self.normal] - _MIDDLE) * self.pixels
         x[:, :, :2] += _MIDDLE * self.pixels - 0.5
+        if x.shape[1] == 3:
+            self._trace_slivers(first, x)
         low, high = np.ceil(x.min(axis=1)).astype(int), np.floor(x.max(axis=1)).astype(int)
         cut = ((low <= 0) & (high >= 0))[:, 2:].all(axis=1)
         low[:, 2:] = high[:, 2:] = 0
@@ -75,6 +79,21 @@ class Section:
                 self._cell[pixel], self._weights[pixel] = first + cell, weights[inside]
                 self._nodes[pixel] = nodes[cell][:, simplex]
                 owner, point = owner[~inside], point[~inside]
+
+    def _trace_slivers(self, first: int, x: np.ndarray) -> None:
+        """Draw as lines the triangles, as of a fracture, that would fall between pixels."""
+        edges = np.roll(x, -1, axis=1) - x
+        lengths = np.linalg.norm(edges, axis=2)
+        longest = lengths.max(axis=1)
+        thin = abs(np.linalg.det(edges[:, :2])) / longest < np.minimum(1, longest / 4)
+        cells = np.flatnonzero(thin)
+        counts = np.ceil(2 * longest[cells]).astype(int)
+        along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        along, cells = along / np.repeat(counts, counts), np.repeat(cells, counts)
+        edge = lengths.argmax(axis=1)[cells]
+        points = np.rint(x[cells, edge] + along[:, None] * edges[cells, edge])
+        column, row = np.clip(points, 0, self.pixels - 1).astype(int).T
+        self._sliver[row * self.pixels + column] = first + cells
 
 
 def _barycentric(

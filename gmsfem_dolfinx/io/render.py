@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -29,7 +30,7 @@ def _render(xdmf: Path, picture: Path, animation: Path) -> None:
 
     reader = pyvista.XdmfReader(str(xdmf.absolute()))
 
-    def surface(frame: int) -> pyvista.PolyData:
+    def surface(frame: int) -> Any:
         """The outside of the box, with the near upper corner cut away."""
         reader.set_active_time_point(frame)
         grid = reader.read()
@@ -44,8 +45,10 @@ def _render(xdmf: Path, picture: Path, animation: Path) -> None:
     frames = animated_frames(reader.number_time_points)
     shell = surface(frames[-1])
     fields = [np.array(surface(frame)["u"]) for frame in frames]
-    plotter = pyvista.Plotter(off_screen=True, shape=(1, 2), window_size=[1300, 650], border=False)
-    bar = {"position_x": 0.15, "width": 0.7, "n_labels": 3, "fmt": "%.3g"}
+    plotter: Any = pyvista.Plotter(
+        off_screen=True, shape=(1, 2), window_size=[1300, 650], border=False
+    )
+    bar = {"position_x": 0.15, "width": 0.7, "n_labels": 2, "fmt": "%.3g"}
     plotter.add_mesh(shell.copy(), scalars="log10 kappa", cmap="viridis", scalar_bar_args=bar)
     plotter.add_axes(viewport=(0, 0.78, 0.22, 1))
     plotter.subplot(0, 1)

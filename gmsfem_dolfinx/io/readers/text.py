@@ -67,7 +67,23 @@ def _wide_encoding(data: bytes) -> str | None:
     return patterns.get(zeros * (4 // lanes))
 
 
+def is_guessed(path: Path) -> bool:
+    """Whether nothing in a file settles its encoding, so that names in it may be misread."""
+    data = read_bytes(path)
+    return not _wide_encoding(data) and _damaged_utf8(data) is None
+
+
+def _damaged_utf8(data: bytes) -> str | None:
+    """The text, if it is UTF-8 but for a stray byte here and there."""
+    text = data.decode("utf-8", errors="replace")
+    bad = text.count("\ufffd")
+    good = len(text) - len(text.encode("ascii", errors="ignore")) - bad
+    return text if 4 * bad <= good else None
+
+
 def _decode_code_page(data: bytes) -> str:
+    if (text := _damaged_utf8(data)) is not None:
+        return text
     # Detectors do badly on a few scattered accents, which are nearly always Western.
     if re.search(rb"[\x80-\xff]{4}", data[:_SAMPLE]):
         from charset_normalizer import from_bytes

@@ -1,0 +1,180 @@
+"""Kills, signals, full disks and ranks that fail alone."""
+
+import random
+import resource
+import signal
+import time
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+from command_tools import (
+    SMALL,
+    assert_same_run,
+    contents,
+    finish,
+    frames,
+    gmsfem,
+    history,
+    kill,
+    sets,
+    start,
+    summary,
+    wait_for,
+)
+
+RUN = "run", "small.toml", "--out", "out"
+# Mostly writing, so that kills land inside writes. The last step is a short one.
+BUSY = sets("time.step=0.0011", "output.every=3", "output.checkpoint_steps=7")
+
+
+@pytest.fixture(scope="module")
+def busy(tmp_path_factory):
+    """An uninterrupted run, and the seconds from its first file to its last."""
+    folder = tmp_path_factory.mktemp("busy")
+    (folder / "small.toml").write_text(SMALL)
+    process = start(folder, *RUN, *BUSY)
+    wait_for(folder / "out", process)
+    began = time.monotonic()
+    wait_for(folder / "out/summary.json", process)
+    seconds = time.monotonic() - began
+    finish(process)
+    return folder / "out", seconds
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_killed_run_resumes_on_other_ranks(here, busy, seed):
+    reference, seconds = busy
+    first, second = (1, 2) if seed % 2 else (2, 1 if seed else 3)
+    process, out = start(here, *RUN, *BUSY, ranks=first), here / "out"
+    wait_for(out, process)
+    time.sleep(seconds * random.Random(seed).random())
+    kill(process)
+
+    level = 0
+    if (out / "checkpoint.h5").exists():
+        with h5py.File(out / "checkpoint.h5") as file:
+            level = file["state/level"][()]
+        saved, wanted = frames(out), frames(reference)
+        listed = ElementTree.parse(out / "solution.xdmf").findall(".//Time")
+        assert level // 3 < len(listed) <= len(saved)
+        for step, u in saved.items():
+            np.testing.assert_allclose(u, wanted[step], atol=1e-10)
+    gmsfem(here, *RUN, *BUSY, "--resume", ranks=second)
+    assert summary(out)["first_step"] == level
+    assert_same_run(out, reference)
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_a_signal_saves_and_stops(here, number, ranks):
+    process = start(here, *RUN, *sets("time.end=2000", "output.every=100000"), ranks=ranks)
+    wait_for(here / "out/solution.xdmf", process)
+    process.send_signal(number)
+    printed = finish(process, status=1, timeout=60)
+    with h5py.File(here / "out/checkpoint.h5") as file:
+        level = file["state/level"][()]
+    assert f"Stopped by {number.name} at step {level} of 200000" in printed
+    assert len(history(here / "out")["time"]) == level + 1
+
+
+def test_a_later_end_equals_a_run_straight_to_it(here, small_run):
+    gmsfem(here, *RUN, *sets("time.end=0.125"))
+    assert history(here / "out")["time"][-1] == 0.125
+    assert "Resuming at step 12" in gmsfem(here, *RUN, "--resume", ranks=2)
+    assert_same_run(here / "out", small_run)
+
+
+def test_an_enriched_basis_is_resumed_as_it_was(here):
+    adaptive = sets("basis.method=transient", "basis.tolerance=0.005", "time.scheme=bdf2")
+    gmsfem(here, *RUN, *adaptive)
+    before, size = history(here / "out")["mid"], summary(here / "out")["coarse_dofs"]
+    gmsfem(here, *RUN, *adaptive, "--resume", *sets("time.end=0.21"), ranks=2)
+    assert history(here / "out")["mid"][:-1] == pytest.approx(before, rel=1e-10)
+    assert summary(here / "out")["coarse_dofs"] == size
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("time.step=0.02", "time.step (was 0.01, now 0.02)"),
+        ("well.W.at=[1,1]", "well.1.at (was [2.2, 0.7], now [1.0, 1.0])"),
+        ("boundary.xmax.flux=1", "boundary.xmax.flux (was not set, now 1.0)"),
+        ("time.end=0.1", "may only be later"),
+    ],
+)
+def test_a_changed_case_is_refused(here, earlier, change, named):
+    before = contents(earlier)
+    assert named in gmsfem(here, *RUN, "--resume", *sets(change), status=2)
+    assert contents(earlier) == before
+
+
+def test_a_changed_data_file_is_refused(here):
+    table = sets('well.W.rate={file="q.csv"}')
+    (here / "q.csv").write_text("t,q\n0,1\n1,2\n")
+    gmsfem(here, *RUN, *table)
+    (here / "q.csv").write_text("t,q\n0,1\n1,3\n")
+    assert "the data of well.1.rate" in gmsfem(here, *RUN, *table, "--resume", status=2)
+
+
+@pytest.mark.parametrize("name", ["checkpoint.h5", "checkpoint-basis.h5", "solution.h5"])
+def test_a_truncated_file_is_named(here, earlier, name):
+    (earlier / name).write_bytes((earlier / name).read_bytes()[:3000])
+    before = contents(earlier)
+    printed = gmsfem(here, *RUN, "--resume", status=2)
+    assert name in printed and "truncated" in printed
+    assert contents(earlier) == before
+
+
+def patched(code):
+    """The command, after `code` has planted a fault."""
+    return "-c", f"{code}\nimport sys, gmsfem_dolfinx.cli as cli\nsys.exit(cli.main())"
+
+
+def test_a_disk_that_fills_keeps_the_last_checkpoint(here, small_run):
+    fills = patched("""
+import errno, os
+calls, pwrite = iter(range(99)), os.pwrite
+def limited(*arguments):
+    if next(calls) > 12:
+        raise OSError(errno.ENOSPC, "full")
+    return pwrite(*arguments)
+os.pwrite = limited""")
+    often = sets("output.checkpoint_steps=4")
+    printed = gmsfem(here, *RUN, *often, program=fills, status=1, ranks=2)
+    assert "solution.h5: No space left on device" in printed
+    assert "Resuming" in gmsfem(here, *RUN, "--resume")
+    assert_same_run(here / "out", small_run)
+
+
+def test_a_file_that_cannot_be_made_is_named(here):
+    many = sets("time.end=50", "output.every=1")
+    printed = gmsfem(here, *RUN, *many, limits={resource.RLIMIT_FSIZE: 12 * 2**20}, status=1)
+    assert "solution.h5: File too large" in printed
+    assert not list((here / "out").iterdir())
+
+
+def test_one_rank_that_fails_alone_ends_all(here):
+    fails = patched("""
+from mpi4py import MPI
+from gmsfem_dolfinx.simulation import Run
+if MPI.COMM_WORLD.rank == 1:
+    Run.advance = lambda *arguments: 1 / 0""")
+    process = start(here, *RUN, program=fails, ranks=2)
+    wait_for(here / "out", process)
+    assert "rank 1: Unexpected ZeroDivisionError" in finish(process, status=1, timeout=15)
+
+
+def test_hdf5_files_open_after_dolfinx_has_loaded_its_own_hdf5(here, earlier):
+    late = patched("from mpi4py import MPI\nimport dolfinx.fem.petsc")
+    assert "Resuming at step 20" in gmsfem(here, *RUN, "--resume", program=late)
+
+
+def test_a_solver_that_does_not_converge_fails(here):
+    options = "--petsc", "-ksp_type cg -pc_type none -ksp_max_it 1"
+    assert "converge" in gmsfem(here, *RUN, *options, status=1)
+
+
+def test_a_foreign_mpirun_is_refused(here):
+    printed = gmsfem(here, *RUN, env={"OMPI_COMM_WORLD_SIZE": "4"}, status=2)
+    assert "another MPI library" in printed and not (here / "out").exists()
