@@ -1,17 +1,10 @@
 """Compiled kernels for symmetric band matrices: `band[j, k]` is entry (j + k, j)."""
 
-from typing import Any
-
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..fine.elements import CELLS, MATRIX, TEMPLATES, element_matrix
-
-#: Right-hand sides are solved this many at a time, in vector registers.
-LANES = 8
+from ..fine.simd import LANES, eliminate
 
 
 @numba.njit(f"i8({CELLS},i4[::1])", cache=True)
@@ -29,7 +22,11 @@ def band_width(cells: np.ndarray, row_of: np.ndarray) -> int:
 
 @numba.njit(f"void({MATRIX},{TEMPLATES},{CELLS},i4[::1],{MATRIX})", cache=True)
 def assemble_band(
-    weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, row_of: np.ndarray, band: np.ndarray
+    weights: np.ndarray,
+    templates: np.ndarray,
+    cells: np.ndarray,
+    row_of: np.ndarray,
+    band: np.ndarray,
 ) -> None:
     size = cells.shape[1]
     matrix, rows = np.empty(size * size), np.empty(size, np.int64)
@@ -44,32 +41,38 @@ def assemble_band(
                     band[np.uint64(low), np.uint64(high - low)] += matrix[i * size + j]
 
 
-@intrinsic
-def _eliminate(typing: Any, a: Any, start: Any, stride: Any, count: Any, x: Any, row: Any, step: Any) -> Any:
-    """x[row] -= Σ_k a.flat[start + k·stride] · x[row + (k − count)·step], for k below count.
-
-    Numba does not keep a short row in registers by itself; this is twice as fast as its loops.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        a, start, stride, count, x, row, step = arguments
-        a = context.make_array(signature.args[0])(context, builder, a).data
-        x = context.make_array(signature.args[4])(context, builder, x).data
-        vector, integer = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-        rows = builder.bitcast(x, vector.as_pointer())
-        target = builder.gep(rows, [row])
-        total = cgutils.alloca_once_value(builder, builder.load(target, align=8))
-        with cgutils.for_range(builder, count) as loop:
-            entry = builder.load(builder.gep(a, [builder.add(start, builder.mul(loop.index, stride))]))
-            first = builder.insert_element(vector(None), entry, integer(0))
-            factor = builder.shuffle_vector(first, vector(None), ir.VectorType(integer, LANES)(None))
-            other = builder.gep(target, [builder.mul(builder.sub(loop.index, count), step)])
-            term = builder.fmul(factor, builder.load(other, align=8), flags=["fast"])
-            builder.store(builder.fsub(builder.load(total), term, flags=["fast"]), total)
-        builder.store(builder.load(total), target, align=8)
-
-    index = numba.int64
-    return numba.void(a, index, index, index, x, index, index), generate
+@numba.njit(f"b1({MATRIX})", cache=True, fastmath=True, error_model="numpy")
+def factor_narrow_band(band: np.ndarray) -> bool:
+    """Cholesky in place, by columns; false on a pivot that is not positive."""
+    size, width = band.shape
+    flat, one, skip = band.reshape(-1), np.uint64(1), np.uint64(width - 1)
+    for j in range(size):
+        k, out = max(0, j - width + 1), np.uint64(j * width)
+        # Four earlier columns at a time; each reaches one row further than the last.
+        while k + 3 < j:
+            p = np.uint64(k * width + j - k)
+            q, r, s = p + skip, p + skip + skip, p + skip + skip + skip
+            a, b, c, d = flat[p], flat[q], flat[r], flat[s]
+            end = np.uint64(width - j + k)
+            for i in range(end):
+                flat[out + i] -= (
+                    a * flat[p + i] + b * flat[q + i] + c * flat[r + i] + d * flat[s + i]
+                )
+            flat[out + end] -= b * flat[q + end] + c * flat[r + end] + d * flat[s + end]
+            flat[out + end + one] -= c * flat[r + end + one] + d * flat[s + end + one]
+            flat[out + end + one + one] -= d * flat[s + end + one + one]
+            k += 4
+        for column in range(k, j):
+            p = np.uint64(column * width + j - column)
+            a = flat[p]
+            for i in range(np.uint64(width - j + column)):
+                flat[out + i] -= a * flat[p + i]
+        if flat[out] <= 0:
+            return False
+        scale = 1 / np.sqrt(flat[out])
+        for i in range(np.uint64(width)):
+            flat[out + i] *= scale
+    return True
 
 
 @numba.njit(f"{MATRIX}({MATRIX},i8[::1],{MATRIX})", cache=True, fastmath=True, error_model="numpy")
@@ -83,12 +86,12 @@ def solve_band(factor: np.ndarray, nodes: np.ndarray, loads: np.ndarray) -> np.n
             for k in range(LANES):
                 x[j, k] = loads[nodes[j], first + k] if k < lanes else 0.0
             count = min(width - 1, j)
-            _eliminate(factor, (j - count) * width + count, width - 1, count, x, j, 1)
+            eliminate(factor, (j - count) * width + count, width - 1, count, x, j, 1)
             for k in range(LANES):
                 x[j, k] /= factor[j, 0]
         for j in range(size - 1, -1, -1):
             count = min(width - 1, size - 1 - j)
-            _eliminate(factor, j * width + count, -1, count, x, j, -1)
+            eliminate(factor, j * width + count, -1, count, x, j, -1)
             for k in range(LANES):
                 x[j, k] /= factor[j, 0]
             for k in range(lanes):

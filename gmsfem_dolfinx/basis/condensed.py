@@ -80,7 +80,9 @@ class Condenser:
         for operation, start in ((np.minimum, grid.size), (np.maximum, -1)):
             local = np.full((len(space.geometry.x), len(grid.coarse)), start)
             operation.at(local, space.cells, grid.index(grid.cell_of)[:, None])
-            bounds.append(region.window.read(space.geometry.window.combine(local, operation, start)))
+            bounds.append(
+                region.window.read(space.geometry.window.combine(local, operation, start))
+            )
         low, high = bounds
         with together(region.comm):
             if (high - low > 1).any():
@@ -109,7 +111,9 @@ class Condenser:
             extension[skeleton, np.arange(len(skeleton))] = 1
             extension = solver.extend(extension)
         if settings.partition == "multiscale":
-            chi = extension @ chi[skeleton] if extension.size else solver.extend(chi * fixed[:, None])
+            chi = (
+                extension @ chi[skeleton] if extension.size else solver.extend(chi * fixed[:, None])
+            )
 
         weight, unit_mass = self.kappa[members], region.unit_mass[members]
         if settings.weight == "gradient":

@@ -10,11 +10,13 @@ from scipy.sparse.linalg import splu
 from ..errors import RunError
 from ..fine.elements import Elements
 from ..fine.pieces import label_pieces
-from .banded import assemble_band, band_width, solve_band
+from .banded import assemble_band, band_width, factor_narrow_band, solve_band
 from .region import Patch, Region
 
 # Beyond this many entries, a general sparse factor is smaller than the band.
 _LARGEST_BAND = 40_000_000
+# Up to this width, LAPACK's blocking costs more than it saves.
+_NARROW_BAND = 80
 # A piece that is held less firmly than this, relative to its stiffest node, floats.
 _FLOATING = 1e-7
 
@@ -61,7 +63,9 @@ class LocalOperator:
 def shifted_operator(region: Region, patch: Patch, shift: float) -> LocalOperator:
     """Â = A + shift · M."""
     elements = region.stiffness[patch.members]
-    return LocalOperator(patch, elements + region.mass[patch.members].scaled(shift) if shift else elements)
+    return LocalOperator(
+        patch, elements + region.mass[patch.members].scaled(shift) if shift else elements
+    )
 
 
 class LocalSolver:
@@ -89,7 +93,11 @@ class LocalSolver:
         self._band = np.zeros((len(self.free), width))
         assemble_band(elements.weights, elements.templates, cells, row_of, self._band)
         self._band[:, 0] *= scale
-        if len(self.free) and lapack.dpbtrf(self._band.T, lower=1, overwrite_ab=1)[1]:
+        if width <= _NARROW_BAND:
+            is_regular = factor_narrow_band(self._band)
+        else:
+            is_regular = not lapack.dpbtrf(self._band.T, lower=1, overwrite_ab=1)[1]
+        if not is_regular:
             raise RunError("A local problem is singular to rounding: lower the contrast of kappa.")
 
     def solve(self, loads: np.ndarray) -> np.ndarray:

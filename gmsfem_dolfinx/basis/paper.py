@@ -4,20 +4,30 @@ On neighborhood ω_i, solve ∫ κ ∇φ·∇w = λ ∫ κ̃ φ w among the snap
 smallest λ.
 """
 
+import numba
 import numpy as np
 from scipy.linalg import lapack
 
 from ..errors import InputError, RunError
+from ..fine.elements import MATRIX
 from ..fine.pieces import label_pieces
 from .condensed import CoarseCell, Condenser
 from .eigen import EigenSolver, settle
 from .lifting import held_nodes
 from .local import LocalOperator, LocalSolver, gram_schmidt, random_columns, whitening
+from .optimal import harmonic_snapshots, snapshot_count
 from .region import Patch
 from .spaces import LocalSpace
-from .transient import harmonic_snapshots
 
 _LARGEST_DENSE = 5000
+
+
+@numba.njit(f"void({MATRIX},i8[::1],{MATRIX})", cache=True)
+def _scatter(block: np.ndarray, rows: np.ndarray, matrix: np.ndarray) -> None:
+    for i, row in enumerate(rows):
+        for j, column in enumerate(rows):
+            if row >= 0 and column >= 0:
+                matrix[row, column] += block[i, j]
 
 
 class PaperBasis:
@@ -32,7 +42,7 @@ class PaperBasis:
         region, settings = self.region, self.settings
         cells = self.condenser.take(coarse_node)
         if not cells:
-            return LocalSpace(coarse_node, np.empty(0, np.int32), np.empty(0), np.empty((0, 0)), np.empty(0))
+            return LocalSpace.empty(coarse_node, np.empty(0, np.int32), np.empty(0))
         members = np.concatenate([cell.patch.members for cell, _ in cells])
         patch = region.patch(members, banded=False)
         self._place[patch.nodes] = np.arange(len(patch.nodes))
@@ -42,23 +52,29 @@ class PaperBasis:
         held = held_nodes(region.dirichlet[patch.nodes], chi, settings)
         support = chi != 0
         if not support.any() or (held.any() and not settings.boundary_nodes):
-            return LocalSpace(coarse_node, patch.nodes[support], chi[support], np.empty((support.sum(), 0)), np.empty(0))
+            return LocalSpace.empty(coarse_node, patch.nodes[support], chi[support])
 
         stiffness = LocalOperator(patch, region.diffusion[members])
         weight = np.concatenate([cell.weight for cell, _ in cells])
         mass = LocalOperator(patch, region.unit_mass[members].scaled(weight))
         if settings.snapshots == "harmonic":
-            values, modes = self._harmonic(coarse_node, patch, [cell for cell, _ in cells], held, count)
+            values, modes = self._harmonic(
+                coarse_node, patch, [cell for cell, _ in cells], held, count
+            )
         elif settings.snapshots == "full":
             free = np.flatnonzero(~held)
             _check_dense(len(free))
-            values, vectors = self._lowest(*(m.sparse()[free][:, free].toarray() for m in (stiffness, mass)), count)
+            values, vectors = self._lowest(
+                *(m.sparse()[free][:, free].toarray() for m in (stiffness, mass)), count
+            )
             modes = np.zeros((len(chi), len(values)))
             modes[free] = vectors
         else:
-            snapshots = self._randomized(coarse_node, patch, chi, held, count)
+            snapshots = self._randomized(coarse_node, patch, held, count)
             snapshots = snapshots @ whitening(snapshots.T @ (mass @ snapshots))
-            values, vectors = self._lowest(snapshots.T @ (stiffness @ snapshots), np.eye(snapshots.shape[1]), count)
+            values, vectors = self._lowest(
+                snapshots.T @ (stiffness @ snapshots), np.eye(snapshots.shape[1]), count
+            )
             modes = snapshots @ vectors
 
         if len(values) > 1 and np.diff(values).min() < 1e-5 * (values.max() + self._shift):
@@ -68,11 +84,19 @@ class PaperBasis:
         functions = chi[:, None] * modes[:, :count]
         gram = functions.T @ (stiffness @ functions)
         # χφ can be flat, with no energy, on a pocket.
-        gram[np.diag_indices_from(gram)] += 1e-14 * self._shift * np.maximum(1, stiffness.diagonal @ functions**2 / self._shift)
+        gram[np.diag_indices_from(gram)] += (
+            1e-14 * self._shift * np.maximum(1, stiffness.diagonal @ functions**2 / self._shift)
+        )
         transform, kept = gram_schmidt(gram)
         if not settings.orthonormalize:
             transform = np.diag(np.diagonal(gram) ** -0.5)[:, kept]
-        return LocalSpace(coarse_node, patch.nodes[support], chi[support], functions[support] @ transform, values[kept])
+        return LocalSpace(
+            coarse_node,
+            patch.nodes[support],
+            chi[support],
+            functions[support] @ transform,
+            values[kept],
+        )
 
     @property
     def _shift(self) -> float:
@@ -81,7 +105,9 @@ class PaperBasis:
             return 1.0
         return float(((self.region.grid.coarse / self.region.space.geometry.size) ** 2).sum())
 
-    def _lowest(self, stiffness: np.ndarray, mass: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _lowest(
+        self, stiffness: np.ndarray, mass: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """With LLᵀ = A + shift · S, the lowest λ belong to the largest eigenvalues of L⁻¹SL⁻ᵀ."""
         if not len(mass):
             return np.empty(0), np.empty((0, 0))
@@ -115,22 +141,22 @@ class PaperBasis:
         data, cross = np.flatnonzero(is_data & ~held), np.flatnonzero(on_skeleton & ~is_data)
         size, d = len(data) + len(cross), len(data)
         _check_dense(size)
-        # Held nodes share one last row, which is dropped.
-        row = np.full(len(held), size)
+        # Held nodes get row -1, and so the zeros that end `traces`.
+        row = np.full(len(held), -1)
         row[np.concatenate([data, cross])] = np.arange(size)
-        stiffness, mass = np.zeros((2, (size + 1) ** 2))
+        stiffness, mass = np.zeros((size, size)), np.zeros((size, size))
         for cell, skeleton in zip(cells, skeletons, strict=True):
-            entries = (row[skeleton, None] * (size + 1) + row[skeleton]).ravel()
-            np.add.at(stiffness, entries, cell.stiffness.ravel())
-            np.add.at(mass, entries, cell.mass.ravel())
-        stiffness, mass = (m.reshape(size + 1, -1)[:size, :size] for m in (stiffness, mass))
+            _scatter(cell.stiffness, row[skeleton], stiffness)
+            _scatter(cell.mass, row[skeleton], mass)
 
         inner = np.zeros((len(cross), d))
         if inner.size:
             inner = -np.linalg.inv(stiffness[d:, d:]) @ stiffness[d:, :d]
         weighted = mass[:, :d] + mass[:, d:] @ inner
         values, vectors = self._lowest(
-            stiffness[:d, :d] + stiffness[:d, d:] @ inner, weighted[:d] + inner.T @ weighted[d:], count
+            stiffness[:d, :d] + stiffness[:d, d:] @ inner,
+            weighted[:d] + inner.T @ weighted[d:],
+            count,
         )
         traces = np.vstack([vectors, inner @ vectors, np.zeros((1, len(values)))])
         modes = np.zeros((len(held), len(values)))
@@ -139,20 +165,18 @@ class PaperBasis:
         return values, modes
 
     def _randomized(
-        self, coarse_node: int, patch: Patch, chi: np.ndarray, held: np.ndarray, count: int
+        self, coarse_node: int, patch: Patch, held: np.ndarray, count: int
     ) -> np.ndarray:
         """The constant and a few harmonic functions of the oversampled patch, restricted to ω."""
         region = self.region
         wide = region.patch(region.members(coarse_node))
         self._place[wide.nodes] = np.arange(len(wide.nodes))
         inside = self._place[patch.nodes]
-        wide_chi = np.zeros((len(wide.nodes), 1))
-        wide_chi[inside, 0] = chi
         wide_held = region.dirichlet[wide.nodes] & held.any()
         wide.rim[self.condenser.on_side[wide.nodes]] = True
         operator = LocalOperator(wide, region.diffusion[wide.members])
-        inner = LocalSolver(operator, wide.rim | wide_held)
-        snapshots = harmonic_snapshots(operator, inner, wide_held, wide_chi, count + 4)
+        solver = LocalSolver(operator, wide_held)
+        snapshots = harmonic_snapshots(solver, wide_held, snapshot_count(count, operator))
         constant = ~np.isin(operator.pieces, operator.pieces[wide_held])
         return np.column_stack([constant, snapshots])[inside] * ~held[:, None]
 

@@ -72,6 +72,7 @@ class Patch:
     cells: np.ndarray
     #: Which nodes also belong to a cell outside the patch.
     rim: np.ndarray
+    dim: int
 
 
 class Region:
@@ -97,20 +98,29 @@ class Region:
             dofs = np.sort(np.concatenate([dofs, column]))
             dofs = dofs[np.diff(dofs, prepend=-1) > 0]
         window = Window(comm, space.owned, dofs)
-        position, ids = window.read(position[: space.owned]), window.read(geometry.ids[: space.owned])
+        position, ids = (
+            window.read(position[: space.owned]),
+            window.read(geometry.ids[: space.owned]),
+        )
         if geometry.lattice is None:
             order = np.argsort(ids)
         else:
             # The axis along which patches are longest runs slowest, for the narrowest band.
             axes = np.argsort(np.minimum(2 / grid.coarse, 1) * geometry.lattice, kind="stable")
-            order = np.argsort(position[:, axes] @ np.cumprod([1, *geometry.lattice[axes][:-1] + 1]))
+            order = np.argsort(
+                position[:, axes] @ np.cumprod([1, *geometry.lattice[axes][:-1] + 1])
+            )
         self._sorted_dofs, self._node_of = dofs, np.empty(len(dofs), np.int32)
         self._node_of[order] = np.arange(len(dofs))
         self.cells = np.column_stack([self._node_of[np.searchsorted(dofs, c)] for c in columns])
         del columns
 
         #: Per node: DOLFINx's global number, the number before partitioning, the coarse coordinate.
-        self.dofs, self.ids, self.coordinate = dofs[order], ids[order], grid.coordinate(position[order])
+        self.dofs, self.ids, self.coordinate = (
+            dofs[order],
+            ids[order],
+            grid.coordinate(position[order]),
+        )
         self.window = Window(comm, space.owned, self.dofs)
         self.valence = self.window.read(space.valence.astype(np.int32))
         self.dirichlet = self.window.read(space.dirichlet)
@@ -122,7 +132,9 @@ class Region:
         self.stiffness = self.diffusion if is_plain else self.elements(space.stiffness)
 
         group = np.where(grid.owner == comm.rank, np.arange(grid.size), -1)
-        self._starts, self._members = _cells_by_group(self.on_cells(reach), grid.strides, group, grid.size)
+        self._starts, self._members = _cells_by_group(
+            self.on_cells(reach), grid.strides, group, grid.size
+        )
         #: This rank's coarse nodes that have any cell in their patch.
         self.coarse_nodes = np.flatnonzero(np.diff(self._starts))
         self._scratch = np.zeros(len(dofs), np.int32)
@@ -153,4 +165,4 @@ class Region:
             order = reverse_cuthill_mckee(graph, symmetric_mode=True)
             nodes, valence = nodes[order], valence[order]
             cells = np.argsort(order).astype(np.int32)[cells]
-        return Patch(members, nodes, cells, valence < self.valence[nodes])
+        return Patch(members, nodes, cells, valence < self.valence[nodes], len(self.grid.shape))

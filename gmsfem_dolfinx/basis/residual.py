@@ -1,6 +1,5 @@
 """Local errors from residuals: the error estimate, and the functions that would reduce it."""
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +9,8 @@ from ..problem.geometry import over_vertices
 from .grid import hat
 from .local import LocalOperator, LocalSolver, gram_schmidt, shifted_operator
 from .spaces import LocalSpace, Spaces
+
+_HISTORY_WEIGHT = 0.3
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ def local_errors(
         for k in reversed(range(local.shape[1] - 1)):
             error = solver.solve(local[:, k] + mass @ error)
 
-        share = hat(region.coordinate.take(patch.nodes, axis=0), region.grid.index(space.coarse_node))
+        share = hat(
+            region.coordinate.take(patch.nodes, axis=0), region.grid.index(space.coarse_node)
+        )
         share = over_vertices(np.add, share, patch.cells) / patch.cells.shape[1]
         energies = region.diffusion[patch.members].energies(patch.cells, error, centred=True)
         energies *= share[:, None]
@@ -56,17 +59,28 @@ def local_errors(
         if not propose:
             return np.empty((0, 0)), np.empty(0)
         place[patch.nodes] = np.arange(len(patch.nodes))
-        if os.environ.get("MULTI") and shift:
-            error = np.hstack([error, float(os.environ["MULTI"]) * solver.solve(np.hstack([local[:, 0], local.sum(axis=1) / 2]))])
-            return _proposal(operator, place[space.nodes], space, error / norms[0], energies.sum(axis=0) @ norms**-2)
-        return _proposal(operator, place[space.nodes], space, error / norms, energies.sum(axis=0) @ norms**-2)
+        candidates = [error]
+        if shift:
+            # The error at the end alone stalls in tight rock: its history needs functions too.
+            candidates.append(
+                _HISTORY_WEIGHT * solver.solve(np.hstack([local[:, 0], local.sum(axis=1) / 2]))
+            )
+        scaled = np.hstack(candidates)
+        scaled /= np.resize(norms, scaled.shape[1])
+        return _proposal(
+            operator, place[space.nodes], space, scaled, energies.sum(axis=0) @ norms**-2
+        )
 
     proposals = map_together(spaces.comm, solve, spaces.local, "Error estimate")
     return LocalErrors(region.window.combine(squares), proposals)
 
 
 def _proposal(
-    operator: LocalOperator, support: np.ndarray, space: LocalSpace, errors: np.ndarray, square: float
+    operator: LocalOperator,
+    support: np.ndarray,
+    space: LocalSpace,
+    errors: np.ndarray,
+    square: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The principal directions of χ · errors, orthogonal to the functions already there."""
     known = space.functions.shape[1]

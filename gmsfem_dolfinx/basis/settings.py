@@ -17,8 +17,8 @@ _CHOICES = {
     "method": ("transient", "gmsfem"),
     "weight": ("gradient", "kappa"),
     "partition": ("multiscale", "multilinear"),
-    "snapshots": ("harmonic", "randomized", "full"),
 }
+_SNAPSHOTS = {"gmsfem": ("harmonic", "randomized", "full"), "transient": ("local", "global")}
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,24 @@ class BasisSettings:
                 partition=self.partition or "multiscale",
                 snapshots=self.snapshots or ("harmonic" if geometry.dim == 2 else "randomized"),
             )
+        filled = replace(filled, snapshots=filled.snapshots or "local")
         if self.oversampling is None:
-            oversampled = filled.snapshots in (None, "randomized")
-            filled = replace(filled, oversampling={2: 0.5, 3: 0.3}[geometry.dim] * oversampled)
+            oversampled = filled.snapshots in ("local", "randomized") or (
+                filled.snapshots == "global" and not self.modes
+            )
+            # A wide margin makes better modes, but with a tolerance residuals do that for less.
+            margin = 0.5 if geometry.dim == 2 and self.modes else 0.3
+            filled = replace(filled, oversampling=margin * oversampled)
         return filled
 
     def _check(self) -> None:
         for name, valid in _CHOICES.items():
             if getattr(self, name) not in (*valid, *[None] * (name != "method")):
                 raise unknown(name, getattr(self, name), valid)
+        if self.snapshots not in (None, *_SNAPSHOTS[self.method]):
+            raise unknown(f"{self.method} snapshots", self.snapshots, _SNAPSHOTS[self.method])
+        if self.snapshots == "global" and self.end is None:
+            raise InputError('snapshots = "global" needs an end time; the steady state has none.')
         if self.modes is not None and self.tolerance is not None:
             raise InputError("Give the basis either modes or a tolerance, not both.")
         if self.modes is not None and not (
@@ -77,7 +86,7 @@ class BasisSettings:
             raise InputError(f"end must be positive and finite: {self.end}.")
         if self.oversampling is not None and not 0 <= self.oversampling <= 2:
             raise InputError(f"oversampling must be 0 to 2 coarse cells: {self.oversampling}.")
-        papers = [n for n in ("weight", "partition", "snapshots") if getattr(self, n) is not None]
+        papers = [n for n in ("weight", "partition") if getattr(self, n) is not None]
         papers += ["orthonormalize"] * (not self.orthonormalize)
         if papers and self.method != "gmsfem":
             raise InputError(f'{papers[0]} is a choice within method = "gmsfem" only.')
@@ -90,7 +99,7 @@ class BasisSettings:
                 cells = geometry.size * (count / geometry.size.prod()) ** (1 / dim)
             # Coarse cells grow slowly with the grid, which keeps the coarse system cheap.
             edge = _CELLS_PER_COARSE[dim] * np.clip((count / 5e4) ** (1 / 6), 0.8, 2 - dim / 4)
-            return tuple(int(n) for n in np.maximum(np.rint(cells / edge), 1))
+            return tuple(int(n) for n in np.maximum(np.rint(cells / edge), 1 + (cells >= 4)))
         coarse = tuple(np.atleast_1d(self.coarse).tolist())
         if len(coarse) != dim or not all(isinstance(n, int) and n >= 1 for n in coarse):
             raise InputError(f"coarse needs {dim} positive whole numbers; got {list(coarse)}.")

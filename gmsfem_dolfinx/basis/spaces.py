@@ -21,6 +21,11 @@ class LocalSpace:
     functions: np.ndarray
     eigenvalues: np.ndarray
 
+    @classmethod
+    def empty(cls, coarse_node: int, nodes: np.ndarray, chi: np.ndarray) -> "LocalSpace":
+        """A coarse node that has its share of the partition of unity, but no functions."""
+        return cls(coarse_node, nodes, chi, np.empty((len(nodes), 0)), np.empty(0))
+
 
 class Spaces:
     """R, as local spaces. Every method is collective.

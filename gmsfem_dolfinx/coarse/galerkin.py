@@ -53,13 +53,21 @@ def _functions_by_cell(spaces: Spaces) -> dict[int, dict[int, tuple[np.ndarray, 
         for cell in cells[owners == comm.rank]:
             by_cell[cell][space.coarse_node] = space.nodes, np.ascontiguousarray(space.functions)
         for rank in set(owners.tolist()) - {comm.rank}:
-            parcel = (space.coarse_node, cells[owners == rank], region.dofs[space.nodes], space.functions)
+            parcel = (
+                space.coarse_node,
+                cells[owners == rank],
+                region.dofs[space.nodes],
+                space.functions,
+            )
             parcels[rank].append(parcel)
     for received in comm.alltoall(parcels):
         for coarse_node, cells, dofs, functions in received:
             nodes = region.find(dofs)
             for cell in cells:
-                by_cell[cell][coarse_node] = nodes[nodes >= 0], np.ascontiguousarray(functions[nodes >= 0])
+                by_cell[cell][coarse_node] = (
+                    nodes[nodes >= 0],
+                    np.ascontiguousarray(functions[nodes >= 0]),
+                )
     return by_cell
 
 

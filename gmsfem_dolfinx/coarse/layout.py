@@ -36,13 +36,16 @@ class Layout:
             if self.comm.size == 1:
                 parts = self.world.allgather(summand[self.rows])
             else:
-                parts = self.world.alltoall([summand[self._rows_of(r)] for r in range(self.comm.size)])
+                parts = self.world.alltoall(
+                    [summand[self._rows_of(r)] for r in range(self.comm.size)]
+                )
             # SciPy's sum drops zeros, so an imaginary part keeps every entry in place.
             total = sum((_marked(part) for part in parts[1:]), _marked(parts[0])).real
-        total.indices = self.numbers.astype(PETSc.IntType)[total.indices]
+        total.indices = self.numbers.astype(total.indptr.dtype)[total.indices]
         total.has_sorted_indices = False
         total.sort_indices()
-        csr = total.indptr.astype(PETSc.IntType), total.indices, np.ascontiguousarray(total.data)
+        indices = (part.astype(PETSc.IntType, copy=False) for part in (total.indptr, total.indices))
+        csr = *indices, np.ascontiguousarray(total.data)
         return PETSc.Mat().createAIJ((total.shape, total.shape), csr=csr, comm=self.comm)
 
 

@@ -48,7 +48,9 @@ class Model:
             [
                 forcing.loads(),
                 later.weighted(-later.weights).mapped(partial(space.apply, space.stiffness)),
-                self.known.weighted(-derivative(self.known.weights)).mapped(partial(space.apply, space.mass)),
+                self.known.weighted(-derivative(self.known.weights)).mapped(
+                    partial(space.apply, space.mass)
+                ),
             ]
         )
         self.load = self.fine_load.mapped(trial.restrict)

@@ -26,7 +26,9 @@ def _compile(geometry: Geometry, facets: bool) -> tuple[Any, ...]:
         space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         kappa, c = (
-            ufl.Coefficient(ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0, shape=shape)))
+            ufl.Coefficient(
+                ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0, shape=shape))
+            )
             for shape in ((dim, dim), ())
         )
         if facets:
@@ -72,9 +74,13 @@ class Assembler:
     def stiffness(self, cells: np.ndarray, kappa: np.ndarray) -> Elements:
         dim = self.geometry.dim
         if self.shape is None:
-            return self._written_out(self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0))
+            return self._written_out(
+                self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0)
+            )
         units = as_tensors(np.eye(kappa.shape[1]), dim)
-        return Elements(np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0))
+        return Elements(
+            np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0)
+        )
 
     def mass(self, cells: np.ndarray) -> Elements:
         if self.shape is None:
@@ -138,7 +144,9 @@ class Assembler:
                 matrices = _blocks(self.form(V, place, kappa, c), V.dofmap.list[place])
         return matrices
 
-    def _assemble_facets(self, compiled: Any, vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    def _assemble_facets(
+        self, compiled: Any, vertices: np.ndarray, facets: np.ndarray
+    ) -> np.ndarray:
         matrices = np.empty((len(vertices), vertices.shape[1], vertices.shape[1]))
         with together(self.geometry.comm):
             if len(vertices):

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
+from .simd import add_four
+
 #: Numba types that the kernels share. Signatures make them load at import, not in a timed stage.
 MATRIX, TEMPLATES, CELLS = "f8[:,::1]", "f8[:,:,::1]", "i4[:,::1]"
 
@@ -16,33 +18,51 @@ def element_matrix(weights: np.ndarray, templates: np.ndarray, cell: int, out: n
         for entry in range(out.size):
             out[entry] = weights[cell, entry]
         return
-    flat = templates.reshape(templates.shape[0], out.size)
-    out[:] = 0.0
-    for k in range(flat.shape[0]):
+    for entry in range(out.size):
+        out[entry] = 0.0
+    for k in range(templates.shape[0]):
         weight = weights[cell, k]
         if weight != 0.0:
-            for entry in range(out.size):
-                out[entry] += weight * flat[k, entry]
+            # Templates are of quadrilaterals or hexahedra, so their size is a multiple of four.
+            for entry in range(0, out.size, 4):
+                add_four(out, entry, weight, templates, k * out.size + entry)
+
+
+@numba.njit(inline="always")
+def _multiply(
+    weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray, size: int
+) -> np.ndarray:
+    columns = x.shape[1]
+    y, matrix = np.zeros_like(x), np.empty(size * size)
+    flat, starts = x.reshape(-1), np.empty(size, np.uint64)
+    for cell in range(cells.shape[0]):
+        element_matrix(weights, templates, cell, matrix)
+        for j in range(size):
+            starts[j] = cells[cell, j] * columns
+        for i in range(size):
+            for k in range(0, columns - 3, 4):
+                for j in range(size):
+                    add_four(
+                        y, np.int64(starts[i]) + k, matrix[i * size + j], x, np.int64(starts[j]) + k
+                    )
+            for k in range(np.uint64(columns - columns % 4), np.uint64(columns)):
+                total = 0.0
+                for j in range(size):
+                    total += matrix[i * size + j] * flat[starts[j] + k]
+                y[np.uint32(cells[cell, i]), k] += total
+    return y
 
 
 @numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX})", cache=True, fastmath=True)
-def _apply(weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    size, columns = cells.shape[1], np.uint64(x.shape[1])
-    y, matrix = np.zeros_like(x), np.empty(size * size)
-    for cell in range(cells.shape[0]):
-        element_matrix(weights, templates, cell, matrix)
-        for i in range(size):
-            row = np.uint32(cells[cell, i])
-            # Four vertices at a time: a third of the memory traffic of one at a time.
-            for j in range(0, size - 3, 4):
-                a, b, c, d = matrix[i * size + j], matrix[i * size + j + 1], matrix[i * size + j + 2], matrix[i * size + j + 3]
-                p, q, r, s = np.uint32(cells[cell, j]), np.uint32(cells[cell, j + 1]), np.uint32(cells[cell, j + 2]), np.uint32(cells[cell, j + 3])
-                for k in range(columns):
-                    y[row, k] += a * x[p, k] + b * x[q, k] + c * x[r, k] + d * x[s, k]
-            for j in range(size - size % 4, size):
-                for k in range(columns):
-                    y[row, k] += matrix[i * size + j] * x[cells[cell, j], k]
-    return y
+def _apply(
+    weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    # A constant size lets the compiler unroll the loops over vertices.
+    if cells.shape[1] == 3:
+        return _multiply(weights, templates, cells, x, 3)
+    if cells.shape[1] == 4:
+        return _multiply(weights, templates, cells, x, 4)
+    return _multiply(weights, templates, cells, x, 8)
 
 
 @numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX},b1)", cache=True)
@@ -76,11 +96,13 @@ class Elements:
     templates: np.ndarray
 
     def __getitem__(self, cells: np.ndarray) -> "Elements":
-        return Elements(self.weights[cells], self.templates)
+        return Elements(self.weights.take(cells, axis=0), self.templates)
 
     def __add__(self, other: "Elements") -> "Elements":
         if not len(self.templates):
-            return Elements(self.weights + other.matrices().reshape(self.weights.shape), self.templates)
+            return Elements(
+                self.weights + other.matrices().reshape(self.weights.shape), self.templates
+            )
         weights = np.hstack([self.weights, other.weights])
         return Elements(weights, np.concatenate([self.templates, other.templates]))
 

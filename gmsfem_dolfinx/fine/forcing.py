@@ -64,7 +64,9 @@ class _Evaluator:
             # No scheme reads level 0, so data such as 1/sqrt(t) may be singular there.
             weights = np.where(np.isfinite(weights) | (times > 0), weights, weights[-1] * 0)
             if not np.isfinite(weights).all():
-                raise InputError(f"{name} is not finite at t = {times[~np.isfinite(weights)][0]:g}.")
+                raise InputError(
+                    f"{name} is not finite at t = {times[~np.isfinite(weights)][0]:g}."
+                )
         return self.space.comm.bcast(weights)
 
     def products(self, name: str, value: Coefficient) -> Iterator[tuple[np.ndarray, Any]]:
@@ -125,7 +127,9 @@ class _Evaluator:
             raise InputError(f"{name} must be a scalar at each point.")
         if not np.isfinite(values).all():
             place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
-            raise InputError(f"{name} is not finite at ({', '.join(f'{p:g}' for p in place)}){when}.")
+            raise InputError(
+                f"{name} is not finite at ({', '.join(f'{p:g}' for p in place)}){when}."
+            )
 
     def _at_time(self, name: str, value: Any, points: np.ndarray, t: float) -> np.ndarray:
         with together(self.space.comm):

@@ -54,10 +54,14 @@ class Locator:
             share = share * mean_kappa(self.medium.kappa[cells], self.geometry.dim)
         total = comm.allreduce(share.sum())
         if total == 0:
-            raise InputError(f"{label} from {list(well.at)} to {list(well.to)} meets no active cell.")
+            raise InputError(
+                f"{label} from {list(well.at)} to {list(well.to)} meets no active cell."
+            )
         return self.cells[cells].ravel(), (weights * share[:, None] / total).ravel()
 
-    def _near(self, low: np.ndarray, high: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+    def _near(
+        self, low: np.ndarray, high: np.ndarray, among: np.ndarray | None = None
+    ) -> np.ndarray:
         """The cells whose bounding boxes meet this one."""
         if among is None:
             among = np.flatnonzero((self.lower[0] <= high[0]) & (self.upper[0] >= low[0]))
@@ -74,7 +78,9 @@ class Locator:
         else:
             normals = np.cross(edges[:, :, 0], edges[:, :, 1])
         # Scaled so that a facet is at height 0 and the cell's centre at -1.
-        normals /= (normals * (facets[:, :, 0] - vertices.mean(axis=1)[:, None])).sum(axis=2)[..., None]
+        normals /= (normals * (facets[:, :, 0] - vertices.mean(axis=1)[:, None])).sum(axis=2)[
+            ..., None
+        ]
         height, slope = (normals * (start - facets[:, :, 0])).sum(axis=2), normals @ (end - start)
         parallel = abs(slope) < _SLACK
         meets = -height / np.where(parallel, 1, slope)

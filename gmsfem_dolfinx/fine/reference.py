@@ -11,41 +11,37 @@ from .assembler import as_tensors
 from .space import FineSpace
 
 
-def free_matrices(space: FineSpace, springs: np.ndarray | None) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """M and A without the rows and columns of Dirichlet and inactive nodes. Collective."""
+def free_matrix(
+    space: FineSpace, c: float, b: float, springs: np.ndarray | None = None
+) -> PETSc.Mat:
+    """c M + b A, without the rows and columns of Dirichlet and inactive nodes. Collective."""
     geometry, medium = space.geometry, space.medium
-    free = PETSc.IS().createGeneral(
-        geometry.dofs[: space.owned][space.free].astype(PETSc.IntType), comm=space.comm
-    )
-
-    def assembled(kappa: Any, storage: Any) -> PETSc.Mat:
-        form = space.assembler.form(geometry.V, medium.cells, kappa, storage)
-        return dolfinx.fem.petsc.assemble_matrix(form)
-
-    def restricted(matrix: PETSc.Mat) -> PETSc.Mat:
-        matrix.assemble()
-        part = matrix.createSubMatrix(free, free)
-        matrix.destroy()
-        return part
-
-    mass = restricted(assembled(0.0, medium.storage[:, None]))
-    stiffness = assembled(as_tensors(medium.kappa, geometry.dim), 0.0)
+    kappa = as_tensors(b * medium.kappa, geometry.dim)
+    form = space.assembler.form(geometry.V, medium.cells, kappa, c * medium.storage[:, None])
+    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    del form, kappa
     for side in space.sides:
         if isinstance(side.condition, Robin):
             dofs = geometry.dofs[space.cells[side.cells]].astype(PETSc.IntType)
-            for rows, matrix in zip(dofs, space.facet_mass[side.name].matrices(), strict=True):
-                stiffness.setValues(rows, rows, matrix, addv=True)
+            for rows, block in zip(dofs, space.facet_mass[side.name].matrices(), strict=True):
+                matrix.setValues(rows, rows, b * block, addv=True)
     if springs is not None:
         for node in np.flatnonzero(springs):
-            stiffness.setValue(geometry.dofs[node], geometry.dofs[node], springs[node], addv=True)
-    stiffness = restricted(stiffness)
-    free.destroy()
-    return mass, stiffness
+            matrix.setValue(geometry.dofs[node], geometry.dofs[node], springs[node], addv=True)
+    matrix.assemble()
+    if space.comm.allreduce(int(not space.free.all())):
+        rows = geometry.dofs[: space.owned][space.free].astype(PETSc.IntType)
+        free = PETSc.IS().createGeneral(rows, comm=space.comm)
+        whole, matrix = matrix, matrix.createSubMatrix(free, free)
+        whole.destroy()
+        free.destroy()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
 
 
-def fine_method(dim: int, matrix: PETSc.Mat) -> dict[str, Any]:
-    """The fastest solver for many steps: Cholesky in 2D and for small grids, else multigrid."""
-    if dim == 3 and matrix.size[0] > 150_000:
+def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[str, Any]:
+    """The fastest solver: multigrid on large grids, unless a 2D factor serves many steps."""
+    if matrix.size[0] > (150_000 if many_steps else 20_000) and (dim == 3 or not many_steps):
         return {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 5000}
     if dim == 2 and matrix.comm.size == 1:
         return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}

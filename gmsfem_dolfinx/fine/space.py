@@ -23,7 +23,11 @@ class FineSpace:
 
     def __init__(self, problem: Problem):
         # No reference back to the problem: a cycle would keep communicators alive until a GC pass.
-        self.geometry, self.medium, self.sampler = problem._geometry, problem._medium, problem._sampler
+        self.geometry, self.medium, self.sampler = (
+            problem._geometry,
+            problem._medium,
+            problem._sampler,
+        )
         geometry, medium = self.geometry, self.medium
         self.comm, self.owned = geometry.comm, geometry.owned
         self.cells = geometry.cells[medium.cells]

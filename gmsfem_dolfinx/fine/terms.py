@@ -129,4 +129,6 @@ def compress(
         shapes = np.hstack([shapes, new])
         weights.append(reduce_array(comm, block.T @ shapes))
     assert shapes is not None
-    return shapes, np.vstack([np.pad(w, ((0, 0), (0, shapes.shape[1] - w.shape[1]))) for w in weights])
+    return shapes, np.vstack(
+        [np.pad(w, ((0, 0), (0, shapes.shape[1] - w.shape[1]))) for w in weights]
+    )

@@ -49,7 +49,11 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     comm, ids = spaces.comm, spaces.region.ids
     index = np.zeros((spaces.region.grid.size, 4), np.int64)
     for one in spaces.local:
-        index[one.coarse_node] = *one.functions.shape, len(one.eigenvalues), zlib.crc32(_record(one, ids))
+        index[one.coarse_node] = (
+            *one.functions.shape,
+            len(one.eigenvalues),
+            zlib.crc32(_record(one, ids)),
+        )
     index = reduce_array(comm, index)
     offsets, prints = _offsets(index), fingerprint(spaces.space)
 
@@ -125,7 +129,9 @@ def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
     with clock("setup"):
         space = fine_space(problem)
     with clock("offline"):
-        if changed := [name for name, value in fingerprint(space).items() if stored.get(name) != value]:
+        if changed := [
+            name for name, value in fingerprint(space).items() if stored.get(name) != value
+        ]:
             what = "mesh" if "mesh" in changed else " and ".join(changed)
             raise StaleBasis(f"The basis in {path} was built for another {what}.")
         region, local = region_for(space, settings), []
@@ -139,8 +145,12 @@ def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
                 record = records[offsets[node] : offsets[node + 1]]
                 if zlib.crc32(record) != checksum:
                     raise ValueError("a checksum does not match")
-                given, chi, functions, values = np.split(record, nodes * np.array([1, 2, 2 + count]))
+                given, chi, functions, values = np.split(
+                    record, nodes * np.array([1, 2, 2 + count])
+                )
                 support = order[np.searchsorted(ids, given.astype(np.int64))]
-                local.append(LocalSpace(node, support, chi, functions.reshape(nodes, count), values))
+                local.append(
+                    LocalSpace(node, support, chi, functions.reshape(nodes, count), values)
+                )
         spaces = Spaces(region, settings, local)
     return Basis(spaces, clock)

@@ -36,7 +36,9 @@ def varies_in_time(value: Coefficient) -> bool:
         parameters = inspect.signature(value).parameters
     except ValueError:
         return False
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
     return isinstance(value, Table) or len(required) == 2 or "t" in list(parameters)[1:2]
 
 
@@ -103,7 +105,9 @@ class Sampler:
             nodal = np.full((len(geometry.x), *at_vertices.shape[2:]), -np.inf)
             # The largest of a discontinuous value is the same on any partition.
             np.maximum.at(nodal, geometry.cells, at_vertices)
-            values = geometry.window.read(geometry.window.combine(nodal, np.maximum, -np.inf))[nodes]
+            values = geometry.window.read(geometry.window.combine(nodal, np.maximum, -np.inf))[
+                nodes
+            ]
         with together(geometry.comm):
             if isinstance(value, float):
                 values = np.full(len(geometry.x[nodes]), value)

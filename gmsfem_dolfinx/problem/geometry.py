@@ -53,8 +53,12 @@ class Geometry:
         #: Node numbers from before the mesh was partitioned: the same on any number of ranks.
         self.ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
         axes = self.x.T[: self.dim]
-        self.lower = reduce_array(self.comm, np.array([a.min(initial=np.inf) for a in axes]), MPI.MIN)
-        self.upper = reduce_array(self.comm, np.array([a.max(initial=-np.inf) for a in axes]), MPI.MAX)
+        self.lower = reduce_array(
+            self.comm, np.array([a.min(initial=np.inf) for a in axes]), MPI.MIN
+        )
+        self.upper = reduce_array(
+            self.comm, np.array([a.max(initial=-np.inf) for a in axes]), MPI.MAX
+        )
         self.size = self.upper - self.lower
         #: Coordinates closer than this, per axis, are equal.
         self.rounding = 1e-12 * self.size + 1e-15 * (abs(self.lower) + abs(self.upper))

@@ -1,14 +1,13 @@
-"""Build DOLFINx meshes: a box without a serial stage, or from arrays."""
+"""Build DOLFINx meshes: a box, or from arrays."""
 
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import CellType, GhostMode, Mesh, MeshTags
 from mpi4py import MPI
 
 from ..errors import InputError
@@ -18,18 +17,20 @@ from ..parallel.environment import require_memory
 _BYTES_PER_CELL = {2: 500, 3: 1000}
 
 
-def _domain(cell_type: str, dim: int) -> ufl.Mesh:
-    return ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=(dim,)))
+def _slabs(cells: Sequence[int]) -> Callable[..., Any]:
+    """A partitioner that gives ranks runs of cells in x-fastest order; far quicker than SCOTCH."""
+    nodes = int(np.prod(np.add(cells, 1)))
 
+    def partition(comm: MPI.Comm, parts: int, types: Any, vertices: Sequence[np.ndarray]) -> Any:
+        number = vertices[0][:: 2 ** len(cells)]
+        if len(cells) == 2:  # DOLFINx numbers a rectangle's nodes y fastest.
+            column, row = np.divmod(number, cells[1] + 1)
+            number = row * (cells[0] + 1) + column
+        filled = nodes - nodes // (cells[-1] + 1)
+        owners = (number * parts // filled).astype(np.int32)
+        return dolfinx.graph.adjacencylist(owners[:, None])._cpp_object
 
-def _share(comm: MPI.Comm, count: int) -> np.ndarray:
-    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-def _stay(comm: MPI.Comm, parts: int, cell_types: Any, cells: Sequence[np.ndarray]) -> Any:
-    vertices = dolfinx.cpp.mesh.cell_num_vertices(cell_types[0])
-    owners = np.full((cells[0].size // vertices, 1), comm.rank, np.int32)
-    return dolfinx.graph.adjacencylist(owners)._cpp_object
+    return partition
 
 
 def box_mesh(
@@ -38,7 +39,7 @@ def box_mesh(
     cells: Sequence[int],
     origin: Sequence[float] | None = None,
 ) -> Mesh:
-    """A box of equal quadrilaterals or hexahedra; each rank makes its own slab. Collective."""
+    """A box of equal quadrilaterals or hexahedra, in one slab per rank. Collective."""
     dim = len(size)
     origin = (0.0,) * dim if origin is None else origin
     if dim not in (2, 3) or len(cells) != dim or len(origin) != dim:
@@ -50,19 +51,21 @@ def box_mesh(
     need = count * _BYTES_PER_CELL[dim] // comm.size
     require_memory(comm, need, f"A grid of {grid} cells", "Use fewer cells or more machines.")
 
-    cell_shape, node_shape = tuple(cells)[::-1], tuple(n + 1 for n in cells)[::-1]
-    lowest = np.ravel_multi_index(np.unravel_index(_share(comm, count), cell_shape), node_shape)
-    corners = np.ravel_multi_index(tuple(np.transpose([*product((0, 1), repeat=dim)])), node_shape)
-    index = np.unravel_index(_share(comm, int(np.prod(node_shape))), node_shape)[::-1]
-    points = np.asarray(origin) + np.column_stack(index) / np.asarray(cells) * np.asarray(size)
-    domain = _domain("quadrilateral" if dim == 2 else "hexahedron", dim)
-    partitioner = _stay if comm.size > 1 else None
-    return dolfinx.mesh.create_mesh(comm, lowest[:, None] + corners, domain, points, partitioner)
+    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+    return create(
+        comm,
+        [np.asarray(origin, float), np.add(origin, size, dtype=float)],
+        [int(n) for n in cells],
+        CellType.quadrilateral if dim == 2 else CellType.hexahedron,
+        ghost_mode=GhostMode.none,
+        partitioner=_slabs(cells) if comm.size > 1 else None,
+    )
 
 
 def mesh_from_arrays(comm: MPI.Comm, cell_type: str, points: np.ndarray, cells: np.ndarray) -> Mesh:
     """A mesh from arrays that rank 0 holds; other ranks pass arrays with no rows. Collective."""
-    return dolfinx.mesh.create_mesh(comm, cells, _domain(cell_type, points.shape[1]), points)
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
 
 
 def tags_from_arrays(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) -> MeshTags:

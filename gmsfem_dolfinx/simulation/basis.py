@@ -16,14 +16,13 @@ from ..coarse.galerkin import galerkin
 from ..coarse.layout import Layout
 from ..errors import InputError
 from ..fine.fingerprint import fingerprint
-from ..fine.forcing import Forcing, evaluate_forcing
 from ..fine.space import fine_space
 from ..parallel.options import Options
 from ..parallel.threads import single_threaded
-from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.system import block_nest, block_rows
 from .clock import Clock
+from .hints import hints_for
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,18 @@ class Basis:
         """The prolongation. Its rows are the dofs of `Solution.u`; its columns, the rows of C."""
         spaces, layout = self._spaces, self._spread
         blocks = [one.functions.T for one in spaces.local]
-        dofs = [np.tile(spaces.region.dofs[one.nodes], len(block)) for one, block in zip(spaces.local, blocks, strict=True)]
+        dofs = [
+            np.tile(spaces.region.dofs[one.nodes], len(block))
+            for one, block in zip(spaces.local, blocks, strict=True)
+        ]
         lengths = [block.shape[1] for block in blocks for _ in block]
         owned = spaces.space.owned
         rows = scipy.sparse.csr_array(
-            (np.concatenate([[], *map(np.ravel, blocks)]), np.concatenate([np.empty(0, int), *dofs]), np.cumsum([0, *lengths])),
+            (
+                np.concatenate([[], *map(np.ravel, blocks)]),
+                np.concatenate([np.empty(0, int), *dofs]),
+                np.cumsum([0, *lengths]),
+            ),
             shape=(len(layout.rows), spaces.comm.allreduce(owned)),
         ).sorted_indices()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
@@ -95,13 +101,19 @@ class Basis:
         spaces, grid = self._spaces, self._spaces.region.grid
         space, geometry = spaces.space, spaces.space.geometry
         try:
-            node = int(index) if np.ndim(index) == 0 else int(np.ravel_multi_index(tuple(index), grid.shape, order="F"))  # type: ignore[arg-type]
+            node = (
+                int(index)
+                if np.ndim(index) == 0
+                else int(np.ravel_multi_index(tuple(index), grid.shape, order="F"))
+            )  # type: ignore[arg-type]
         except ValueError:
             node = -1
         mine = next((one for one in spaces.local if one.coarse_node == node), None)
         eigenvalues = [e for e in space.comm.allgather(mine and mine.eigenvalues) if e is not None]
         if not eigenvalues:
-            raise InputError(f"The grid of {grid.shape.tolist()} coarse nodes has no neighborhood {index}.")
+            raise InputError(
+                f"The grid of {grid.shape.tolist()} coarse nodes has no neighborhood {index}."
+            )
         values = np.zeros((len(spaces.region.dofs), 1 + spaces.counts[node]))
         if mine:
             values[mine.nodes] = np.column_stack([mine.chi, mine.functions])
@@ -110,7 +122,9 @@ class Basis:
         cells = space.medium.cells[(values[:, 0] != 0)[space.cells].any(axis=1)].astype(np.int32)
         mesh, cell_map, _, _ = dolfinx.mesh.create_submesh(geometry.mesh, geometry.dim, cells)
         V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        parents = cell_map.sub_topology_to_topology(np.arange(len(V.dofmap.list), dtype=np.int32), False)
+        parents = cell_map.sub_topology_to_topology(
+            np.arange(len(V.dofmap.list), dtype=np.int32), False
+        )
         functions = [dolfinx.fem.Function(V) for _ in values.T]
         for function, column in zip(functions, values.T, strict=True):
             function.x.array[V.dofmap.list] = column[geometry.V.dofmap.list[parents]]
@@ -122,10 +136,14 @@ class Basis:
         if mine is theirs:
             return
         if mine.geometry.mesh is not problem.mesh:
-            raise InputError("The basis was built on another mesh object. Build it on this one, or save and load it.")
+            raise InputError(
+                "The basis was built on another mesh object. Build it on this one, or save and load it."
+            )
         before, now = fingerprint(mine), fingerprint(theirs)
         if changed := [name for name in now if before[name] != now[name]]:
-            raise InputError(f"The basis was built for another {' and '.join(changed)}. Build a new one.")
+            raise InputError(
+                f"The basis was built for another {' and '.join(changed)}. Build a new one."
+            )
 
 
 @single_threaded
@@ -158,7 +176,9 @@ def build_basis(
         oversampling: the margin around a neighborhood, in coarse cells.
         weight: for "gmsfem", of the spectral problem: "gradient" (κ Σ|∇χ|²) or "kappa".
         partition: for "gmsfem", the partition of unity: "multiscale" or "multilinear".
-        snapshots: for "gmsfem": "harmonic" (in 2D), "randomized" (in 3D) or "full".
+        snapshots: for "gmsfem": "harmonic" (in 2D), "randomized" (in 3D) or "full". For
+            "transient": "local", or "global", which takes them from a few rough fine steps of this
+            very problem. That is far quicker in 3D, but serves other data less well.
         orthonormalize: for "gmsfem", in the energy product within each neighborhood.
         petsc_options: for SLEPc, under the prefix `basis_`.
     """
@@ -169,11 +189,8 @@ def build_basis(
     clock = Clock()
     with clock("setup"):
         space = fine_space(problem)
-
-    def forcing() -> Forcing:
-        times = np.linspace(0, end, 9) if end else np.zeros(2)
-        return evaluate_forcing(problem, times, [Scenario("")])
-
     with clock("offline"):
-        spaces = build_spaces(space, settings, forcing, petsc_options)
+        spaces = build_spaces(
+            space, settings, hints_for(problem, settings, petsc_options), petsc_options
+        )
     return Basis(spaces, clock)

@@ -7,7 +7,6 @@ e ≈ Â⁻¹ Σ_k (s M Â⁻¹)^k r_k for a few weighted sums r_k of the residu
 can collect, and solves that patches can do.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +24,7 @@ from .task import Task
 # Where the polynomial in ξ is exact, besides ξ = 0.
 _NODES = np.array([0.25, 0.6, 1.0])
 # Local solves miss the part of the error that reaches past a patch; see docs/accuracy.md.
-_SAFETY = float(os.environ.get("SAFE", 1.15))
+_SAFETY = 1.1
 _MOST_ROUNDS = 20
 # A basis beyond this share of the fine unknowns has lost its purpose.
 _LARGEST_SHARE = 0.6
@@ -93,14 +92,13 @@ def meet_tolerance(task: Task, basis: Basis, scheme: Scheme) -> tuple[Basis, Ass
     while True:
         assessment = assess(task, basis, scheme, propose=True)
         error = space.comm.bcast(float(assessment.errors.max()))
-        if os.environ.get("VERB"): print("   round", len(history), basis.size, error, flush=True)
         history.append(error)
         stalled = len(history) > 3 and error > 0.8 * history[-4]
         too_large = basis.size > _LARGEST_SHARE * space.size
         if error <= tolerance or stalled or too_large or len(history) > _MOST_ROUNDS:
             return basis, assessment, len(history)
         # Leave alone the neighborhoods that together hold a small part of what is allowed.
-        share = 1 - max(float(os.environ.get("LEAVE", 0.3)) * (tolerance / error) ** 2, float(os.environ.get("LMIN", 0.01)))
+        share = 1 - max(0.3 * (tolerance / error) ** 2, 0.005)
         spaces = enriched(basis._spaces, assessment.local, share)
         if spaces.size == basis.size:
             return basis, assessment, len(history)

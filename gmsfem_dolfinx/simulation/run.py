@@ -65,7 +65,9 @@ class Run:
         what = f"The history of {self.grid.steps:,} steps"
         require_memory(self.comm, 32 * columns * self.grid.steps, what, "Take larger steps.")
         with self._clock("setup"):
-            self._task = task = Task(problem, self.grid, scenarios, tolerance, placement, petsc_options)
+            self._task = task = Task(
+                problem, self.grid, scenarios, tolerance, placement, petsc_options
+            )
             if basis is not None:
                 basis._check_fits(problem)
         if basis is not None and basis.settings.tolerance is not None and enrich:
@@ -75,7 +77,11 @@ class Run:
         if task.floating is not None:
             self.notes.append(
                 f"Nothing fixes the level of u in {task.floating.count} closed part(s) of the domain; "
-                + ("each keeps the mean of its initial state." if self.grid.steady else "u is 0 at one node of each.")
+                + (
+                    "each keeps the mean of its initial state."
+                    if self.grid.steady
+                    else "u is 0 at one node of each."
+                )
             )
 
         self.basis = basis
@@ -88,7 +94,9 @@ class Run:
             initial = self._model.initial_load() if isinstance(self.scheme, Split) else None
         with self._clock("stepping"):
             self._march = task.march(self._model, system, self.scheme, initial)
-        self._readings = np.zeros((self.grid.steps + 1, self._observers.rows.shape[0], len(scenarios)))
+        self._readings = np.zeros(
+            (self.grid.steps + 1, self._observers.rows.shape[0], len(scenarios))
+        )
 
     @property
     def level(self) -> int:
@@ -100,14 +108,19 @@ class Run:
         """Step up to level `until`, or for about `seconds`. The state then has passed the watch."""
         march, rows, report = self._march, self._observers.rows, progress.get()
         until = self.grid.steps if until is None else min(until, self.grid.steps)
-        deadline, stage = time.perf_counter() + seconds, "Time steps" if self.basis else "Fine solve"
+        deadline, stage = (
+            time.perf_counter() + seconds,
+            "Time steps" if self.basis else "Fine solve",
+        )
         with self._clock("stepping"), np.errstate(over="ignore", invalid="ignore"):
             while march.level < until:
                 march.step()
                 self._readings[march.level] = rows @ march.z.T
                 if march.level % _STEPS_BETWEEN_MEETINGS == 0 or self.basis is None:
                     report(stage, march.level, self.grid.steps)
-                    if seconds < np.inf and self.comm.allreduce(time.perf_counter() > deadline, MPI.LOR):
+                    if seconds < np.inf and self.comm.allreduce(
+                        time.perf_counter() > deadline, MPI.LOR
+                    ):
                         break
             march.watch()
         report(stage, march.level, self.grid.steps)
@@ -139,7 +152,9 @@ class Run:
         level, readings = int(state["level"]), state["readings"]
         shape = (layout.size, len(march.z))
         if state["z"].shape != shape or readings.shape != self._readings[: level + 1].shape:
-            raise InputError("The saved state does not fit this basis, these probes or this end time.")
+            raise InputError(
+                "The saved state does not fit this basis, these probes or this end time."
+            )
         march.level = march.watched = level
         march.z, march.last = (state[name][layout.rows].T.copy() for name in ("z", "increment"))
         march.explained = np.array(state["explained"])
@@ -165,7 +180,9 @@ class Run:
         with self._clock("estimate"):
             estimates = self._estimates(u) if estimate else [None] * count
         norms = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
-        seconds = {stage: self.comm.allreduce(s, MPI.MAX) for stage, s in self._clock.seconds.items()}
+        seconds = {
+            stage: self.comm.allreduce(s, MPI.MAX) for stage, s in self._clock.seconds.items()
+        }
         levels = slice(int(self.grid.steady), None)
         solutions = [
             Solution(

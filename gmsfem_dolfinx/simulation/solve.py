@@ -68,7 +68,9 @@ def solve_scenarios(
         problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
         scenarios=scenarios, placement=placement, petsc_options=petsc_options,
     )  # fmt: skip
-    return {s.name: result for s, result in zip(scenarios, run.finish(estimate, fields), strict=True)}
+    return {
+        s.name: result for s, result in zip(scenarios, run.finish(estimate, fields), strict=True)
+    }
 
 
 def solve_fine(
@@ -80,4 +82,6 @@ def solve_fine(
     petsc_options: Options = None,
 ) -> Solution:
     """Solve on the fine grid by "euler" or "bdf2"; PETSc's prefix is `fine_`. Collective."""
-    return Run(problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options).finish()[0]
+    return Run(
+        problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options
+    ).finish()[0]

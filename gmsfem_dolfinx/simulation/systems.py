@@ -10,7 +10,7 @@ from ..coarse.galerkin import galerkin
 from ..coarse.layout import Layout
 from ..errors import unknown
 from ..fine.elements import Elements
-from ..fine.reference import fine_method, free_matrices, general_direct_method
+from ..fine.reference import fine_method, free_matrix, general_direct_method
 from ..fine.space import FineSpace
 from ..parallel.options import Options
 from ..stepping.schemes import Corrected, Scheme, Split
@@ -63,7 +63,9 @@ def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
         raise unknown("placement", placement, PLACEMENTS)
     if placement == "auto":
         at_once = len(blocks) >= comm.size and getattr(scheme, "coupling", "diagonal") == "diagonal"
-        placement = "whole" if factor_entries(basis) < _SPREAD_FROM else "blocks" if at_once else "rows"
+        placement = (
+            "whole" if factor_entries(basis) < _SPREAD_FROM else "blocks" if at_once else "rows"
+        )
     block = block_of(spaces.mode_numbers(), blocks)
     if comm.size == 1 or placement == "whole":
         return Layout(comm, block, None)
@@ -92,7 +94,12 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat) -> dict[str, Any]:
 
 
 def coarse_system(
-    basis: Basis, layout: Layout, springs: np.ndarray | None, scheme: Scheme, scenarios: int, options: Options
+    basis: Basis,
+    layout: Layout,
+    springs: np.ndarray | None,
+    scheme: Scheme,
+    scenarios: int,
+    options: Options,
 ) -> System:
     """Collective."""
     spaces, summands = basis._spaces, basis._summands
@@ -111,4 +118,5 @@ def coarse_system(
 
 def fine_system(space: FineSpace, springs: np.ndarray | None, options: Options) -> System:
     """Collective."""
-    return System(*free_matrices(space, springs), "fine_", partial(fine_method, space.geometry.dim), options)
+    M, A = free_matrix(space, 1, 0), free_matrix(space, 0, 1, springs)
+    return System(M, A, "fine_", partial(fine_method, space.geometry.dim), options)

@@ -53,14 +53,21 @@ class Task:
         """The data and the matrices on a basis or, with none, on the fine grid."""
         trial: FreeNodes | MultiscaleTrial
         if basis is None:
-            trial, system = FreeNodes(self.space), fine_system(self.space, self.springs, self.options)
+            trial, system = (
+                FreeNodes(self.space),
+                fine_system(self.space, self.springs, self.options),
+            )
         else:
             layout = choose_layout(basis, scheme, self.placement)
             trial = MultiscaleTrial(basis._spaces, layout)
-            system = coarse_system(basis, layout, self.springs, scheme, len(self.names), self.options)
+            system = coarse_system(
+                basis, layout, self.springs, scheme, len(self.names), self.options
+            )
         return Model(self.space, self.forcing, trial, self.grid.derivative), system
 
-    def march(self, model: Model, system: System, scheme: Scheme, initial: np.ndarray | None = None) -> March:
+    def march(
+        self, model: Model, system: System, scheme: Scheme, initial: np.ndarray | None = None
+    ) -> March:
         load = model.load
         initial = np.zeros((len(self.names), system.rows)) if initial is None else initial
         return March(

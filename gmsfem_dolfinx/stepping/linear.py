@@ -80,7 +80,9 @@ class Solver(Operator):
         if len(rows) > 1 and self.matrix.type == "seqdense" and not self._iterates:
             result = self._block_solve(rows)
         elif self._iterates:
-            result = self._each(self._solve, rows, np.zeros(rows.shape) if guess is None else guess.copy())
+            result = self._each(
+                self._solve, rows, np.zeros(rows.shape) if guess is None else guess.copy()
+            )
         else:
             result = self._each(self._solve, rows)
         if self._unchecked:

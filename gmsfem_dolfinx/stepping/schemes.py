@@ -12,7 +12,11 @@ COUPLINGS = ("diagonal", "triangular", "symmetric")
 
 
 def _checked_blocks(blocks: Sequence[int]) -> tuple[int, ...]:
-    if np.ndim(blocks) != 1 or not len(blocks) or not all(isinstance(n, Integral) and n >= 1 for n in blocks):
+    if (
+        np.ndim(blocks) != 1
+        or not len(blocks)
+        or not all(isinstance(n, Integral) and n >= 1 for n in blocks)
+    ):
         raise InputError(f"A split is a list of positive mode counts, like [1, 5]; got {blocks}.")
     return tuple(int(n) for n in blocks)
 
@@ -96,4 +100,6 @@ def describe(scheme: Scheme) -> str:
     if isinstance(scheme, str):
         return scheme
     blocks = "+".join(map(str, scheme.blocks or ()))
-    return f"split {blocks}, {scheme.coupling}" if isinstance(scheme, Split) else f"corrected {blocks}"
+    return (
+        f"split {blocks}, {scheme.coupling}" if isinstance(scheme, Split) else f"corrected {blocks}"
+    )

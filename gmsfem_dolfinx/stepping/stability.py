@@ -61,7 +61,8 @@ def check_stability(system: System, scheme: Split, step: float) -> None:
         middle = (safe + unsafe) / 2
         unsafe, safe = (unsafe, middle) if ratio(middle) <= 1 else (middle, safe)
     safe_mu, safe_sigma = (
-        old if old >= always else min(_rounded_up(new), always) for old, new in zip(given, safe, strict=True)
+        old if old >= always else min(_rounded_up(new), always)
+        for old, new in zip(given, safe, strict=True)
     )
     raise InputError(
         f"The split {list(scheme.blocks)} with mu = {mu:g} and sigma = {sigma:g} is unstable at "

@@ -33,7 +33,9 @@ class Unsplit:
         """Free the factor."""
         self._solver = None
 
-    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
+    ) -> np.ndarray:
         if lag := self.grid.stencil[level, 2]:
             residual = residual + lag * self.system.mass(last)
         return self.solver(level)(residual, last)
@@ -58,10 +60,16 @@ class SplitStep:
         self.symmetric = scheme.coupling == "symmetric"
         implicit = block_nest(system.combination(mu, step * sigma, factored=True), fields, part)
         self.solver = system.block_solver(implicit, fields, sweep, approximate=self.symmetric)
-        lagged = system.combination(1, step) if self.symmetric else system.weighted_mass(fields, 1 - mu * part)
+        lagged = (
+            system.combination(1, step)
+            if self.symmetric
+            else system.weighted_mass(fields, 1 - mu * part)
+        )
         self.lagged = Operator(lagged)
 
-    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
+    ) -> np.ndarray:
         increment = self.solver(residual - self.lagged(last))
         return increment + last if self.symmetric else increment
 
@@ -87,7 +95,9 @@ class CorrectedStep:
         self.K = Operator(matrix)
         self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
 
-    def __call__(self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
+    ) -> np.ndarray:
         if self.grid.lengths[level] != self._length:
             self._prepare(level)
         system, dot = self.system, self.system.dot

@@ -102,7 +102,9 @@ class System:
     def weighted_mass(self, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:
         return block_nest(self.C, fields, weights)
 
-    def block_solver(self, nest: PETSc.Mat, fields: list[PETSc.IS], sweep: str, approximate: bool) -> Solver:
+    def block_solver(
+        self, nest: PETSc.Mat, fields: list[PETSc.IS], sweep: str, approximate: bool
+    ) -> Solver:
         """A fieldsplit of type `sweep` on a nest. Each block is factored once."""
         if len(fields) == 1:
             block = nest.getNestSubMatrix(0, 0)

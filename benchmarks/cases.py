@@ -1,0 +1,109 @@
+"""The benchmark problems as plain data, for the baseline and for gmsfem_dolfinx alike."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gmsfem_dolfinx.io.readers import forget, read_field
+from gmsfem_dolfinx.problem.generators import channels, lognormal
+
+DATA = Path(os.environ.get("GMSFEM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+@dataclass(frozen=True)
+class Case:
+    """c du/dt − div(κ grad u) = g(t) h(x) + wells. Arrays are indexed [z, y, x]."""
+
+    size: tuple[float, ...]
+    #: One array, or one per axis.
+    kappa: list[np.ndarray]
+    end: float
+    steps: int
+    storage: np.ndarray | float = 1.0
+    g: Callable[[float], float] = lambda t: 1.0
+    h: Callable[[np.ndarray], np.ndarray] | float = 0.0
+    initial: Callable[[np.ndarray], np.ndarray] | float = 0.0
+    #: u = 0 on the boundary, or closed.
+    dirichlet: bool = True
+    #: (cell in x, cell in y, rate) of vertical wells, which share their rate out by κ.
+    wells: tuple[tuple[int, int, float], ...] = ()
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return self.kappa[0].shape[::-1]
+
+
+def _sines(dim: int) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda x: np.sin(np.pi * x[:dim]).prod(axis=0)
+
+
+def example1(cells: int = 256) -> Case:
+    x = np.pi * (np.arange(cells) + 0.5) / cells
+    y = x[:, None]
+    kappa = (2 + np.sin(11 * x) * np.sin(13 * y)) / (1.4 + np.cos(12 * x) * np.cos(7 * y))
+
+    def source(x: np.ndarray) -> np.ndarray:
+        return np.exp((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
+
+    return Case((1, 1), [kappa], 0.25, 250, h=source, initial=_sines(2))
+
+
+def _like_example3(kappa: np.ndarray, end: float, steps: int) -> Case:
+    sines = _sines(kappa.ndim)
+    return Case(
+        (1,) * kappa.ndim, [kappa], end, steps, 1.0, lambda t: np.sin(np.pi * t) + 1, sines, sines
+    )
+
+
+def channel_field(cells: int = 1024) -> Case:
+    return _like_example3(channels((cells, cells), contrast=1e4, seed=0), 0.25, 1000)
+
+
+def lognormal_field(cells: int = 64, dim: int = 3) -> Case:
+    kappa = lognormal((cells,) * dim, contrast=1e4, seed=0)
+    return _like_example3(kappa / np.exp(np.log(kappa).mean()), 0.25, 250)
+
+
+def spe10(layers: int = 85) -> Case:
+    """Model 2's five-spot for 20 days, in ft, psi and days: 3 cP, 1e-5 / psi, 5000 bbl a day."""
+    shape = (60, 220, 85)
+    names = ("kx", "ky", "kz")
+    kappa = [read_field(DATA / "spe10/spe_perm.dat.gz", shape=shape, name=n).values for n in names]
+    porosity = read_field(DATA / "spe10/spe_phi.dat.gz", shape=shape).values
+    forget()
+    rate = 5000 * 5.615
+    wells = ((30, 110, rate), *((i, j, -rate / 4) for i in (0, 59) for j in (0, 219)))
+    return Case(
+        (1200, 2200, 2 * layers),
+        [0.00633 / 3 * k[:layers] for k in kappa],
+        20.0,
+        200,
+        1e-5 * porosity[:layers],
+        dirichlet=False,
+        wells=wells,
+    )
+
+
+CASES = {
+    "example1": example1,
+    "channels": channel_field,
+    "lognormal": lognormal_field,
+    "spe10": spe10,
+}
+
+
+def scenario_data(count: int) -> list[dict]:
+    """Seeded variants of Example 1: a moved source, a well's rate, and an initial state each."""
+    random = np.random.default_rng(0)
+
+    def bump(height: float) -> Callable[[np.ndarray], np.ndarray]:
+        (a, b), width = random.uniform(0.3, 0.7, 2), random.uniform(0.02, 0.05)
+        return lambda x: height * np.exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / width)
+
+    return [
+        {"source": bump(5), "initial": bump(1), "rate": random.uniform(0.1, 0.5)}
+        for _ in range(count)
+    ]
