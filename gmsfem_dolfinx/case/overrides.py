@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError, unknown
-from .schema import PAPER_KEYS
+from .schema import PAPER_KEYS, SNAPSHOTS
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _ARRAYS_OF_TABLES = ("well", "probe", "scenario")
@@ -89,7 +89,12 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
     drop(basis, ("basis",), "modes", ["tolerance"])
     drop(basis, ("basis",), "tolerance", ["modes"])
     if isinstance(basis, dict) and basis.get("method") == "transient":
-        drop(basis, ("basis",), "method", PAPER_KEYS)
+        drop(basis, ("basis",), "method", [*PAPER_KEYS, "boundary_nodes"])
+    if isinstance(basis, dict) and any(
+        basis.get("snapshots") in own and basis.get("method") != method
+        for method, own in SNAPSHOTS.items()
+    ):
+        drop(basis, ("basis",), "method", ["snapshots"])
     if isinstance(time, dict) and time.get("scheme") in ("auto", "euler", "bdf2"):
         drop(time, ("time",), "split", ["scheme"])
     if isinstance(time, dict) and time.get("coupling") == "symmetric":

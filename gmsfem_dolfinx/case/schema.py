@@ -23,7 +23,8 @@ from .values import (
     Timed,
 )
 
-PAPER_KEYS = ("weight", "partition", "snapshots", "orthonormalize")
+PAPER_KEYS = ("weight", "partition", "orthonormalize")
+SNAPSHOTS = {"transient": ("local", "global"), "gmsfem": ("harmonic", "randomized", "full")}
 SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from mpi4py import MPI
 
 from ..case.schema import Output
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..simulation import Run
 from .recorder import Recorder
 from .stopwatch import Stopwatch
@@ -37,7 +37,7 @@ def march(run: Run, recorder: Recorder, output: Output, watch: Stopwatch) -> Non
     try:
         with _deferred_signals() as received:
             _march(run, recorder, output, watch, received)
-    except RunError as error:
+    except (InputError, RunError) as error:
         # The disk may be the very cause, and then the first message is the one to show.
         with suppress(RunError):
             recorder.flush()

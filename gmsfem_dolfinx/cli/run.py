@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
 from ..case import Case, Inputs, basis_arguments, build_problem, build_scenarios, solve_arguments
 from ..case.build import side_keys
@@ -14,8 +16,8 @@ from ..fine.forcing import evaluate_forcing
 from ..fine.space import fine_space
 from ..io import folder as files
 from ..io.basis_file import load_basis
-from ..parallel.collective import on_root
-from ..parallel.options import parse_options
+from ..parallel.collective import on_root, together
+from ..parallel.options import EIGEN_PREFIXES, LINEAR_PREFIXES, scoped_options
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..simulation import Run, build_basis
@@ -40,7 +42,7 @@ def run_case(
 ) -> None:
     """Collective."""
     terminal = Terminal(comm)
-    parse_options(petsc)
+    _try_options(comm, petsc)
     for note in inputs.notes:
         terminal.note(note)
     with watch("setup"):
@@ -80,6 +82,20 @@ def run_case(
             on_root(comm, lambda: summary.write(recorder.folder))
     terminal.table(case.name, summary.rows())
     terminal.say(f"Results are in {recorder.folder}")
+
+
+def _try_options(comm: MPI.Comm, petsc: str | None) -> None:
+    """Most solvers are made on first use, too late to refuse a misspelt option."""
+    with together(comm):
+        for prefix in (*LINEAR_PREFIXES, *EIGEN_PREFIXES) if petsc else ():
+            solver = (PETSc.KSP if prefix in LINEAR_PREFIXES else SLEPc.EPS)().create(MPI.COMM_SELF)
+            solver.setOptionsPrefix(prefix)
+            with scoped_options(prefix, {}, petsc):
+                try:
+                    solver.setFromOptions()
+                except SystemError as error:  # slepc4py wraps PETSc's error in this
+                    raise error.__cause__ or error from None
+            solver.destroy()
 
 
 def _start(

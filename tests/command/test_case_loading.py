@@ -141,7 +141,7 @@ def test_the_scheme_follows_the_overrides(overrides, scheme):
 
 def test_an_override_displaces_what_it_contradicts(tmp_path):
     path = tmp_path / "case.toml"
-    text = SMALL.replace("modes = 4", 'tolerance = 0.1\nweight = "kappa"')
+    text = SMALL.replace("modes = 4", 'tolerance = 0.1\nweight = "kappa"\nsnapshots = "full"')
     path.write_text(text.replace("split = [1, 3]", 'scheme = "euler"'))
     changes = [
         "basis.modes=4",
@@ -150,10 +150,11 @@ def test_an_override_displaces_what_it_contradicts(tmp_path):
         "boundary.ymax.flux=1",
     ]
     case = load_case(path, changes)
-    assert not {"tolerance", "weight"} & set(basis_arguments(case))
+    assert not {"tolerance", "weight", "snapshots"} & set(basis_arguments(case))
     assert solve_arguments(case)["scheme"] == gms.Split((2, 2))
     assert case.boundary["ymax"].given() == {"flux": 1}
     assert load_case("example1", ["basis.tolerance=0.1"]).basis.modes is None
+    assert load_case("example1", ["basis.method=transient"]).basis.boundary_nodes
     with pytest.raises(gms.InputError, match="not both"):
         load_case(path, ["basis.modes=4", "basis.tolerance=0.1"])
 

@@ -125,6 +125,14 @@ def test_bad_arguments(here, arguments, cause):
     assert cause in gmsfem(here, *arguments.split(), timeout=10, **LIMITS)
 
 
+@pytest.mark.parametrize("options", ["-fine_pc_type nope", "-basis_eps_type nope"])
+def test_bad_petsc_options(here, earlier, options):
+    before = contents(here)
+    arguments = "run", "small.toml", "--out", "out", "--overwrite", "--petsc", options
+    assert "nope" in gmsfem(here, *arguments, timeout=10, **LIMITS)
+    assert contents(here) == before
+
+
 def test_a_missing_file_is_refused_before_dolfinx_loads(here):
     code = "import sys, gmsfem_dolfinx.cli as c; s = c.main(); print(*sys.modules); sys.exit(s)"
     arguments = "run", "small.toml", *sets(kappa("none.npy"))

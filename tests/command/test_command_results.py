@@ -25,6 +25,7 @@ from command_tools import (
 from PIL import Image
 
 from gmsfem_dolfinx.io import raster
+from gmsfem_dolfinx.io.render import render_3d
 
 READ_WITH_PYVISTA = """
 import json, sys, pyvista
@@ -220,6 +221,14 @@ def test_a_3d_run_is_read_sliced_and_plotted(tmp_path, monkeypatch):
     printed = gmsfem(tmp_path, "plot", "out")
     assert (tmp_path / "out/3d.png").exists() != ("cannot render" in printed)
     assert (tmp_path / "out/solution.png").exists()
+
+
+def test_a_renderer_that_crashes_is_reported(tmp_path, monkeypatch):
+    crash = tmp_path / "python"
+    crash.write_text("#!/bin/sh\nkill -9 $$\n")
+    crash.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(crash))
+    assert "OpenGL" in render_3d(tmp_path / "a.xdmf", tmp_path / "a.png", tmp_path / "a.gif")
 
 
 def test_init_gives_a_case_that_checks_and_meets_its_tolerance(tmp_path):

@@ -43,25 +43,35 @@ def busy(tmp_path_factory):
     return folder / "out", seconds
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_killed_run_resumes_on_other_ranks(here, busy, seed):
-    reference, seconds = busy
-    first, second = (1, 2) if seed % 2 else (2, 1 if seed else 3)
-    process, out = start(here, *RUN, *BUSY, ranks=first), here / "out"
-    wait_for(out, process)
-    time.sleep(seconds * random.Random(seed).random())
-    kill(process)
+def checkpointed_level(out, reference):
+    """The step that a killed run can resume at, once its fields up to there are found sound."""
+    if not (out / "checkpoint.h5").exists():
+        return 0
+    with h5py.File(out / "checkpoint.h5") as file:
+        level = file["state/level"][()]
+    saved, wanted = frames(out), frames(reference)
+    listed = ElementTree.parse(out / "solution.xdmf").findall(".//Time")
+    assert level // 3 < len(listed) <= len(saved)
+    for step, u in saved.items():
+        np.testing.assert_allclose(u, wanted[step], rtol=0, atol=1e-10)
+    return level
 
-    level = 0
-    if (out / "checkpoint.h5").exists():
-        with h5py.File(out / "checkpoint.h5") as file:
-            level = file["state/level"][()]
-        saved, wanted = frames(out), frames(reference)
-        listed = ElementTree.parse(out / "solution.xdmf").findall(".//Time")
-        assert level // 3 < len(listed) <= len(saved)
-        for step, u in saved.items():
-            np.testing.assert_allclose(u, wanted[step], atol=1e-10)
-    gmsfem(here, *RUN, *BUSY, "--resume", ranks=second)
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_run_killed_five_times_resumes_on_other_ranks_each_time(here, busy, seed):
+    (reference, seconds), out, moments = busy, here / "out", random.Random(seed)
+    out.mkdir()
+    for attempt in range(5):
+        # A run's first act in its folder is to clear this away.
+        (leftover := out / ".summary.partial.json").touch()
+        process = start(here, *RUN, *BUSY, "--resume", ranks=1 + (seed + attempt) % 2)
+        while leftover.exists():
+            assert process.poll() is None, process.communicate()
+            time.sleep(0.002)
+        time.sleep(seconds / 3 * moments.random())
+        kill(process)
+        level = checkpointed_level(out, reference)
+    gmsfem(here, *RUN, *BUSY, "--resume", ranks=1 + (seed + 5) % 2 if seed else 3)
     assert summary(out)["first_step"] == level
     assert_same_run(out, reference)
 

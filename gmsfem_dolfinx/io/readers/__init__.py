@@ -1,13 +1,10 @@
 """Readers of users' fields, rate tables and meshes. Serial; bad input raises `InputError`."""
 
-from ..linking import load_h5py
 from .cache import forget
 from .field import FieldFile, read_field
 from .mesh import MeshFile, read_mesh
 from .rates import read_table
 from .text import read_text
-
-load_h5py()
 
 __all__ = [
     "FieldFile",
