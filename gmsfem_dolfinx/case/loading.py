@@ -68,6 +68,8 @@ def _tables(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: its keys, lists or tables are nested too deeply.") from None
     except ValueError as error:
         raise InputError(f"{path}: {syntax_message(error, text)}") from None
+    if "\ufffd" in values:
+        raise InputError(f"{path}: a key or a value holds a byte that is not UTF-8. Retype it.")
     # A few Western accents are safe to guess; whole words in another script are not.
     if (word := re.search(r"[^\x00-\xff]{2,}", values)) and is_guessed(path):
         raise InputError(

@@ -85,8 +85,9 @@ class Section:
         edges = np.roll(x, -1, axis=1) - x
         lengths = np.linalg.norm(edges, axis=2)
         longest = lengths.max(axis=1)
-        thin = abs(np.linalg.det(edges[:, :2])) / longest < np.minimum(1, longest / 4)
-        cells = np.flatnonzero(thin)
+        width = abs(np.linalg.det(edges[:, :2])) / longest
+        cells = np.flatnonzero(width < np.minimum(1, longest / 4))
+        cells = cells[np.argsort(-width[cells])]  # the thinnest is drawn last
         counts = np.ceil(2 * longest[cells]).astype(int)
         along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         along, cells = along / np.repeat(counts, counts), np.repeat(cells, counts)
