@@ -45,7 +45,7 @@ class Condenser:
         self._floor = 1e-12 * ((grid.coarse / space.geometry.size) ** 2).sum()
         self._cache: dict[int, CoarseCell] = {}
         self._users: dict[int, int] = {}
-        for node in region.coarse_nodes:
+        for node in region.coarse_nodes.tolist():
             for cell in self.cells_around(node):
                 self._users[cell] = self._users.get(cell, 0) + 1
 

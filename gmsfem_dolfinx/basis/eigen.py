@@ -52,9 +52,7 @@ class EigenSolver:
             values, vectors = self._solve(matrix, wanted, krylov=False)
         if len(values) < size and values[count - 1] - values[-1] <= _MULTIPLE * values[count - 1]:
             values, vectors = self._solve(matrix, size, krylov=False)
-        count += np.count_nonzero(
-            values[count - 1] - values[count:] <= _MULTIPLE * values[count - 1]
-        )
+        count += int((values[count:] >= (1 - _MULTIPLE) * values[count - 1]).sum())
         return scale * values[:count], vectors[:, :count]
 
     def _solve(self, matrix: np.ndarray, count: int, krylov: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -50,7 +50,7 @@ class CoarseGrid:
             for axis, (b, stride) in enumerate(zip(self.breaks, self.strides, strict=True))
         )
         filled = reduce_array(space.comm, np.bincount(self.cell_of, minlength=self.size))
-        weights = sum(np.roll(filled, offset) for offset in self.corners @ self.strides)
+        weights = np.sum([np.roll(filled, offset) for offset in self.corners @ self.strides], 0)
         # A patch at the edge is small, but has the same overheads.
         weights = weights + 0.2 * weights.max() * (weights > 0)
         self.owner = _bisect(self.index(np.arange(self.size)), weights, range(space.comm.size))

@@ -45,7 +45,7 @@ class LocalOperator:
         return scipy.sparse.csr_array((entries, (rows.ravel(), columns.ravel())))
 
     def anchors(self, fixed: np.ndarray) -> np.ndarray:
-        """One node of each piece that has no `fixed` node and would float: on the rim if possible."""
+        """One node, on the rim if possible, of each piece that would float."""
         held = np.zeros(self.pieces.max() + 1, bool)
         held[self.pieces[fixed]] = True
         anchors = []
@@ -84,7 +84,7 @@ class LocalSolver:
         scale = np.full(len(self.free), 1 + 4e-15)
         scale[row_of[self.anchors]] = 2
         width = band_width(cells, row_of)
-        self._band = self._sparse = None
+        self._band, self._sparse = np.empty((0, 0)), None
         if width * len(self.free) > _LARGEST_BAND:
             matrix = operator.sparse()[self.free][:, self.free]
             matrix.setdiag(matrix.diagonal() * scale)

@@ -64,9 +64,8 @@ class PaperBasis:
         elif settings.snapshots == "full":
             free = np.flatnonzero(~held)
             _check_dense(len(free))
-            values, vectors = self._lowest(
-                *(m.sparse()[free][:, free].toarray() for m in (stiffness, mass)), count
-            )
+            a, s = (m.sparse()[free][:, free].toarray() for m in (stiffness, mass))
+            values, vectors = self._lowest(a, s, count)
             modes = np.zeros((len(chi), len(values)))
             modes[free] = vectors
         else:
@@ -100,7 +99,7 @@ class PaperBasis:
 
     @property
     def _shift(self) -> float:
-        """About the size of the lowest eigenvalues, and below zero, where the matrix is singular."""
+        """About the size of the lowest eigenvalues. It makes the singular stiffness regular."""
         if self.settings.weight == "gradient":
             return 1.0
         return float(((self.region.grid.coarse / self.region.space.geometry.size) ** 2).sum())

@@ -42,7 +42,7 @@ class TransientBasis:
             states, given = hints.states, hints.states * space.dirichlet[:, None]
             if space.comm.allreduce(int(given.any())):
                 states = states - lift(
-                    region, settings, [*map(self._hat, region.coarse_nodes)], given
+                    region, settings, [*map(self._hat, region.coarse_nodes.tolist())], given
                 )
             self._states = read(states)
             return
@@ -80,10 +80,8 @@ class TransientBasis:
             return LocalSpace(*place, functions[support], values)
 
         inside = (~patch.rim & ~held)[:, None]
-        local = (
-            values.take(patch.nodes, axis=0) * inside for values in (self._loads, self._bubble)
-        )
-        loads, sharp = uneven_loads(*local, self._volume[patch.nodes])
+        loads, bubble = (v.take(patch.nodes, axis=0) * inside for v in (self._loads, self._bubble))
+        loads, sharp = uneven_loads(loads, bubble, self._volume[patch.nodes])
         # Identical patches, as in the uniform parts of a medium, share one result.
         digest = hashlib.sha1(usedforsecurity=False)
         for part in (

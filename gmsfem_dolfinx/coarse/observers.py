@@ -15,7 +15,7 @@ _PROBES_AT_ONCE = 16
 
 @dataclass(frozen=True)
 class History:
-    """Arrays indexed [level, scenario]. Over a step, `stored` changes by `source` + all `inflow`."""
+    """Arrays indexed [level, scenario]. `stored` changes at the rate `source` + all `inflow`."""
 
     probes: dict[str, np.ndarray]
     inflow: dict[str, np.ndarray]
@@ -62,7 +62,7 @@ class Observers:
         self._known.append(reduce_array(model.space.comm, functionals.T @ model.known.shapes))
 
     def history(self, readings: np.ndarray) -> History:
-        """From `rows` @ Z at the first levels, indexed [level, row, scenario] and summed over ranks."""
+        """From `rows` @ Z so far, indexed [level, row, scenario] and summed over the ranks."""
         model, space, levels = self.model, self.model.space, len(readings)
         values = readings + model.known.history(np.vstack(self._known))[:levels]
         sides = len(model.side_tests)

@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.collective import reduce_array
 from ..problem.conditions import Robin
+from ..problem.geometry import point_text
 from .forcing import Forcing
 from .pieces import lowest_in_piece
 from .space import FineSpace
@@ -52,7 +53,7 @@ class Floating:
             here = geometry.x[geometry.ids == self._roots[piece], : geometry.dim]
             place = np.vstack(self.space.comm.allgather(here))[0]
             raise InputError(
-                f"There is no solution: the closed part of the domain at ({', '.join(f'{p:g}' for p in place)}) "
+                f"There is no solution: the closed part of the domain at {point_text(place)} "
                 f"has a net source of {net[level, piece, scenario]:g} and cannot store it. Balance "
                 "the sources, give a side a value, or solve in time with storage above zero."
             )

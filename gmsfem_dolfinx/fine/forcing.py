@@ -12,6 +12,7 @@ from ..parallel.collective import together
 from ..problem.coefficients import at_points, call, normalized, varies_in_time
 from ..problem.conditions import Coefficient, Dirichlet, Robin, Scenario, Table
 from ..problem.expression import Expression
+from ..problem.geometry import point_text
 from ..problem.problem import Problem
 from .sides import Side
 from .space import FineSpace, fine_space
@@ -112,6 +113,7 @@ class _Evaluator:
             identity = h if isinstance(h, float) else getattr(h, "text", None) or id(h)
             key = (identity, None if np.isscalar(factor) else name)
             if varies_in_time(h):
+                self.space.sampler.check_axes(name, h)
                 sample = partial(self._at_time, name, h, self.space.geometry.x[nodes])
                 shapes, table = compress(self.space.comm, sample, self.times, name)
                 for k in range(shapes.shape[1]):
@@ -127,9 +129,7 @@ class _Evaluator:
             raise InputError(f"{name} must be a scalar at each point.")
         if not np.isfinite(values).all():
             place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
-            raise InputError(
-                f"{name} is not finite at ({', '.join(f'{p:g}' for p in place)}){when}."
-            )
+            raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
 
     def _at_time(self, name: str, value: Any, points: np.ndarray, t: float) -> np.ndarray:
         with together(self.space.comm):

@@ -112,4 +112,4 @@ class Locator:
             )
         except RuntimeError:  # Newton's method may diverge outside a distorted cell.
             return np.array([-1.0])
-        return self.geometry.V.element.basix_element.tabulate(0, reference)[0, 0, :, 0]
+        return np.ravel(self.geometry.V.element.basix_element.tabulate(0, reference))

@@ -42,17 +42,28 @@ def free_matrix(
 def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[str, Any]:
     """The fastest solver: multigrid on large grids, unless a 2D factor serves many steps."""
     if matrix.size[0] > (150_000 if many_steps else 20_000) and (dim == 3 or not many_steps):
-        return {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 5000}
+        return {
+            "ksp_type": "cg",
+            "pc_type": "gamg",
+            "ksp_rtol": 1e-10,
+            "ksp_max_it": 5000,
+            "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+        }
     if dim == 2 and matrix.comm.size == 1:
-        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        return direct_method("cholesky") | {"pc_factor_mat_ordering_type": "nd"}
     return general_direct_method(matrix)
+
+
+def direct_method(kind: str) -> dict[str, Any]:
+    """PETSc's own factor, less its test for zero pivots, which small units would trip."""
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0.0}
 
 
 def general_direct_method(matrix: PETSc.Mat) -> dict[str, Any]:
     """A supernodal Cholesky factor on any number of ranks, if this PETSc has one."""
     if PETSc.Sys.hasExternalPackage("mumps"):
         return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
+    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
 
 
 class FreeNodes:

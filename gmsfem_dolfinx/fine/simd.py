@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 #: The length of the rows that `eliminate` works on.
 LANES = 8
 _FAST = ["fast"]
+# Callers pass no typing context, which a type checker cannot know.
+_intrinsic: Any = intrinsic
 
 
 def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
@@ -26,7 +28,7 @@ def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(integer, lanes)(None))
 
 
-@intrinsic
+@_intrinsic
 def add_four(typing: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """y[i : i + 4] += a · x[j : j + 4]."""
 
@@ -51,7 +53,7 @@ def add_four(typing: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     return numba.void(y, numba.int64, numba.float64, x, numba.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def eliminate(
     typing: Any, a: Any, start: Any, stride: Any, count: Any, x: Any, row: Any, step: Any
 ) -> Any:

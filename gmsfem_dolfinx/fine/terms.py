@@ -37,7 +37,7 @@ class Terms:
         return self.shapes @ self.coefficients(self.weights[level]).T
 
     def history(self, values: np.ndarray) -> np.ndarray:
-        """From functionals' values on the shapes to their values as [level, functional, scenario]."""
+        """From functionals' values on the shapes to [level, functional, scenario]."""
         result = np.zeros((len(self.weights), len(values), self.scenarios))
         for term, (column, scenario) in enumerate(zip(self.column, self.scenario, strict=True)):
             result[:, :, scenario] += np.outer(self.weights[:, term], values[:, column])

@@ -1,4 +1,4 @@
-"""A basis as one HDF5 file that any number of ranks can load. docs/stored-bases.md has the format."""
+"""A basis as one HDF5 file that any number of ranks can load; see docs/stored-bases.md."""
 
 import json
 import zlib
@@ -123,7 +123,7 @@ def _header(path: Path) -> tuple[BasisSettings, dict[str, str]]:
 
 @single_threaded
 def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
-    """Load a basis, if it was built for this problem's mesh, medium and kinds of side. Collective."""
+    """Load a basis that was built for this mesh, medium and kinds of side. Collective."""
     path, comm, clock = Path(path), problem.mesh.comm, Clock()
     settings, stored = on_root(comm, lambda: _header(path))
     with clock("setup"):

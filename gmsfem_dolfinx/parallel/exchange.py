@@ -69,4 +69,4 @@ def rank_in_order(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
     largest = comm.allreduce(int(keys.max(initial=0)), MPI.MAX)
     route = Route(comm, keys // (largest // comm.size + 1))
     distinct, position = np.unique(route.send(keys), return_inverse=True)
-    return route.reply(position + (comm.exscan(len(distinct)) or 0))
+    return route.reply(position + sum(comm.allgather(len(distinct))[: comm.rank]))

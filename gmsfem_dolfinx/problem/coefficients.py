@@ -119,12 +119,15 @@ class Sampler:
                 raise InputError(f"{name} must be a scalar at each point.")
         return values.reshape(-1)
 
+    def check_axes(self, name: str, value: Coefficient) -> None:
+        if isinstance(value, Expression) and "z" in value.variables and self.geometry.dim == 2:
+            raise InputError(f"{name} uses z, but the domain has two dimensions.")
+
     def _steady(self, name: str, value: Coefficient) -> Coefficient:
         value = normalized(value)
         if varies_in_time(value):
             raise InputError(f"{name} cannot depend on time.")
-        if isinstance(value, Expression) and "z" in value.variables and self.geometry.dim == 2:
-            raise InputError(f"{name} uses z, but the domain has two dimensions.")
+        self.check_axes(name, value)
         if not (callable(value) or isinstance(value, float | np.ndarray | Mapping)):
             raise InputError(
                 f"{name} must be a number, an expression, a NumPy array, a Function, a UFL "
@@ -158,7 +161,8 @@ class Sampler:
 
     def _from_ufl(self, name: str, value: Any, reference_points: np.ndarray) -> np.ndarray:
         geometry = self.geometry
-        meshes = [domain.ufl_cargo() for domain in ufl.domain.extract_domains(value)]
+        domains: Any = ufl.domain.extract_domains(value)
+        meshes = [domain.ufl_cargo() for domain in domains]
         if any(mesh is not geometry.mesh._cpp_object for mesh in meshes):
             raise InputError(f"{name} lives on another mesh than the problem's.")
         if not meshes:

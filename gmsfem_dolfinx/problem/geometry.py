@@ -19,6 +19,10 @@ def over_vertices(operation: np.ufunc, values: np.ndarray, cells: np.ndarray) ->
     return reduce(operation, (values.take(nodes, axis=0) for nodes in cells.T))
 
 
+def point_text(point: np.ndarray) -> str:
+    return f"({', '.join(f'{value:g}' for value in point)})"
+
+
 class Geometry:
     """Nodes and owned cells of this rank. Nodal arrays list the `owned` nodes, then ghosts.
 
@@ -77,7 +81,7 @@ class Geometry:
     def describe_cell(self, cell: int) -> str:
         """Where a cell is, for messages."""
         centre = self.x[self.cells[cell], : self.dim].mean(axis=0)
-        place = f"at ({', '.join(f'{value:g}' for value in centre)})"
+        place = f"at {point_text(centre)}"
         if self.lattice is None:
             return f"the cell {place}"
         index = ((centre - self.lower) / self.size * self.lattice).astype(int)

@@ -1,5 +1,7 @@
 """Ties the layers together: build a basis, control its error, and solve on it."""
 
+import mpi4py.MPI  # noqa: F401  (the DOLFINx wheel needs it loaded first)
+
 from .basis import Basis, build_basis
 from .run import Run
 from .solution import Solution

@@ -16,13 +16,17 @@ def accuracy_warnings(
     estimate: Estimate, basis: Basis, grid: TimeGrid, scheme: Scheme, time_tolerance: float
 ) -> list[str]:
     settings, found = basis.settings, []
-    if settings.tolerance is not None and estimate.basis > settings.tolerance:
+    time, worst = max(estimate.history.items(), key=lambda entry: entry[1])
+    if settings.tolerance is not None and worst > settings.tolerance:
         remedy = "Raise basis.tolerance, or solve on the fine grid."
-        if not settings.boundary_nodes:
+        if estimate.basis <= settings.tolerance:
+            remedy = "It is met at the end; set time.accurate_from to a later time."
+        elif not settings.boundary_nodes:
             remedy = "Set basis.boundary_nodes = true."
         found.append(
             f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error is "
-            f"{estimate.basis:.2g} with {basis.size} functions, and more would not pay. {remedy}"
+            f"{worst:.2g}{'' if grid.steady else f' at t = {time:g}'} with {basis.size} functions, "
+            f"and more would not pay. {remedy}"
         )
     elif estimate.basis > _POOR:
         remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes."
@@ -51,7 +55,9 @@ def cost_notes(basis: Basis, steps: int, passes: int) -> list[str]:
     ours = passes * (_STEPS_PER_PASS[dim] + steps * step_cost)
     if ours <= steps + _FINE_SETUP[dim]:
         return []
+    is_local = basis.settings.snapshots == "local"
     return [
         f"For a single run of {steps} step{'s' * (steps > 1)} at this tolerance, the fine solve is "
         "likely to be cheaper. A basis pays off over more steps or scenarios, or when it is stored."
+        + (' basis.snapshots = "global" is quicker to build.' if is_local and steps > 1 else "")
     ]

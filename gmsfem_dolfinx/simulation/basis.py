@@ -100,12 +100,9 @@ class Basis:
         """The neighborhood of the coarse node with these indices (x, y[, z]), or this number."""
         spaces, grid = self._spaces, self._spaces.region.grid
         space, geometry = spaces.space, spaces.space.geometry
+        shape = grid.shape.tolist() if np.ndim(index) else [grid.size]
         try:
-            node = (
-                int(index)
-                if np.ndim(index) == 0
-                else int(np.ravel_multi_index(tuple(index), grid.shape, order="F"))
-            )  # type: ignore[arg-type]
+            node = int(np.ravel_multi_index(tuple(np.atleast_1d(index)), shape, order="F"))
         except ValueError:
             node = -1
         mine = next((one for one in spaces.local if one.coarse_node == node), None)
@@ -137,7 +134,7 @@ class Basis:
             return
         if mine.geometry.mesh is not problem.mesh:
             raise InputError(
-                "The basis was built on another mesh object. Build it on this one, or save and load it."
+                "The basis is on another mesh object. Build it on this one, or save and load it."
             )
         before, now = fingerprint(mine), fingerprint(theirs)
         if changed := [name for name in now if before[name] != now[name]]:
@@ -184,7 +181,8 @@ def build_basis(
     """
     settings = BasisSettings(
         None if coarse is None else tuple(np.atleast_1d(coarse).tolist()),
-        modes, tolerance, method, end, boundary_nodes, oversampling, weight, partition, snapshots, orthonormalize,
+        modes, tolerance, method, end, boundary_nodes, oversampling,
+        weight, partition, snapshots, orthonormalize,
     ).resolved(problem._geometry)  # fmt: skip
     clock = Clock()
     with clock("setup"):

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..basis.residual import LocalErrors, enriched, local_errors
-from ..parallel.collective import progress, reduce_array
+from ..basis.residual import LocalErrors, Residuals, enriched, local_errors
+from ..coarse.model import Model
+from ..parallel.collective import progress
 from ..stepping.grid import TimeGrid
 from ..stepping.schemes import Scheme
 from .basis import Basis
@@ -32,65 +33,83 @@ _LARGEST_SHARE = 0.6
 
 @dataclass(frozen=True)
 class Assessment:
-    """The unsplit solution on one basis at the end time, and its error. Columns are scenarios."""
+    """The unsplit solution on one basis, and its relative error in energy."""
 
+    #: At the end time, a column per scenario.
     u: np.ndarray
-    norms: np.ndarray
+    times: np.ndarray
+    #: Indexed [time, scenario].
     errors: np.ndarray
     local: LocalErrors
 
 
-def _residual_weights(grid: TimeGrid, shift: float) -> np.ndarray:
-    """The weight of each level's residual in each sum r_k."""
+def checked_levels(grid: TimeGrid, since: float | None) -> list[int]:
+    """The levels at which the error is estimated: from `since` to the end, evenly in log t."""
+    if since is None or grid.steady:
+        return [grid.steps]
+    first = int(np.clip(np.searchsorted(grid.times, since * (1 - 1e-9)), 1, grid.steps))
+    count = 1 + int(np.ceil(np.log10(grid.steps / first) - 1e-9))
+    return sorted({round(level) for level in np.geomspace(first, grid.steps, count)})
+
+
+def _residual_weights(grid: TimeGrid, level: int) -> tuple[float, np.ndarray]:
+    """For the error at `level`: the shift s, and each level's weight in each r_k."""
     if grid.steady:
-        return np.array([[0.0], [1.0]])
-    rates = shift / _NODES - shift
-    lengths = grid.lengths[1:, None]
+        return 0.0, np.array([[0.0], [1.0]])
+    shift = 2 / grid.times[level]
+    rates, lengths = shift / _NODES - shift, grid.lengths[1 : level + 1, None]
     decay = np.exp(-np.cumsum(np.log1p(lengths * rates)[::-1], axis=0)[::-1])
     samples = np.zeros((grid.steps + 1, len(_NODES) + 1))
-    samples[-1, 0] = 1
-    samples[1:, 1:] = (rates + shift) * lengths * decay
-    return samples @ np.linalg.inv(np.vander([0, *_NODES], increasing=True)).T
+    samples[level, 0] = 1
+    samples[1 : level + 1, 1:] = (rates + shift) * lengths * decay
+    return shift, samples @ np.linalg.inv(np.vander([0, *_NODES], increasing=True)).T
 
 
-def assess(task: Task, basis: Basis, scheme: Scheme, propose: bool) -> Assessment:
+def _residual_sums(model: Model, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Each r_k, from the weighted sums of the states followed by those of their derivatives."""
+    space, load, count = model.space, model.fine_load, weights.shape[1]
+    sums = np.empty((space.owned, count, load.scenarios))
+    for k, total in enumerate(weights.T @ load.weights):
+        state, rate = np.hsplit(model.trial.prolong(np.vstack(states[k::count]).T), 2)
+        sums[:, k] = load.shapes @ load.coefficients(total).T
+        sums[:, k] -= space.apply(space.stiffness, state) + space.apply(space.mass, rate)
+    return sums
+
+
+def assess(
+    task: Task, basis: Basis, scheme: Scheme, levels: list[int], propose: bool
+) -> Assessment:
     """Run the unsplit scheme on the basis, and solve for its error patch by patch. Collective."""
-    space, grid = task.space, task.grid
-    scheme = choose_scheme(scheme if scheme == "bdf2" or grid.steady else "auto", basis)
+    grid, report = task.grid, progress.get()
+    scheme = choose_scheme(scheme if scheme == "bdf2" else "auto", basis)
     model, system = task.discretize(basis, scheme)
     march = task.march(model, system, scheme)
-    shift = 2 / grid.end if grid.end else 0.0
-    weights = _residual_weights(grid, shift)
-    both = np.hstack([weights, grid.adjoint(weights)])
-    sums, report = np.zeros((both.shape[1], *march.z.shape)), progress.get()
-    while march.level < grid.steps:
-        march.step()
-        sums += both[march.level, :, None, None] * march.z
-        report("Trial run", march.level, grid.steps)
-    march.watch()
-    u = task.field(model, march)
+    shifts, weights = zip(*(_residual_weights(grid, level) for level in levels), strict=True)
+    both = np.stack([np.hstack([w, grid.adjoint(w)]) for w in weights], axis=1)
+    states, residuals = np.zeros((*both.shape[1:], *march.z.shape)), []
+    for k, level in enumerate(levels):
+        while march.level < level:
+            march.step()
+            states[k:] += both[march.level, k:, :, None, None] * march.z
+            report("Trial run", march.level, grid.steps)
+        march.watch()
+        u = task.field(model, march)
+        sums = _residual_sums(model, weights[k], states[k])
+        residuals.append(Residuals(shifts[k], sums, meaningful_norms(task.space, u)[1]))
     del march, system
-
-    load, count = model.fine_load, weights.shape[1]
-    residuals = np.empty((space.owned, count, u.shape[1]))
-    for k, total in enumerate(weights.T @ load.weights):
-        state, rate = np.hsplit(model.trial.prolong(np.vstack([sums[k], sums[count + k]]).T), 2)
-        residuals[:, k] = load.shapes @ load.coefficients(total).T
-        residuals[:, k] -= space.apply(space.stiffness, state) + space.apply(space.mass, rate)
-
-    norms = meaningful_norms(space, u)[1]
-    local = local_errors(basis._spaces, residuals, shift, norms, propose)
-    errors = _SAFETY * np.sqrt(np.maximum(reduce_array(space.comm, local.squares.sum(axis=0)), 0))
-    return Assessment(u, norms, errors / norms, local)
+    local = local_errors(basis._spaces, residuals, propose)
+    return Assessment(u, grid.times[levels], _SAFETY * np.sqrt(abs(local.squares)), local)
 
 
-def meet_tolerance(task: Task, basis: Basis, scheme: Scheme) -> tuple[Basis, Assessment, int]:
+def meet_tolerance(
+    task: Task, basis: Basis, scheme: Scheme, levels: list[int]
+) -> tuple[Basis, Assessment, int]:
     """The basis, enriched as far as its tolerance needs or helps; its assessment; the rounds."""
     tolerance, space = basis.settings.tolerance, task.space
     assert tolerance is not None
     history: list[float] = []
     while True:
-        assessment = assess(task, basis, scheme, propose=True)
+        assessment = assess(task, basis, scheme, levels, propose=True)
         error = space.comm.bcast(float(assessment.errors.max()))
         history.append(error)
         stalled = len(history) > 3 and error > 0.8 * history[-4]

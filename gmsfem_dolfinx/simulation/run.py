@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,17 @@ from ..stepping.schemes import Scheme, Split, check_scheme, describe
 from .advice import accuracy_warnings, cost_notes
 from .basis import Basis
 from .clock import Clock
-from .control import Assessment, assess, meet_tolerance
+from .control import Assessment, assess, checked_levels, meet_tolerance
 from .solution import Estimate, Solution, relative_errors
 from .systems import choose_scheme
 from .task import Task
 
 # Ranks agree on whether time is up once in this many steps.
 _STEPS_BETWEEN_MEETINGS = 8
+# Probes are read as histories, so a tolerance then holds from this part of the run on; but not
+# in the first steps, where the time scheme's own error is far larger.
+_PROBES_FROM, _FIRST_STEPS = 0.01, 5
+_PACKAGE = (str(Path(__file__).parents[1]),)
 
 
 class Run:
@@ -49,15 +54,18 @@ class Run:
         scheme: Scheme = "auto",
         tolerance: float = 1e-3,
         scenarios: Sequence[Scenario] | None = None,
+        accurate_from: float | None = None,
         placement: str = "auto",
         enrich: bool = True,
         petsc_options: Options = None,
     ):
-        scheme = check_scheme(scheme, basis and basis.settings.modes)
+        scheme = check_scheme(scheme, basis.settings.modes if basis else None)
         if basis is None and scheme not in ("auto", "euler", "bdf2"):
             raise InputError('The fine grid has no blocks: its schemes are "euler" and "bdf2".')
         self.grid = TimeGrid(end, step, order=2 if scheme == "bdf2" else 1)
         self.comm, self._clock = problem.mesh.comm, Clock(**(basis.seconds if basis else {}))
+        if accurate_from is not None and not accurate_from >= 0:
+            raise InputError(f"accurate_from must be a time within the run: {accurate_from}.")
         self.notes: list[str] = []
         self._assessment: Assessment | None = None
         scenarios = [Scenario("")] if scenarios is None else scenarios
@@ -71,12 +79,17 @@ class Run:
             if basis is not None:
                 basis._check_fits(problem)
         if basis is not None and basis.settings.tolerance is not None and enrich:
+            if accurate_from is None and problem.probes and end is not None:
+                accurate_from = max(_PROBES_FROM * end, self.grid.times[: _FIRST_STEPS + 1][-1])
+            levels = checked_levels(self.grid, accurate_from)
             with self._clock("offline"):
-                basis, self._assessment, rounds = meet_tolerance(task, basis, scheme)
-            self.notes += cost_notes(basis, self.grid.steps * len(scenarios), rounds + 1)
+                basis, self._assessment, rounds = meet_tolerance(task, basis, scheme, levels)
+            self.notes += cost_notes(
+                basis, self.grid.steps * len(scenarios), rounds * len(levels) + 1
+            )
         if task.floating is not None:
             self.notes.append(
-                f"Nothing fixes the level of u in {task.floating.count} closed part(s) of the domain; "
+                f"Nothing fixes the level of u in {task.floating.count} closed part(s); "
                 + (
                     "each keeps the mean of its initial state."
                     if self.grid.steady
@@ -179,14 +192,15 @@ class Run:
                 history.probes[name][-1] = self.comm.allreduce((row @ u)[0])
         with self._clock("estimate"):
             estimates = self._estimates(u) if estimate else [None] * count
-        norms = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
+        norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
+        functions: Any = [space.function(column) for column in u.T] if fields else [None] * count
         seconds = {
             stage: self.comm.allreduce(s, MPI.MAX) for stage, s in self._clock.seconds.items()
         }
         levels = slice(int(self.grid.steady), None)
         solutions = [
             Solution(
-                u=space.function(u[:, k]) if fields else None,
+                u=functions[k],
                 l2_norm=norms[k][0],
                 energy_norm=norms[k][1],
                 times=self.grid.times[levels],
@@ -199,7 +213,7 @@ class Run:
                 scheme="steady" if self.grid.steady else describe(self.scheme),
                 steps=0 if self.grid.steady else self.grid.steps,
                 fine_dofs=space.size,
-                coarse_dofs=self.basis and self.basis.size,
+                coarse_dofs=self.basis.size if self.basis else None,
                 seconds=seconds,
                 warnings=self._warnings(estimates[k]),
                 notes=self.notes,
@@ -210,7 +224,8 @@ class Run:
         if self.comm.rank == 0:
             for name, solution in zip(self._task.names, solutions, strict=True):
                 for message in solution.warnings:
-                    warnings.warn(f"{name}: {message}" if name else message, AccuracyWarning, 4)
+                    text = f"{name}: {message}" if name else message
+                    warnings.warn(text, AccuracyWarning, skip_file_prefixes=_PACKAGE)
         return solutions
 
     def _warnings(self, estimate: Estimate | None) -> list[str]:
@@ -221,18 +236,21 @@ class Run:
     def _estimates(self, u: np.ndarray) -> list[Any]:
         assert self.basis is not None
         space = self._task.space
-        found = self._assessment or assess(self._task, self.basis, self.scheme, propose=False)
+        found = self._assessment or assess(
+            self._task, self.basis, self.scheme, [self.grid.steps], propose=False
+        )
         l2, energy = relative_errors(space, u, found.u)
         volume = space.apply(space.unit_mass, np.ones((space.owned, 1)))
-        shares = np.maximum(found.local.squares, 0)
+        shares = np.maximum(found.local.shares, 0)
         shares /= np.maximum(self.comm.allreduce(shares.sum(axis=0)), 1e-300)
         density = shares * self.comm.allreduce(volume.sum()) / np.where(volume > 0, volume, 1)
         return [
             Estimate(
-                energy=float(np.hypot(found.errors[k], energy[k])),
-                basis=float(found.errors[k]),
+                energy=float(np.hypot(found.errors[-1, k], energy[k])),
+                basis=float(found.errors[-1, k]),
+                history=dict(zip(found.times.tolist(), found.errors[:, k].tolist(), strict=True)),
                 splitting=None if isinstance(self.scheme, str) else float(max(l2[k], energy[k])),
-                map=space.function(found.errors[k] * np.sqrt(density[:, k]), "error"),
+                map=space.function(found.errors[-1, k] * np.sqrt(density[:, k]), "error"),
             )
             for k in range(u.shape[1])
         ]

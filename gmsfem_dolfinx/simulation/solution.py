@@ -18,6 +18,8 @@ class Estimate:
     energy: float
     #: The part of `energy` that is due to the basis.
     basis: float
+    #: That part at every time at which it was estimated.
+    history: dict[float, float]
     #: Against the unsplit solution, the larger of L2 and energy; None for an unsplit scheme.
     splitting: float | None
     #: Where the basis's error sits: its root mean square over the domain is `basis`.

@@ -21,6 +21,7 @@ def solve(
     scheme: Scheme = "auto",
     tolerance: float = 1e-3,
     estimate: bool = True,
+    accurate_from: float | None = None,
     placement: str = "auto",
     petsc_options: Options = None,
 ) -> Solution:
@@ -32,6 +33,8 @@ def solve(
         scheme: "auto", "euler", "bdf2", "corrected", a `Corrected` or a `Split`.
         tolerance: the splitting error that "corrected" holds, and that a `Split` is warned above.
         estimate: estimate the error. A basis with a tolerance always does.
+        accurate_from: the time from which the basis's tolerance holds. By default that is the end
+            or, with probes, a hundredth of it.
         placement: where the coarse system lives: "whole" on every rank, "blocks" on different
             ranks, "rows" spread over all, or "auto".
         petsc_options: a dict or a string, with the prefixes `coarse_`, `split_`, `basis_` and
@@ -39,7 +42,8 @@ def solve(
     """
     return solve_scenarios(
         problem, basis, [Scenario("")], end=end, step=step, scheme=scheme, tolerance=tolerance,
-        estimate=estimate, placement=placement, petsc_options=petsc_options,
+        estimate=estimate, accurate_from=accurate_from, placement=placement,
+        petsc_options=petsc_options,
     )[""]  # fmt: skip
 
 
@@ -54,6 +58,7 @@ def solve_scenarios(
     tolerance: float = 1e-3,
     estimate: bool = True,
     fields: bool = True,
+    accurate_from: float | None = None,
     placement: str = "auto",
     petsc_options: Options = None,
 ) -> dict[str, Solution]:
@@ -66,7 +71,8 @@ def solve_scenarios(
         basis = build_basis(problem, end=TimeGrid(end, step).end, petsc_options=petsc_options)
     run = Run(
         problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
-        scenarios=scenarios, placement=placement, petsc_options=petsc_options,
+        scenarios=scenarios, accurate_from=accurate_from, placement=placement,
+        petsc_options=petsc_options,
     )  # fmt: skip
     return {
         s.name: result for s, result in zip(scenarios, run.finish(estimate, fields), strict=True)

@@ -10,7 +10,7 @@ from ..coarse.galerkin import galerkin
 from ..coarse.layout import Layout
 from ..errors import unknown
 from ..fine.elements import Elements
-from ..fine.reference import fine_method, free_matrix, general_direct_method
+from ..fine.reference import direct_method, fine_method, free_matrix, general_direct_method
 from ..fine.space import FineSpace
 from ..parallel.options import Options
 from ..stepping.schemes import Corrected, Scheme, Split
@@ -84,7 +84,7 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat) -> dict[str, Any]:
     if holders > 1:
         return general_direct_method(matrix)
     # PETSc's LU works on all of a node's modes at once, and so beats its own Cholesky.
-    local = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
+    local = direct_method("lu")
     if entries > _SUPERNODAL_FROM:
         local = general_direct_method(matrix)
     if matrix.comm.size == 1:

@@ -42,7 +42,9 @@ def method_options(prefix: str, defaults: Mapping[str, Any], options: Options) -
     chosen = parse_options(options).get(name) or PETSc.Options().getString(name, "")
     if not chosen or chosen == defaults["pc_type"]:
         return dict(defaults)
-    return {"ksp_type": "preonly"} if chosen in _DIRECT else {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    if chosen in _DIRECT:
+        return {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
+    return {"ksp_type": "cg", "ksp_rtol": 1e-10}
 
 
 class Solver(Operator):
@@ -70,7 +72,7 @@ class Solver(Operator):
             self.ksp.setFromOptions()
             if fields and self.ksp.pc.type == "fieldsplit":
                 self.ksp.pc.setFieldSplitIS(*((str(k), field) for k, field in enumerate(fields)))
-            # Nested solvers read their options when they are set up, so do that while they are there.
+            # Nested solvers read their options only when they are set up.
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
         self._iterates = self.ksp.type != "preonly"
