@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it loaded first)
 
 
 @pytest.fixture(scope="session")
