@@ -1,0 +1,53 @@
+"""Hand the dense calculations' data to the package, and fetch its results in their order."""
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.stepping.grid import TimeGrid
+from gmsfem_dolfinx.stepping.march import March
+from gmsfem_dolfinx.stepping.system import System
+
+
+def system_of(C, B):
+    """Two full matrices as a system of one neighborhood, so that a split counts rows."""
+
+    def matrix(dense):
+        rows = scipy.sparse.csr_array(dense)
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        return PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+    direct = {"ksp_type": "preonly", "pc_type": "lu"}
+    return System(matrix(C), matrix(B), "coarse_", lambda _: direct, modes=np.arange(len(C)))
+
+
+def marched(C, B, scheme, tau, start, loads):
+    """Z⁰, Z¹, … as rows, from the package's stepping layer, whose first load carries Z⁰."""
+    loads = np.array(loads)
+    loads[1] += C @ start / tau
+    grid = TimeGrid(tau * (len(loads) - 1), tau)
+    march = March(
+        system_of(C, B), grid, scheme, np.eye(len(C)), lambda n: loads[n][None],
+        (C @ start)[None], tolerance=1e-3,
+    )  # fmt: skip
+    Z = [start]
+    for _ in loads[1:]:
+        march.step()
+        Z.append(march.z[0])
+    march.watch()
+    return np.array(Z)
+
+
+def problem_on(grid, comm=MPI.COMM_SELF, sides=("all",), **data):
+    mesh = gms.box_mesh(comm, grid.size, grid.cells)
+    return gms.Problem(mesh, grid.kappa, boundary=dict.fromkeys(sides, gms.Dirichlet()), **data)
+
+
+def nodal(grid, function):
+    """A function on the dense grid's nodes, zero off its mesh. Collective."""
+    V = function.function_space
+    owned, values = V.dofmap.index_map.size_local, np.zeros(len(grid.x))
+    values[grid.numbers(V.tabulate_dof_coordinates()[:owned])] = function.x.array[:owned]
+    return V.mesh.comm.allreduce(values)
