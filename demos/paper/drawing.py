@@ -34,7 +34,8 @@ def show(axes, title, image, box=(0, 1, 0, 1), **options):
     axes.figure.colorbar(picture, ax=axes, shrink=0.85)
 
 
-def _at_midpoints(field, cells):
+def at_midpoints(field, cells):
+    """A case's expression or generated field on the unit square, as an array [y, x]."""
     if not isinstance(field, str):
         return getattr(gms, field.generate)(cells, **field.given("generate", "cells"))
     x, y = np.meshgrid(*((np.arange(n) + 0.5) / n for n in cells))
@@ -45,9 +46,9 @@ def draw_setting(study, title):
     """κ, and the source at t = 0."""
     equation, cells = study.case.equation, study.case.domain.cells
     figure, (left, right) = panels(1, 2, (9, 3.9), title)
-    kappa = _at_midpoints(equation.kappa, cells)
+    kappa = at_midpoints(equation.kappa, cells)
     show(left, "κ", kappa, norm="log" if kappa.max() > 100 * kappa.min() else None, cmap="cividis")
-    show(right, "source at t = 0", _at_midpoints(equation.source, cells), cmap="magma")
+    show(right, "source at t = 0", at_midpoints(equation.source, cells), cmap="magma")
     save(figure, f"{study.name}-setting")
 
 

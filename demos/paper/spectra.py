@@ -10,7 +10,7 @@ separate channels cross has a tiny eigenvalue for each further one: the basis ne
 """
 
 import numpy as np
-from drawing import nodal_image, panels, save
+from drawing import at_midpoints, nodal_image, panels, save
 from study import Study
 
 MODES = 16
@@ -23,31 +23,37 @@ def hardest(basis):
     return min(nodes, key=lambda node: basis.neighborhood(node).eigenvalues[1:3].prod())
 
 
-def draw_modes(neighborhood, title):
-    figure, axes = panels(2, 4, (10, 5.6), title)
-    # χφ₁ is a multiple of χ, so the partition of unity needs no panel of its own.
-    for k, (panel, mode) in enumerate(zip(axes.flat, neighborhood.modes, strict=False)):
-        image, box = nodal_image(mode)
-        largest = abs(image).max()
-        panel.imshow(image, origin="lower", extent=box, cmap="RdBu_r", vmin=-largest, vmax=largest)
-        name = f"mode {k + 1}, λ = {neighborhood.eigenvalues[k]:.2g}" if k else "mode 1: χ, λ = 0"
-        panel.set(title=name, xticks=[], yticks=[])
+def draw_modes(study, node):
+    neighborhood = study.basis.neighborhood(node)
+    title = f"Coarse node {node} of Example 3: its basis functions, from −1 (blue) to 1 (red)"
+    figure, axes = panels(2, 4, (10, 5.6), title, subplot_kw={"xticks": [], "yticks": []})
+    kappa = at_midpoints(study.case.equation.kappa, study.case.domain.cells)
+    edge = len(kappa) // study.basis.settings.coarse[0]
+    columns, rows = (slice((index - 1) * edge, (index + 1) * edge) for index in node)
+    axes[0, 0].imshow(kappa[rows, columns], origin="lower", cmap="cividis")
+    axes[0, 0].set_title("κ: channels in yellow")
+    for k, (panel, mode) in enumerate(zip(axes.flat[1:], neighborhood.modes, strict=False)):
+        image = nodal_image(mode)[0]
+        image /= image.flat[abs(image).argmax()]
+        panel.imshow(image, origin="lower", cmap="RdBu_r", vmin=-1, vmax=1)
+        value = neighborhood.eigenvalues[k]
+        panel.set_title(f"mode {k + 1}, λ = {value:.2g}" if k else "mode 1 is χ, λ = 0")
     save(figure, "modes")
 
 
 def main():
     figure, axes = panels(1, 1, (6.5, 4.2), "Eigenvalue decay in one neighborhood")
     for number, marker in zip((1, 2, 3), "os^", strict=True):
-        basis = Study(f"example{number}", f"basis.modes={MODES}", f"time.split=[{MODES}]").basis
-        node = hardest(basis)
-        neighborhood = basis.neighborhood(node)
-        values, name = neighborhood.eigenvalues[1:], f"Example {number}, coarse node {node}"
+        study = Study(f"example{number}", f"basis.modes={MODES}", f"time.split=[{MODES}]")
+        node = hardest(study.basis)
+        values = study.basis.neighborhood(node).eigenvalues[1:]
+        name = f"Example {number}, coarse node {node}"
         axes.semilogy(2 + np.arange(len(values)), 1 / values, marker + "-", label=name)
     axes.set(xlabel="mode (the first has λ = 0)", ylabel="1 / λ")
     axes.grid(alpha=0.3)
     axes.legend()
     save(figure, "spectra")
-    draw_modes(neighborhood, f"{name}: basis functions, each on its own scale (red > 0 > blue)")
+    draw_modes(study, node)
 
 
 if __name__ == "__main__":

@@ -63,25 +63,31 @@ def draw_map(C, B, part):
     save(figure, "stability")
 
 
-@threadpool_limits.wrap(limits=1)
-def main():
-    study = Study("example1", "domain.cells=[80,80]", "basis.coarse=[5,5]")
+def small_example(fine, coarse):
+    """Dense C and B, and the `part` of each coupling."""
+    study = Study("example1", f"domain.cells={[fine] * 2}", f"basis.coarse={[coarse] * 2}")
     C, B = (matrix.toarray() for matrix in study.matrices)
     block = np.arange(len(C)) % sum(BLOCKS) >= BLOCKS[0]
     diagonal = 1.0 * (block[:, None] == block)
-    draw_map(C, B, diagonal)
-
     # The triangular variant takes the blocks below the diagonal, and half of those on it.
-    parts = {"diagonal": diagonal, "triangular": (block[:, None] > block) + diagonal / 2}
+    return C, B, {"diagonal": diagonal, "triangular": (block[:, None] > block) + diagonal / 2}
+
+
+@threadpool_limits.wrap(limits=1)
+def main():
+    C, B, parts = small_example(fine=80, coarse=5)
+    draw_map(C, B, parts["diagonal"])
+
+    C, B, parts = small_example(fine=64, coarse=8)
     steps, rows = (1e-5, 1e-3, 1e-2), []
     for coupling, mu, sigma in [
         ("diagonal", 1, 0.51), ("diagonal", 1, 1),
-        ("triangular", 1, 1), ("triangular", 1.5, 1.5), ("triangular", 2, 2),
+        ("triangular", 1, 1), ("triangular", 2, 2),
     ]:  # fmt: skip
         radii = [f"{radius(C, B, parts[coupling], mu, sigma, step):.4f}" for step in steps]
         rows.append([coupling, f"{mu:g}", f"{sigma:g}", *radii])
     header = ["coupling", "μ", "σ", *(f"τ = {step:g}" for step in steps)]
-    write_table("stability", "Spectral radius of one step, 80² and 5² cells, 3+3", header, rows)
+    write_table("stability", "Spectral radius of one step, 64² and 8² cells, 3+3", header, rows)
 
     # On the paper's own grids, weights that meet its bound are refused.
     try:
