@@ -10,6 +10,7 @@ from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import CASES, Case
+from jobs import SCREENED
 
 COMM = MPI.COMM_WORLD
 
@@ -26,6 +27,12 @@ def on_lattice(case: Case, x: np.ndarray, values: np.ndarray) -> np.ndarray:
     return COMM.allreduce(field)
 
 
+def solution_on_lattice(case: Case, solution) -> np.ndarray:
+    V = solution.u.function_space
+    owned = V.dofmap.index_map.size_local
+    return on_lattice(case, V.tabulate_dof_coordinates()[:owned], solution.u.x.array[:owned])
+
+
 def fine(case: Case, job: dict) -> tuple[dict, np.ndarray]:
     from baseline import Baseline
 
@@ -36,7 +43,11 @@ def fine(case: Case, job: dict) -> tuple[dict, np.ndarray]:
         "factor": solver.factor,
         "stepping": solver.factor + steps.sum(),
     }
-    result |= {"step": float(np.median(steps[-3:])), "peak": peak_megabytes()}
+    result |= {
+        "step": float(np.median(steps)),
+        "start": float(steps[:SCREENED].sum()),
+        "peak": peak_megabytes(),
+    }
     return result, on_lattice(case, solver.x, u)
 
 
@@ -91,11 +102,7 @@ def multiscale(case: Case, job: dict) -> tuple[dict, np.ndarray]:
     result |= {"peak": peak_megabytes(), "offline_peak": offline_peak, "idle": before}
     if solution.estimate:
         result["estimated"] = solution.estimate.energy
-    V = solution.u.function_space
-    owned = V.dofmap.index_map.size_local
-    return result, on_lattice(
-        case, V.tabulate_dof_coordinates()[:owned], solution.u.x.array[:owned]
-    )
+    return result, solution_on_lattice(case, solution)
 
 
 def main(job: dict) -> None:

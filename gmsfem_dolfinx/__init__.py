@@ -16,6 +16,7 @@ _HOMES = {
     "problem.generators": ("channels", "inclusions", "lognormal"),
     "stepping.schemes": ("Corrected", "Split"),
     "simulation": ("Basis", "Solution", "build_basis", "solve", "solve_fine", "solve_scenarios"),
+    "io.readers": ("read_field",),
     "io.basis_file": ("load_basis", "save_basis"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}

@@ -40,8 +40,8 @@ def free_matrix(
 
 
 def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[str, Any]:
-    """The fastest solver: multigrid on large grids, unless a 2D factor serves many steps."""
-    if matrix.size[0] > (150_000 if many_steps else 20_000) and (dim == 3 or not many_steps):
+    """The fastest solver: multigrid on large 3D grids; PETSc's factor pays after many steps."""
+    if dim == 3 and matrix.size[0] > (150_000 if many_steps else 20_000):
         return {
             "ksp_type": "cg",
             "pc_type": "gamg",
@@ -49,7 +49,7 @@ def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[st
             "ksp_max_it": 5000,
             "mg_coarse_sub_pc_factor_zeropivot": 0.0,
         }
-    if dim == 2 and matrix.comm.size == 1:
+    if dim == 2 and matrix.comm.size == 1 and many_steps:
         return direct_method("cholesky") | {"pc_factor_mat_ordering_type": "nd"}
     return general_direct_method(matrix)
 

@@ -1,7 +1,6 @@
 """Tell the user when a result is poor or dear, and which setting to change."""
 
 from ..stepping.grid import TimeGrid
-from ..stepping.schemes import Scheme, Split
 from .basis import Basis
 from .solution import Estimate
 
@@ -13,20 +12,22 @@ _FINE_SETUP = {2: 70, 3: 10}
 
 
 def accuracy_warnings(
-    estimate: Estimate, basis: Basis, grid: TimeGrid, scheme: Scheme, time_tolerance: float
+    estimate: Estimate, basis: Basis, grid: TimeGrid, time_tolerance: float, enriched: bool
 ) -> list[str]:
     settings, found = basis.settings, []
     time, worst = max(estimate.history.items(), key=lambda entry: entry[1])
     if settings.tolerance is not None and worst > settings.tolerance:
-        remedy = "Raise basis.tolerance, or solve on the fine grid."
-        if estimate.basis <= settings.tolerance:
+        reason, remedy = "more would not pay", "Raise basis.tolerance, or solve on the fine grid."
+        if not enriched:
+            reason, remedy = "the basis was used as stored", "Run afresh to have it enriched."
+        elif estimate.basis <= settings.tolerance:
             remedy = "It is met at the end; set time.accurate_from to a later time."
         elif not settings.boundary_nodes:
             remedy = "Set basis.boundary_nodes = true."
         found.append(
             f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error is "
             f"{worst:.2g}{'' if grid.steady else f' at t = {time:g}'} with {basis.size} functions, "
-            f"and more would not pay. {remedy}"
+            f"and {reason}. {remedy}"
         )
     elif estimate.basis > _POOR:
         remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes."
@@ -38,10 +39,9 @@ def accuracy_warnings(
             remedy = f"{remedy} Passing end= to build_basis helps too."
         found.append(f"The estimated error in energy is {estimate.basis:.0%}. {remedy}")
     if estimate.splitting is not None and estimate.splitting > time_tolerance:
-        remedy = 'Set time.scheme = "corrected" or "auto", or lower time.step.'
         found.append(
             f"The splitting error is {estimate.splitting:.2g}, over time.tolerance = "
-            f"{time_tolerance:g}. {remedy if isinstance(scheme, Split) else 'Use euler.'}"
+            f'{time_tolerance:g}. Set time.scheme = "auto" or "corrected", or lower time.step.'
         )
     return found
 

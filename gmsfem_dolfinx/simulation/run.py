@@ -231,7 +231,8 @@ class Run:
     def _warnings(self, estimate: Estimate | None) -> list[str]:
         if estimate is None or self.basis is None:
             return []
-        return accuracy_warnings(estimate, self.basis, self.grid, self.scheme, self._task.tolerance)
+        enriched = self._assessment is not None
+        return accuracy_warnings(estimate, self.basis, self.grid, self._task.tolerance, enriched)
 
     def _estimates(self, u: np.ndarray) -> list[Any]:
         assert self.basis is not None

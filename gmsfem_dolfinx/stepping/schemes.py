@@ -66,7 +66,7 @@ class Corrected:
     """A split step, then conjugate gradients on the unsplit one until the tolerance holds.
 
     The diagonal blocks precondition, so the unsplit matrix is never factored. With no `blocks`,
-    the lowest mode forms one and the rest another.
+    there are two of about equal size, or as many more as their factors need to fit in memory.
     """
 
     blocks: Sequence[int] | None = None
