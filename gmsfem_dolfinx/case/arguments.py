@@ -4,6 +4,8 @@ from typing import Any
 
 from .schema import Case
 
+_AS_THEY_ARE = ("tolerance", "accurate_from", "placement")
+
 
 def basis_arguments(case: Case) -> dict[str, Any]:
     """For `build_basis(problem, **...)`."""
@@ -17,6 +19,6 @@ def solve_arguments(case: Case) -> dict[str, Any]:
         "end": time and time.end,
         "step": time and time.step,
         "scheme": time.chosen_scheme() if time else "auto",
-        **({"tolerance": time.tolerance, "placement": time.placement} if time else {}),
+        **({key: getattr(time, key) for key in _AS_THEY_ARE} if time else {}),
         "estimate": case.output.estimate,
     }

@@ -118,6 +118,7 @@ class Time(Section):
     startup: Count | None = None
     allow_unstable: bool | None = None
     tolerance: Fraction = 1e-3
+    accurate_from: Positive | None = None
     placement: Literal["auto", "whole", "blocks", "rows"] = "auto"
 
     def chosen_scheme(self) -> Scheme:
