@@ -2,16 +2,20 @@
 
     mpirun -n 2 python demos/run.py egg [more flags of gmsfem run]
 
-With the data in their default place, this is the same as
+It adds the data's credit to the pictures. With the data in their default place, the rest is
 
     mpirun -n 2 gmsfem run demos/egg.toml --compare fine --overwrite
 """
 
+import argparse
 import json
+import re
 import sys
 import tomllib
+from pathlib import Path
 
-from common import DEMOS, data_file, say
+from common import COMM, DEMOS, data_file
+from PIL import Image, ImageDraw, ImageOps
 
 from gmsfem_dolfinx.cli import main
 
@@ -28,11 +32,27 @@ def relocated(value, key=()):
         yield f"--set={'.'.join(key)}={json.dumps(path, ensure_ascii=False)}"
 
 
-if __name__ == "__main__":
-    cases = {path.stem: path for path in sorted(DEMOS.glob("*.toml"))}
-    if len(sys.argv) < 2 or sys.argv[1] not in cases:
-        say(f"Name a demo: {', '.join(cases)}.")
-        sys.exit(2)
-    case = cases[sys.argv[1]]
-    paths = relocated(tomllib.loads(case.read_text(encoding="utf-8")))
-    sys.exit(main(["run", str(case), "--compare=fine", "--overwrite", *paths, *sys.argv[2:]]))
+def add_credit(path, credit):
+    picture = ImageOps.expand(Image.open(path).convert("RGB"), (0, 0, 0, 12), "white")
+    bottom = picture.width / 2, picture.height - 6
+    ImageDraw.Draw(picture).text(bottom, credit, fill="dimgrey", anchor="md", font_size=13)
+    picture.save(path)
+
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
+parser.add_argument("name", choices=sorted(path.stem for path in DEMOS.glob("*.toml")))
+parser.add_argument("--out", type=Path, help="results/NAME by default")
+options, flags = parser.parse_known_args()
+case, folder = DEMOS / f"{options.name}.toml", options.out or Path("results", options.name)
+text = case.read_text(encoding="utf-8")
+
+paths = relocated(tomllib.loads(text))
+status = main(
+    ["run", str(case), f"--out={folder}", "--overwrite", "--compare=fine", *paths, *flags]
+)
+credit = re.search(r"^# (Data: .*(\n# .*)*)", text, re.MULTILINE)
+if status == 0 and credit and COMM.rank == 0:
+    for picture in (folder / "solution.png", folder / "error.png"):
+        if picture.exists():
+            add_credit(picture, credit[1].replace("\n#", ""))
+sys.exit(status)

@@ -38,9 +38,8 @@ problem = gms.Problem(
     wells=[gms.Well("pump", at=(0, 0), rate=-Q / 4)],
     probes={f"{r} m": (r, 0) for r in RADII},
 )
-# A tolerance holds at the end time. The first minutes are harder, so it is set well below 2%.
-basis = gms.build_basis(problem, tolerance=0.002, end=TIME["end"])
-solution = gms.solve(problem, basis, **TIME)
+# The record starts at 0.1 min, so the default tolerance of 2% has to hold from then on.
+solution = gms.solve(problem, accurate_from=0.1, **TIME)
 
 
 def drawdown(r, t):
