@@ -1,0 +1,97 @@
+"""The demos as numerical tests. The costly ones run at a reduced size."""
+
+import h5py
+import numpy as np
+import pytest
+from real_tools import case_summary, demo, script_numbers
+
+
+def check_error(error, estimate):
+    assert 0 < error < 0.02
+    assert estimate == pytest.approx(error, rel=0.3)
+
+
+def check_case(summary):
+    check_error(summary["errors"]["fine"]["energy"], summary["estimate"]["energy"])
+    assert summary["coarse_dofs"] < summary["fine_dofs"] / 4
+    assert not summary["warnings"]
+
+
+def last_frame(folder):
+    """The midpoint of each cell, with κ and the mean of u there."""
+    with h5py.File(folder / "solution.h5") as file:
+        cells, u = file["cells"][:], file[f"u/0/{file['written'][0] - 1}"][:]
+        return file["points"][:][cells].mean(axis=1), file["kappa"][:], u[cells].mean(axis=1)
+
+
+def history(folder):
+    return np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
+
+
+def test_spe10_layer_36(tmp_path, data_dir):
+    numbers = script_numbers(tmp_path, "spe10", ranks=2, data=data_dir)
+    assert numbers["gmsfem, 6 modes, unsplit"]["energy"] == pytest.approx(0.35, abs=0.01)
+    assert numbers["splitting"]["energy"] == pytest.approx(0.12, abs=0.01)
+    assert numbers["transient, 6 modes"]["energy"] < 0.025
+    default = numbers["transient, tolerance 2%"]
+    check_error(default["energy"], default["estimate"])
+    correlation = numbers["correlation"]
+    assert correlation.pop("as read") < -0.3
+    assert min(correlation.values()) > -0.15
+
+
+def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
+    check_case(case_summary(tmp_path, "spe10_layer85", "domain.refine=1", data=data_dir))
+    x, kappa, _ = last_frame(tmp_path / "results/spe10_layer85")
+    row, column = (x[:, :2] // (10, 20)).astype(int).T
+    assert np.array_equal(kappa, np.load(data_dir / "spe10/layer85.npy")[row, column])
+
+
+def test_egg(tmp_path, data_dir):
+    overrides = "time.step=0.02", "well.P1.rate=-100"
+    check_case(case_summary(tmp_path, "egg", *overrides, data=data_dir))
+    x, _, u = last_frame(tmp_path / "results/egg")
+    assert len(u) == 18553
+    # The sides are closed, so the cells hold the 59 m³/d that P1 no longer takes.
+    assert 2e-6 * (8 * 8 * 4) * u.sum() == pytest.approx(59 * 0.1, rel=1e-6)
+    assert x[u.argmax(), :2] == pytest.approx([452, 44])
+
+
+def test_spe11a(tmp_path, data_dir):
+    summary = case_summary(tmp_path, "spe11a", "time.step=0.0004", data=data_dir)
+    check_case(summary)
+    x, kappa, _ = last_frame(tmp_path / "results/spe11a")
+    assert len(kappa) == 280 * 120 - 2566
+    # The right way up, the whole top row is seal, of 4e-11 m².
+    assert kappa[x[:, 1] > 1.19] == pytest.approx([4e-11 / 1e-3] * 280, rel=1e-4)
+    rows = history(tmp_path / "results/spe11a")
+    injected = 1e-5 * (0.004 + 0.002)
+    escaped = -0.0004 * rows["inflowymax"][1:].sum()
+    assert rows["stored"][-1] + escaped == pytest.approx(injected, rel=1e-7)
+    assert summary["final"]["probes"] == pytest.approx(summary["fine"]["probes"], rel=0.005)
+
+
+def test_fractures(tmp_path, data_dir):
+    summary = case_summary(tmp_path, "fractures", ranks=2, data=data_dir)
+    check_case(summary)
+    _, kappa, _ = last_frame(tmp_path / "results/fractures")
+    counts = dict(zip(*np.unique(kappa, return_counts=True), strict=True))
+    assert counts == {1: 5584, 1e4: 88, 1e-4: 38, 2e-4: 8}
+    assert summary["final"]["inflow"] == pytest.approx(summary["fine"]["inflow"], rel=0.005)
+
+
+def test_fiberform(tmp_path, data_dir):
+    numbers = script_numbers(tmp_path, "fiberform", "--crop", "24", data=data_dir)
+    check_error(numbers["energy"], numbers["estimate"])
+    # Straight pores would give the porosity, which is Wiener's upper bound.
+    assert numbers["diffusivity"] < numbers["porosity"] < 1
+    # No value is published for this corner; this one is ours, and guards against change.
+    assert numbers["fine_diffusivity"] == pytest.approx(0.50088, abs=1e-4)
+    excess = numbers["diffusivity"] / numbers["fine_diffusivity"] - 1
+    assert excess == pytest.approx(numbers["energy"] ** 2, rel=0.02)
+
+
+def test_missing_data_is_named(tmp_path):
+    printed = demo(tmp_path, "run.py", "egg", data=tmp_path, status=2)
+    assert "ACTIVE.INC is missing" in printed
+    assert "GMSFEM_DATA" in printed
