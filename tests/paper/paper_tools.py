@@ -1,6 +1,9 @@
 """Hand the dense calculations' data to the package, and fetch its results in their order."""
 
+import os
+
 import numpy as np
+import pytest
 import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,6 +12,12 @@ import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.stepping.grid import TimeGrid
 from gmsfem_dolfinx.stepping.march import March
 from gmsfem_dolfinx.stepping.system import System
+
+#: The placement "rows", for tests that iterate: thousands of reductions crawl on shared cores.
+ROWS_ON_OWN_CORES = pytest.param(
+    "rows",
+    marks=pytest.mark.skipif(MPI.COMM_WORLD.size > os.cpu_count(), reason="more ranks than cores"),
+)
 
 
 def system_of(C, B):

@@ -7,7 +7,7 @@ import pytest
 from dense_basis import DenseGrid, rough_field
 from dense_schemes import levels
 from mpi4py import MPI
-from paper_tools import nodal, problem_on
+from paper_tools import ROWS_ON_OWN_CORES, nodal, problem_on
 
 import gmsfem_dolfinx as gms
 
@@ -75,7 +75,7 @@ def test_each_coupling_equals_its_formula(setting, scheme, placement):
     assert distance(setting.solve(scheme, placement=placement), wanted) < 1e-7
 
 
-@pytest.mark.parametrize("placement", ["whole", "blocks", "rows"])
+@pytest.mark.parametrize("placement", ["whole", "blocks", ROWS_ON_OWN_CORES])
 def test_unsplit_and_corrected_are_backward_euler(setting, placement):
     assert distance(setting.solve("euler", placement=placement), setting.unsplit) < 1e-8
     corrected = setting.solve(gms.Corrected((1, 2, 1)), tolerance=1e-6, placement=placement)

@@ -7,7 +7,7 @@ import pytest
 from dense_basis import DenseGrid, rough_field
 from dense_schemes import random_pair, spectral_radius
 from mpi4py import MPI
-from paper_tools import marched, problem_on, system_of
+from paper_tools import ROWS_ON_OWN_CORES, marched, problem_on, system_of
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
@@ -54,7 +54,7 @@ def with_basis(grid, comm, **data):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("placement", ["whole", "blocks", "rows"])
+@pytest.mark.parametrize("placement", ["whole", "blocks", ROWS_ON_OWN_CORES])
 def test_a_run_is_refused_with_values_that_are_safe(grid, placement):
     problem, basis = with_basis(grid, MPI.COMM_WORLD, source=1)
     R = np.hstack([functions for _, functions in grid.local_spaces(4, grid.boundary).values()])
