@@ -18,7 +18,6 @@ from common import COMM, data_file, on_lattice, save, say
 from matplotlib.figure import Figure
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.io.readers import read_field
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument(
@@ -32,7 +31,7 @@ parser.add_argument(
 side = parser.parse_args().crop
 
 # Grey values up to 89 are pore. Cells where κ is 0 leave the mesh.
-scan = read_field(data_file("microct/100_fiberform.tif"), threshold=89, values={0: 1.0, 1: 0.0})
+scan = gms.read_field(data_file("microct/100_fiberform.tif"), threshold=89, values={0: 1.0, 1: 0.0})
 pores = scan.values[:side, :side, :side]
 cube = (side,) * 3
 problem = gms.Problem(
