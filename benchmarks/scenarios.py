@@ -20,7 +20,7 @@ WELL = (100, 150)
 def main(count: int) -> dict:
     case, data = replace(example1(), wells=((*WELL, 1.0),)), scenario_data(count)
     path = OUT / "basis.h5"
-    gms.save_basis(gms.build_basis(problem_of(case), (8, 8), 6, end=case.end), path)
+    gms.save_basis(gms.build_basis(problem_of(case), (5, 5), 6, end=case.end), path)
     scenarios = [
         gms.Scenario(str(k), one["source"], one["initial"], {"well": one["rate"]})
         for k, one in enumerate(data)

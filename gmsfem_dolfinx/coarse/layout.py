@@ -29,7 +29,7 @@ class Layout:
         return np.concatenate(self.comm.allgather(local))[self.numbers]
 
     def matrix(self, summand: scipy.sparse.csr_array) -> PETSc.Mat:
-        """The sum of all ranks' summands. Zeros stay in the pattern."""
+        """The sum of all ranks' summands."""
         if self.world.size == 1:
             total = summand[self.rows]
         else:
@@ -39,15 +39,11 @@ class Layout:
                 parts = self.world.alltoall(
                     [summand[self._rows_of(r)] for r in range(self.comm.size)]
                 )
-            # SciPy's sum drops zeros, so an imaginary part keeps every entry in place.
-            total = sum((_marked(part) for part in parts[1:]), _marked(parts[0])).real
+            total = sum(parts[1:], parts[0])
+            del parts
         total.indices = self.numbers.astype(total.indptr.dtype)[total.indices]
         total.has_sorted_indices = False
         total.sort_indices()
         indices = (part.astype(PETSc.IntType, copy=False) for part in (total.indptr, total.indices))
-        csr = *indices, np.ascontiguousarray(total.data)
+        csr = *indices, total.data
         return PETSc.Mat().createAIJ((total.shape, total.shape), csr=csr, comm=self.comm)
-
-
-def _marked(part: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((part.data + 1j, part.indices, part.indptr), shape=part.shape)

@@ -44,16 +44,15 @@ class Model:
         self._lifting = replace(given, shapes=lifted[:, sides:])
         later = self._lifting.weighted(given.weights * (np.arange(len(given.weights)) > 0)[:, None])
         self.known = join([later, forcing.initial])
-        self.fine_load = join(
-            [
-                forcing.loads(),
-                later.weighted(-later.weights).mapped(partial(space.apply, space.stiffness)),
-                self.known.weighted(-derivative(self.known.weights)).mapped(
-                    partial(space.apply, space.mass)
-                ),
-            ]
-        )
-        self.load = self.fine_load.mapped(trial.restrict)
+        rates = self.known.weighted(-derivative(self.known.weights))
+        #: The summands of loads − A k − M k'.
+        self.fine_loads = [
+            forcing.sources,
+            *forcing.side_loads.values(),
+            later.weighted(-later.weights).mapped(partial(space.apply, space.stiffness)),
+            rates.mapped(partial(space.apply, space.mass)),
+        ]
+        self.load = join([terms.mapped(trial.restrict) for terms in self.fine_loads])
 
     def initial_load(self) -> np.ndarray:
         """RᵀM(u₀ − lifting), a row per scenario: the right side of the initial projection."""

@@ -96,7 +96,7 @@ class _Evaluator:
         terms: TermsBuilder,
         name: str,
         value: Coefficient,
-        nodes: np.ndarray,
+        nodes: np.ndarray | slice,
         scenarios: Iterable[int],
         factor: Any = 1.0,
         per_cell: TermsBuilder | None = None,
@@ -106,7 +106,8 @@ class _Evaluator:
         def placed(values: np.ndarray) -> np.ndarray:
             vector = np.zeros(self.space.owned)
             vector[nodes] = values
-            return vector * factor
+            vector *= factor
+            return vector
 
         for weights, h in self.products(name, value):
             self._alive.append(h)
@@ -145,7 +146,7 @@ class _Evaluator:
             self._finite(name, values, space.geometry.midpoints()[space.medium.cells])
         return space.apply(space.unit_mass.scaled(values), np.ones((space.owned, 1)))[:, 0]
 
-    def _nodal(self, name: str, value: Coefficient, nodes: np.ndarray) -> np.ndarray:
+    def _nodal(self, name: str, value: Coefficient, nodes: np.ndarray | slice) -> np.ndarray:
         space = self.space
         if space.sampler.is_cellwise(value):
             # The mean over the cells at a node, by volume, keeps the integral.
@@ -170,7 +171,8 @@ def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Sc
     """Evaluate the problem's data, as each scenario changes them, at `times`. Collective."""
     space = fine_space(problem)
     evaluator = _Evaluator(space, times, len(scenarios))
-    active = np.flatnonzero(space.valence)
+    # A slice spares a copy of the coordinates for every shape.
+    active = slice(space.owned) if space.valence.all() else np.flatnonzero(space.valence)
     nodal, loads, initial, dirichlet = (evaluator.builder() for _ in range(4))
     for index, scenario in enumerate(scenarios):
         source = problem.source if scenario.source is None else scenario.source

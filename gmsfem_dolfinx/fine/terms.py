@@ -34,7 +34,11 @@ class Terms:
 
     def at(self, level: int) -> np.ndarray:
         """The sum at one time level, with a column per scenario."""
-        return self.shapes @ self.coefficients(self.weights[level]).T
+        return self.total(self.weights[level])
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """The sum with any row of weights."""
+        return self.shapes @ self.coefficients(weights).T
 
     def history(self, values: np.ndarray) -> np.ndarray:
         """From functionals' values on the shapes to [level, functional, scenario]."""
@@ -96,9 +100,12 @@ class TermsBuilder:
 
     def build(self) -> Terms:
         column, scenario = np.array(list(self._weights), int).reshape(-1, 2).T
-        shapes = np.array(self._shapes).reshape(len(self._shapes), self.rows)
+        shapes = np.empty((self.rows, len(self._shapes)))
+        # Eight columns fill a cache line.
+        for first in range(0, len(self._shapes), 8):
+            shapes[:, first : first + 8] = np.array(self._shapes[first : first + 8]).T
         weights = np.array(list(self._weights.values())).reshape(len(column), self.levels)
-        return Terms(shapes.T.copy(), weights.T.copy(), column, scenario, self.scenarios)
+        return Terms(shapes, weights.T.copy(), column, scenario, self.scenarios)
 
 
 def _leading_directions(comm: MPI.Comm, block: np.ndarray, floor: float) -> np.ndarray:

@@ -25,7 +25,7 @@ class Route:
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """The rows addressed to this rank, in the order of their senders."""
-        return _swap(self.comm, values[self._rows], self._sent, self._received)
+        return _swap(self.comm, values.take(self._rows, axis=0), self._sent, self._received)
 
     def reply(self, values: np.ndarray) -> np.ndarray:
         """Answer each received row. For routes that send every row exactly once."""
@@ -50,7 +50,8 @@ class Window:
 
     def read(self, owned_values: np.ndarray) -> np.ndarray:
         """The chosen rows."""
-        return self._route.reply(owned_values[self._asked])
+        asked = owned_values.take(self._asked, axis=0)
+        return asked if self._route.comm.size == 1 else self._route.reply(asked)
 
     def combine(
         self, values: np.ndarray, operation: np.ufunc = np.add, start: float = 0

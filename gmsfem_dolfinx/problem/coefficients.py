@@ -114,7 +114,7 @@ class Sampler:
             elif isinstance(value, np.ndarray):
                 values = value[tuple(geometry.position()[nodes].astype(int).T[::-1])].astype(float)
             elif not isinstance(value, ufl.core.expr.Expr):
-                values = at_points(name, value, geometry.x[nodes])
+                values = at_points(name, value, geometry.axes[:, nodes].T)
             if values.size != len(values):
                 raise InputError(f"{name} must be a scalar at each point.")
         return values.reshape(-1)

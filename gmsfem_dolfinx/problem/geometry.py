@@ -89,6 +89,13 @@ class Geometry:
         return f"cell ({axes}) = ({', '.join(map(str, index))}), counted from 0, {place}"
 
     @cached_property
+    def axes(self) -> np.ndarray:
+        """`x` transposed, as callables take it. Read-only, since they get views of it."""
+        axes = self.x.T.copy()
+        axes.flags.writeable = False
+        return axes
+
+    @cached_property
     def keys(self) -> np.ndarray:
         """A sort key per cell that no partition changes: its lowest node, then a hash."""
         mixed = (self.ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)

@@ -6,7 +6,7 @@ from .solution import Estimate
 
 _POOR = 0.10
 # One pass over the patches costs about as much as this many fine steps, by dimension.
-_STEPS_PER_PASS = {2: 150, 3: 25}
+_STEPS_PER_PASS = {2: 150, 3: 80}
 # And setting up the fine solver, this many.
 _FINE_SETUP = {2: 70, 3: 10}
 

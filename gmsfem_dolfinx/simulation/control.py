@@ -67,11 +67,11 @@ def _residual_weights(grid: TimeGrid, level: int) -> tuple[float, np.ndarray]:
 
 def _residual_sums(model: Model, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Each r_k, from the weighted sums of the states followed by those of their derivatives."""
-    space, load, count = model.space, model.fine_load, weights.shape[1]
-    sums = np.empty((space.owned, count, load.scenarios))
-    for k, total in enumerate(weights.T @ load.weights):
+    space, count = model.space, weights.shape[1]
+    sums = np.empty((space.owned, count, states.shape[1]))
+    for k, row in enumerate(weights.T):
         state, rate = np.hsplit(model.trial.prolong(np.vstack(states[k::count]).T), 2)
-        sums[:, k] = load.shapes @ load.coefficients(total).T
+        sums[:, k] = sum(load.total(row @ load.weights) for load in model.fine_loads)
         sums[:, k] -= space.apply(space.stiffness, state) + space.apply(space.mass, rate)
     return sums
 

@@ -21,7 +21,7 @@ PLACEMENTS = ("auto", "whole", "blocks", "rows")
 
 # Limits on the estimated entries of a Cholesky factor.
 _SUPERNODAL_FROM = 3e6  # above, MUMPS beats PETSc's own factor
-_SPREAD_FROM = 3e7  # above, several ranks beat one
+_SPREAD_FROM = 2e6  # per rank, up to 16 ranks; above, they beat one
 _LARGEST_FACTOR = 4e8  # per rank; above, iterate
 # Many scenarios step faster with dense matrices, up to this size.
 _LARGEST_DENSE = 2500
@@ -34,7 +34,7 @@ def factor_entries(basis: Basis, modes: float | None = None) -> float:
     shape = np.sort(basis.counts.shape)
     # Separators are planes as long as the box is thick in all three axes, and then lines.
     thickness = shape[0] if len(shape) == 3 else 1
-    fill = 5.2 * np.log2(shape[-2] / thickness + 1) * thickness + 13 * (thickness - 1)
+    fill = 5.2 * np.log2(shape[-2] / thickness + 1) * thickness + 4.5 * (thickness - 1)
     return float(filled.sum() * modes**2 * fill)
 
 
@@ -62,10 +62,9 @@ def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
     if placement not in PLACEMENTS:
         raise unknown("placement", placement, PLACEMENTS)
     if placement == "auto":
+        is_small = factor_entries(basis) < _SPREAD_FROM * min(comm.size, 16)
         at_once = len(blocks) >= comm.size and getattr(scheme, "coupling", "diagonal") == "diagonal"
-        placement = (
-            "whole" if factor_entries(basis) < _SPREAD_FROM else "blocks" if at_once else "rows"
-        )
+        placement = "whole" if is_small else "blocks" if at_once else "rows"
     block = block_of(spaces.mode_numbers(), blocks)
     if comm.size == 1 or placement == "whole":
         return Layout(comm, block, None)

@@ -63,7 +63,7 @@ class SplitStep:
         lagged = (
             system.combination(1, step)
             if self.symmetric
-            else system.weighted_mass(fields, 1 - mu * part)
+            else block_nest(system.C, fields, 1 - mu * part)
         )
         self.lagged = Operator(lagged)
 

@@ -40,7 +40,8 @@ def block_rows(matrix: PETSc.Mat, modes: np.ndarray, blocks: Sequence[int]) -> l
 def block_nest(matrix: PETSc.Mat, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:
     """The blocks of `matrix` as a MatNest, each times its weight; zero leaves one out."""
     blocks: list[list[PETSc.Mat | None]] = [[None] * len(fields) for _ in fields]
-    for i, j in np.argwhere((weights != 0) | np.eye(len(fields), dtype=bool)):
+    # A nest needs a block in every row.
+    for i, j in np.argwhere((weights != 0) | np.diag(~weights.any(axis=1))):
         blocks[i][j] = block = matrix.createSubMatrix(fields[i], fields[j])
         block.scale(weights[i, j])
     nest = PETSc.Mat().createNest(blocks, isrows=fields, iscols=fields, comm=matrix.comm)
@@ -49,7 +50,7 @@ def block_nest(matrix: PETSc.Mat, fields: list[PETSc.IS], weights: np.ndarray) -
 
 
 class System:
-    """C and B, with the same pattern. Every method is collective on their communicator.
+    """C and B. Every method is collective on their communicator.
 
     Args:
         prefix: of the PETSc options for the unsplit solver.
@@ -81,7 +82,7 @@ class System:
         """c C + b B."""
         matrix = self.C.copy()
         matrix.scale(c)
-        matrix.axpy(b, self.B, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.axpy(b, self.B, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         if factored and self.modes is not None:
             diagonal = matrix.getDiagonal()
             diagonal.scale(1 + _EXCESS)
@@ -98,9 +99,6 @@ class System:
     def fields(self, blocks: Sequence[int]) -> list[PETSc.IS]:
         assert self.modes is not None
         return block_rows(self.C, self.modes, blocks)
-
-    def weighted_mass(self, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:
-        return block_nest(self.C, fields, weights)
 
     def block_solver(
         self, nest: PETSc.Mat, fields: list[PETSc.IS], sweep: str, approximate: bool
