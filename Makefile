@@ -15,10 +15,11 @@ demo: install
 # Open MPI refuses more ranks than cores unless told otherwise; MPICH ignores these.
 test: export OMPI_MCA_rmaps_base_oversubscribe = 1
 test: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+test: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
 test: install
 	$(IN_VENV) python -m pytest
-	$(IN_VENV) MPIEXEC_TIMEOUT=$(TEST_TIMEOUT) \
-		mpirun -n 3 python -m pytest -m parallel -p no:cacheprovider
+	$(IN_VENV) mpirun -n 2 python -m pytest -m parallel -p no:cacheprovider
+	$(IN_VENV) mpirun -n 3 python -m pytest tests/core/test_ranks.py -p no:cacheprovider
 
 lint: install
 	$(IN_VENV) python -m ruff check .

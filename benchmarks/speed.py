@@ -30,7 +30,7 @@ PLAN = {
         ("local snapshots", 2, {"basis": {"coarse": [9, 9, 9], "modes": 6, "oversampling": 0.1}}),
     ]),
     "spe10": (200, 1, _LARGE, [
-        ("global snapshots", 2, {"basis": {"coarse": [7, 25, 10], "modes": 3} | _GLOBAL}),
+        ("global snapshots", 2, {"basis": {"coarse": [7, 25, 8], "modes": 4} | _GLOBAL}),
     ]),
 }  # fmt: skip
 
@@ -75,7 +75,7 @@ def compare(case: str) -> list[dict]:
         job = job | {"case": case, "field": str(OUT / "ours.npy")}
         # The estimate is timed on its own, and is no part of the whole.
         result = median_of(
-            max(repeats, 3 if label != "defaults" else 1),
+            repeats,
             ranks,
             job | {"estimate": case != "spe10"},
         )

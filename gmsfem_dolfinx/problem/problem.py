@@ -5,6 +5,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError, unknown
 from ..parallel.environment import check_launcher
@@ -53,7 +54,7 @@ class Problem:
         facet_tags: dolfinx.mesh.MeshTags | None = None,
     ):
         self._geometry = Geometry(mesh)
-        check_launcher(mesh.comm)
+        check_launcher(MPI.COMM_WORLD)
         self.mesh, self.source, self.initial = mesh, source, initial
         self.boundary, self.wells = dict(boundary or {}), tuple(wells)
         self.probes, self.facet_tags = dict(probes or {}), facet_tags
