@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..fine.forcing import Forcing
 from ..fine.space import FineSpace
 from ..parallel.collective import map_together
+from ..parallel.environment import require_memory
 from ..parallel.options import Options
 from .condensed import Condenser
 from .eigen import EigenSolver
@@ -25,6 +26,19 @@ _MOST_AT_START = 6
 def region_for(space: FineSpace, settings: BasisSettings) -> Region:
     assert settings.coarse is not None and settings.oversampling is not None
     return Region(space, CoarseGrid(space, settings.coarse, settings.oversampling))
+
+
+def _check_memory(space: FineSpace, settings: BasisSettings) -> None:
+    assert settings.coarse is not None
+    modes, dim = settings.modes or _MOST_AT_START, space.geometry.dim
+    coarse_nodes = int(np.prod(np.add(settings.coarse, 1)))
+    kept = min(modes, 2**dim * space.size // coarse_nodes + 1)
+    # Per fine node, the region and the functions that overlap there; per coarse node, C, B and K.
+    need = space.size * (300 + 2**dim * (12 + 8 * kept)) + coarse_nodes * 3**dim * kept**2 * 60
+    what = f"A basis of {modes} modes on {' x '.join(map(str, settings.coarse))} coarse cells"
+    require_memory(
+        space.comm, need // space.comm.size, what, "Use fewer of them, or more machines."
+    )
 
 
 def _needed(space: LocalSpace, settings: BasisSettings) -> LocalSpace:
@@ -50,6 +64,7 @@ def build_spaces(
 
     The transient method takes `hints` about the run: its data, or with global snapshots its states.
     """
+    _check_memory(space, settings)
     region = region_for(space, settings)
     with EigenSolver(options) as eigen:
         builder: PaperBasis | TransientBasis

@@ -60,9 +60,11 @@ class LocalOperator:
         return np.array(anchors, int)
 
 
-def shifted_operator(region: Region, patch: Patch, shift: float) -> LocalOperator:
+def shifted_operator(
+    region: Region, patch: Patch, stiffness: Elements, shift: float
+) -> LocalOperator:
     """Â = A + shift · M."""
-    elements = region.stiffness[patch.members]
+    elements = stiffness[patch.members]
     return LocalOperator(
         patch, elements + region.mass[patch.members].scaled(shift) if shift else elements
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..fine.elements import Elements
 from ..parallel.collective import map_together, reduce_array
 from ..problem.geometry import over_vertices
 from .grid import hat
@@ -19,6 +20,8 @@ _HISTORY_WEIGHT = 0.3
 class Residuals:
     """The error at one time is Â⁻¹ Σ_k (s M Â⁻¹)^k sums[:, k], with Â = A + s M."""
 
+    #: A at that time, on the region's cells.
+    stiffness: Elements
     shift: float
     #: Indexed [node, k, scenario].
     sums: np.ndarray
@@ -74,7 +77,7 @@ def local_errors(spaces: Spaces, residuals: Sequence[Residuals], propose: bool) 
         share = over_vertices(np.add, chi, patch.cells)[:, None] / vertices
         candidates, total = [], 0.0
         for time, one in enumerate(residuals):
-            operator = shifted_operator(region, patch, one.shift)
+            operator = shifted_operator(region, patch, one.stiffness, one.shift)
             local = sums[time].take(patch.nodes, axis=0)
             candidates.append(_patch_errors(region, operator, one.shift, local, propose))
             errors = candidates[-1][:, :scenarios]

@@ -72,7 +72,7 @@ class TransientBasis:
         place = coarse_node, patch.nodes[support], chi[support]
         if not (support & ~held).any() or (chi[held].any() and not self.settings.boundary_nodes):
             return LocalSpace.empty(*place)
-        operator = shifted_operator(region, patch, shift)
+        operator = shifted_operator(region, patch, region.stiffness, shift)
         principal = partial(principal_functions, operator, chi, held, count=count, eigen=self.eigen)
         if self._states is not None:
             states = self._states.take(patch.nodes, axis=0)

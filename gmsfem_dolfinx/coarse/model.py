@@ -45,11 +45,13 @@ class Model:
         later = self._lifting.weighted(given.weights * (np.arange(len(given.weights)) > 0)[:, None])
         self.known = join([later, forcing.initial])
         rates = self.known.weighted(-derivative(self.known.weights))
+        opposite = later.weighted(-later.weights)
         #: The summands of loads − A k − M k'.
         self.fine_loads = [
             forcing.sources,
             *forcing.side_loads.values(),
-            later.weighted(-later.weights).mapped(partial(space.apply, space.stiffness)),
+            opposite.mapped(partial(space.apply, space.stiffness)),
+            *(change.times(space, opposite) for change in forcing.transfer),
             rates.mapped(partial(space.apply, space.mass)),
         ]
         self.load = join([terms.mapped(trial.restrict) for terms in self.fine_loads])

@@ -7,7 +7,6 @@ import scipy.sparse
 
 from ..fine.terms import Terms
 from ..parallel.collective import reduce_array
-from ..problem.conditions import Robin
 from .model import Model
 
 _PROBES_AT_ONCE = 16
@@ -41,10 +40,8 @@ class Observers:
         ones = np.ones((space.owned, 1))
         tests = np.column_stack([ones, *model.side_tests.values()])
         functionals = [space.apply(space.mass, tests), space.apply(space.stiffness, tests[:, 1:])]
-        self._exchange = [side for side in space.sides if isinstance(side.condition, Robin)]
-        for side in self._exchange:
-            row = space.facet_mass[side.name].apply(space.cells[side.cells], space.spread(ones))
-            functionals.append(space.collect(row))
+        functionals += [space.apply_on_side(side, mass, ones) for side, mass in space.robin]
+        functionals += [change.apply(space, tests) for change in forcing.transfer]
         self._add(np.hstack(functionals))
         self.rows = scipy.sparse.vstack(self._rows, format="csr")
         if self.rows.nnz > 0.1 * np.prod(self.rows.shape) or np.prod(self.rows.shape) < 20_000:
@@ -66,13 +63,18 @@ class Observers:
         model, space, levels = self.model, self.model.space, len(readings)
         values = readings + model.known.history(np.vstack(self._known))[:levels]
         sides = len(model.side_tests)
-        probes, stored, mass, stiffness, lost = np.split(
-            values.transpose(1, 0, 2), np.cumsum([len(space.probes), 1, sides, sides])
+        probes, stored, mass, stiffness, lost, varying = np.split(
+            values.transpose(1, 0, 2),
+            np.cumsum([len(space.probes), 1, sides, sides, len(space.robin)]),
         )
         loads = sum(self._side_loads.values(), self._sources)[:levels]
         inflow = {name: values[:levels, 0].copy() for name, values in self._side_loads.items()}
-        for side, values in zip(self._exchange, lost, strict=True):
+        for (side, _), values in zip(space.robin, lost, strict=True):
             inflow[side.name] -= values
+        for k, one in enumerate(model.forcing.transfer):
+            tested = one.change[:levels, None] * varying[k * (sides + 1) : (k + 1) * (sides + 1)]
+            inflow[one.side.name] -= tested[0]
+            stiffness = stiffness + tested[1:]
         for k, name in enumerate(model.side_tests):
             inflow[name] = model.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
         return History(

@@ -5,7 +5,6 @@ import hashlib
 import numpy as np
 from mpi4py import MPI
 
-from ..problem.conditions import Robin
 from .space import FineSpace
 
 
@@ -30,9 +29,8 @@ def fingerprint(space: FineSpace) -> dict[str, str]:
     geometry, comm = space.geometry, space.comm
     nodes, cells = geometry.ids[: space.owned], geometry.keys[space.medium.cells]
     transfer = np.zeros(len(cells))
-    for side in space.sides:
-        if isinstance(side.condition, Robin):
-            np.add.at(transfer, side.cells, space.facet_mass[side.name].totals())
+    for side, mass in space.robin:
+        np.add.at(transfer, side.cells, mass.totals())
     active = _hash(comm, cells, np.ones(len(cells)))
     return {
         "mesh": _hash(comm, nodes, geometry.x[: space.owned]) + active,

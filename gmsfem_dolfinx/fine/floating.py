@@ -4,7 +4,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel.collective import reduce_array
-from ..problem.conditions import Robin
 from ..problem.geometry import point_text
 from .forcing import Forcing
 from .pieces import lowest_in_piece
@@ -18,13 +17,12 @@ class Floating:
     add up to zero, so it changes u by a constant only. Every method is collective.
     """
 
-    def __init__(self, space: FineSpace, steady: bool):
+    def __init__(self, space: FineSpace, forcing: Forcing, steady: bool):
         self.space = space
         geometry = space.geometry
         held = space.spread(space.dirichlet | (space.valence == 0)).copy()
-        for side in space.sides:
-            if isinstance(side.condition, Robin):
-                held[side.nodes[space.facet_mass[side.name].totals() > 0]] = True
+        for side, mass in [*space.robin, *((one.side, one.mass) for one in forcing.transfer)]:
+            held[side.nodes[mass.totals() != 0]] = True
         if not steady:
             held[space.cells[space.medium.storage > 0]] = True
         roots = lowest_in_piece(geometry, space.cells, np.where(held, -1, geometry.ids))

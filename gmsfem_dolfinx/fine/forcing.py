@@ -10,13 +10,14 @@ import numpy as np
 from ..errors import InputError, unknown
 from ..parallel.collective import together
 from ..problem.coefficients import at_points, call, normalized, varies_in_time
-from ..problem.conditions import Coefficient, Dirichlet, Robin, Scenario, Table
+from ..problem.conditions import Coefficient, Dirichlet, Flux, Robin, Scenario, Table
 from ..problem.expression import Expression
 from ..problem.geometry import point_text
 from ..problem.problem import Problem
 from .sides import Side
 from .space import FineSpace, fine_space
 from .terms import Terms, TermsBuilder, compress, join
+from .transfer import TransferChange, transfer_changes
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Forcing:
     dirichlet: Terms
     #: u at level 0, zero at all others.
     initial: Terms
+    #: How A changes in time; mostly not at all.
+    transfer: list[TransferChange]
 
     def loads(self) -> Terms:
         return join([self.sources, *self.side_loads.values()])
@@ -157,14 +160,22 @@ class _Evaluator:
                 self._finite(name, values, space.geometry.x[nodes])
         return values
 
-    def side_load(self, side: Side, condition: Any) -> Terms:
-        space, terms = self.space, self.builder()
-        what = "ambient" if isinstance(condition, Robin) else "flux"
-        value = condition.ambient if isinstance(condition, Robin) else condition.value
-        nodes = np.flatnonzero(space.on_side(side))
-        self.add(terms, f"{what} on side {side.name}", value, nodes, range(self.scenarios))
-        mass, cells = space.facet_mass[side.name], space.cells[side.cells]
-        return terms.build().mapped(lambda h: space.collect(mass.apply(cells, space.spread(h))))
+    def on_side(self, side: Side, what: str, value: Coefficient, scenarios: Iterable[int]) -> Terms:
+        terms, nodes = self.builder(), np.flatnonzero(self.space.on_side(side))
+        self.add(terms, f"{what} on side {side.name}", value, nodes, scenarios)
+        return terms.build()
+
+    def side_load(self, side: Side, condition: Flux | Robin) -> tuple[Terms, list[TransferChange]]:
+        space, everyone, changes = self.space, range(self.scenarios), []
+        if isinstance(condition, Flux):
+            given = self.on_side(side, "flux", condition.value, everyone)
+        else:
+            given = self.on_side(side, "ambient", condition.ambient, everyone)
+            if varies_in_time(normalized(condition.transfer)):
+                transfer = self.on_side(side, "transfer", condition.transfer, [0])
+                changes = transfer_changes(space, side, transfer, self.times)
+        load = given.mapped(partial(space.apply_on_side, side, space.facet_mass[side.name]))
+        return join([load, *(change.times(space, given) for change in changes)]), changes
 
 
 def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Scenario]) -> Forcing:
@@ -189,7 +200,7 @@ def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Sc
             row = space.wells[well.name]
             loads.add(well.name, lambda row=row: row.toarray()[0], weights, [index])  # type: ignore[misc]
 
-    side_loads = {}
+    side_loads, transfer = {}, []
     for side in space.sides:
         condition = problem.boundary[side.key]
         if isinstance(condition, Dirichlet):
@@ -197,7 +208,8 @@ def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Sc
             everyone = range(len(scenarios))
             evaluator.add(dirichlet, name, condition.value, np.flatnonzero(share), everyone, share)
         else:
-            side_loads[side.name] = evaluator.side_load(side, condition)
+            side_loads[side.name], changes = evaluator.side_load(side, condition)
+            transfer += changes
 
     is_start = (np.arange(len(times)) == 0)[:, None]
     starts = initial.build()
@@ -206,4 +218,5 @@ def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Sc
         side_loads,
         dirichlet.build(),
         starts.weighted(starts.weights * is_start),
+        transfer,
     )

@@ -1,30 +1,35 @@
 """The fine system on the free nodes, for the reference solve."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
-from ..problem.conditions import Robin
 from .assembler import as_tensors
+from .elements import Elements
+from .sides import Side
 from .space import FineSpace
 
 
 def free_matrix(
-    space: FineSpace, c: float, b: float, springs: np.ndarray | None = None
+    space: FineSpace,
+    c: float,
+    b: float,
+    springs: np.ndarray | None = None,
+    facets: Sequence[tuple[Side, Elements]] = (),
 ) -> PETSc.Mat:
-    """c M + b A, without the rows and columns of Dirichlet and inactive nodes. Collective."""
+    """c M + b A + springs + facets, on the free nodes. Collective."""
     geometry, medium = space.geometry, space.medium
     kappa = as_tensors(b * medium.kappa, geometry.dim)
     form = space.assembler.form(geometry.V, medium.cells, kappa, c * medium.storage[:, None])
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     del form, kappa
-    for side in space.sides:
-        if isinstance(side.condition, Robin):
-            dofs = geometry.dofs[space.cells[side.cells]].astype(PETSc.IntType)
-            for rows, block in zip(dofs, space.facet_mass[side.name].matrices(), strict=True):
-                matrix.setValues(rows, rows, b * block, addv=True)
+    for side, mass in [*((side, mass.scaled(b)) for side, mass in space.robin), *facets]:
+        dofs = geometry.dofs[space.cells[side.cells]].astype(PETSc.IntType)
+        for rows, block in zip(dofs, mass.matrices(), strict=True):
+            matrix.setValues(rows, rows, block, addv=True)
     if springs is not None:
         for node in np.flatnonzero(springs):
             matrix.setValue(geometry.dofs[node], geometry.dofs[node], springs[node], addv=True)

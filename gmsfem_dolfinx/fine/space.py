@@ -3,13 +3,15 @@
 A *fine vector* has one row per owned node, inactive ones included, and any number of columns.
 """
 
+from collections.abc import Sequence
+
 import dolfinx
 import numpy as np
 import scipy.sparse
 
 from ..errors import InputError
 from ..parallel.collective import reduce_array, together
-from ..problem.coefficients import normalized
+from ..problem.coefficients import at_start, normalized
 from ..problem.conditions import Dirichlet, Robin
 from ..problem.problem import Problem
 from .assembler import Assembler
@@ -49,8 +51,13 @@ class FineSpace:
             for side in self.sides
             if not isinstance(side.condition, Dirichlet)
         }
+        self.robin = [
+            (s, self.facet_mass[s.name]) for s in self.sides if isinstance(s.condition, Robin)
+        ]
         #: A: diffusion, and the transfer through Robin sides.
-        self.stiffness = self._with_transfer()
+        self.stiffness = (
+            self.diffusion + self.on_all_cells(self.robin) if self.robin else self.diffusion
+        )
         #: The number of active cells at each owned node.
         self.valence = self.collect(np.bincount(self.cells.ravel(), minlength=len(geometry.x)))
         #: Per Dirichlet side, its share of each owned node: sides that meet share the edge.
@@ -79,6 +86,16 @@ class FineSpace:
     def apply(self, matrix: Elements, vectors: np.ndarray) -> np.ndarray:
         return self.collect(matrix.apply(self.cells, self.spread(vectors)))
 
+    def apply_on_side(self, side: Side, facet_matrix: Elements, vectors: np.ndarray) -> np.ndarray:
+        return self.collect(facet_matrix.apply(self.cells[side.cells], self.spread(vectors)))
+
+    def on_all_cells(self, parts: Sequence[tuple[Side, Elements]]) -> Elements:
+        """The sum of matrices on sides' facets, as matrices of the cells. Not collective."""
+        weights = np.zeros((len(self.cells), parts[0][1].weights.shape[1]))
+        for side, facet_matrix in parts:
+            np.add.at(weights, side.cells, facet_matrix.weights)
+        return Elements(weights, parts[0][1].templates)
+
     def norms(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The L2 norm and the energy norm (∫ κ |∇u|²)^½ of each column."""
         local = self.spread(vectors)
@@ -101,11 +118,14 @@ class FineSpace:
         return scipy.sparse.csr_array(self.collect(vector)[None])
 
     def _facet_mass(self, side: Side) -> Elements:
-        """∫ u v on a flux side, ∫ transfer · u v on a Robin side."""
+        """∫ u v on a flux side, ∫ transfer · u v at t = 0 on a Robin side."""
         mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
         if not isinstance(side.condition, Robin):
             return mass
-        name, transfer = f"transfer on side {side.name}", normalized(side.condition.transfer)
+        name, transfer = (
+            f"transfer on side {side.name}",
+            at_start(normalized(side.condition.transfer)),
+        )
         if self.sampler.is_cellwise(transfer):
             values = self.sampler.on_cells(name, transfer)[self.medium.cells[side.cells]]
         else:
@@ -115,16 +135,6 @@ class FineSpace:
             if not (np.isfinite(values) & (values >= 0)).all():
                 raise InputError(f"The {name} must be finite and not negative.")
         return mass.scaled(values)
-
-    def _with_transfer(self) -> Elements:
-        exchange = [side for side in self.sides if isinstance(side.condition, Robin)]
-        if not exchange:
-            return self.diffusion
-        sample = self.facet_mass[exchange[0].name]
-        weights = np.zeros((len(self.cells), sample.weights.shape[1]))
-        for side in exchange:
-            np.add.at(weights, side.cells, self.facet_mass[side.name].weights)
-        return self.diffusion + Elements(weights, sample.templates)
 
     def _dirichlet_shares(self) -> dict[str, np.ndarray]:
         on = {s.name: self.on_side(s) for s in self.sides if isinstance(s.condition, Dirichlet)}

@@ -42,6 +42,13 @@ def varies_in_time(value: Coefficient) -> bool:
     return isinstance(value, Table) or len(required) == 2 or "t" in list(parameters)[1:2]
 
 
+def at_start(value: Coefficient) -> Coefficient:
+    """A normalized coefficient as it is at t = 0."""
+    if isinstance(value, Table):
+        return float(value(0.0))
+    return (lambda x: value(x, 0.0)) if varies_in_time(value) else value
+
+
 def call(name: str, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     """A user's callable as a float array; its exception becomes a message that names it."""
     try:

@@ -28,7 +28,7 @@ class Flux:
 
 @dataclass(frozen=True)
 class Robin:
-    """κ ∂u/∂n = transfer · (ambient − u) on a side. `transfer` does not vary in time."""
+    """κ ∂u/∂n = transfer · (ambient − u) on a side."""
 
     transfer: Coefficient
     ambient: Coefficient = 0.0

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.environment import require_memory
 
-# Peak bytes per cell of the mesh and the fine space, by dimension.
-_BYTES_PER_CELL = {2: 500, 3: 1000}
+# Peak bytes per cell of a run with a small basis, by dimension.
+_BYTES_PER_CELL = {2: 750, 3: 1300}
 
 
 def _slabs(cells: Sequence[int]) -> Callable[..., Any]:

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..basis.region import Region
 from ..basis.residual import LocalErrors, Residuals, enriched, local_errors
 from ..coarse.model import Model
+from ..fine.elements import Elements
 from ..parallel.collective import progress
 from ..stepping.grid import TimeGrid
 from ..stepping.schemes import Scheme
@@ -65,14 +67,30 @@ def _residual_weights(grid: TimeGrid, level: int) -> tuple[float, np.ndarray]:
     return shift, samples @ np.linalg.inv(np.vander([0, *_NODES], increasing=True)).T
 
 
+def _state_weights(task: Task, weights: np.ndarray) -> np.ndarray:
+    """The weights that the states have under A, under M, and under each part of A that varies."""
+    varying = [one.change[:, None] * weights for one in task.forcing.transfer]
+    return np.hstack([weights, task.grid.adjoint(weights), *varying])
+
+
+def _stiffness_at(task: Task, region: Region, level: int) -> Elements:
+    parts = [(one.side, one.mass.scaled(one.change[level])) for one in task.forcing.transfer]
+    if not parts:
+        return region.stiffness
+    return region.stiffness + region.elements(task.space.on_all_cells(parts))
+
+
 def _residual_sums(model: Model, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Each r_k, from the weighted sums of the states followed by those of their derivatives."""
+    """Each r_k, from the sums of the states with the weights of `_state_weights`."""
     space, count = model.space, weights.shape[1]
     sums = np.empty((space.owned, count, states.shape[1]))
     for k, row in enumerate(weights.T):
-        state, rate = np.hsplit(model.trial.prolong(np.vstack(states[k::count]).T), 2)
+        fields = model.trial.prolong(np.concatenate(states[k::count]).T)
+        state, rate, *others = np.hsplit(fields, len(states) // count)
         sums[:, k] = sum(load.total(row @ load.weights) for load in model.fine_loads)
         sums[:, k] -= space.apply(space.stiffness, state) + space.apply(space.mass, rate)
+        for change, other in zip(model.forcing.transfer, others, strict=True):
+            sums[:, k] -= change.apply(space, other)
     return sums
 
 
@@ -85,7 +103,7 @@ def assess(
     model, system = task.discretize(basis, scheme)
     march = task.march(model, system, scheme)
     shifts, weights = zip(*(_residual_weights(grid, level) for level in levels), strict=True)
-    both = np.stack([np.hstack([w, grid.adjoint(w)]) for w in weights], axis=1)
+    both = np.stack([_state_weights(task, w) for w in weights], axis=1)
     states, residuals = np.zeros((*both.shape[1:], *march.z.shape)), []
     for k, level in enumerate(levels):
         while march.level < level:
@@ -95,7 +113,8 @@ def assess(
         march.watch()
         u = task.field(model, march)
         sums = _residual_sums(model, weights[k], states[k])
-        residuals.append(Residuals(shifts[k], sums, meaningful_norms(task.space, u)[1]))
+        stiffness = _stiffness_at(task, basis._spaces.region, level)
+        residuals.append(Residuals(stiffness, shifts[k], sums, meaningful_norms(task.space, u)[1]))
     del march, system
     local = local_errors(basis._spaces, residuals, propose)
     return Assessment(u, grid.times[levels], _SAFETY * np.sqrt(abs(local.squares)), local)

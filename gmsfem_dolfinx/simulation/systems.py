@@ -10,8 +10,10 @@ from ..coarse.galerkin import galerkin
 from ..coarse.layout import Layout
 from ..errors import unknown
 from ..fine.elements import Elements
+from ..fine.forcing import Forcing
 from ..fine.reference import direct_method, fine_method, free_matrix, general_direct_method
 from ..fine.space import FineSpace
+from ..parallel.environment import require_memory
 from ..parallel.options import Options
 from ..stepping.schemes import Corrected, Scheme, Split
 from ..stepping.system import System, block_of
@@ -25,6 +27,8 @@ _SPREAD_FROM = 2e6  # per rank, up to 16 ranks; above, they beat one
 _LARGEST_FACTOR = 4e8  # per rank; above, iterate
 # Many scenarios step faster with dense matrices, up to this size.
 _LARGEST_DENSE = 2500
+# The fine matrices and their solver, by dimension.
+_FINE_BYTES_PER_NODE = {2: 1200, 3: 2200}
 
 
 def factor_entries(basis: Basis, modes: float | None = None) -> float:
@@ -96,26 +100,40 @@ def coarse_system(
     basis: Basis,
     layout: Layout,
     springs: np.ndarray | None,
+    forcing: Forcing,
     scheme: Scheme,
-    scenarios: int,
     options: Options,
 ) -> System:
     """Collective."""
-    spaces, summands = basis._spaces, basis._summands
+    spaces, summands, scenarios = basis._spaces, basis._summands, forcing.sources.scenarios
+    region, space = spaces.region, spaces.space
     if springs is not None:
-        region, size = spaces.region, spaces.region.cells.shape[1]
+        size = region.cells.shape[1]
         weights = (region.window.read(springs) / region.valence)[region.cells]
         at_vertices = Elements(weights, np.eye(size)[:, :, None] * np.eye(size))
         summands = [summands[0], *galerkin(spaces, [region.stiffness + at_vertices])]
-    C, B = (layout.matrix(summand) for summand in summands)
+    if forcing.transfer:
+        parts = (space.on_all_cells([(one.side, one.mass)]) for one in forcing.transfer)
+        summands = [*summands, *galerkin(spaces, [*map(region.elements, parts)])]
+    matrices = [layout.matrix(summand) for summand in summands]
     is_small = layout.comm.size == 1 and basis.size <= min(_LARGEST_DENSE, 200 * scenarios)
     if scenarios > 1 and is_small and not isinstance(scheme, Split | Corrected):
-        C, B = C.convert("dense"), B.convert("dense")
-    modes = spaces.mode_numbers()[layout.rows]
-    return System(C, B, "coarse_", partial(_coarse_method, basis), options, modes)
+        matrices = [matrix.convert("dense") for matrix in matrices]
+    varying = [(m, one.change) for m, one in zip(matrices[2:], forcing.transfer, strict=True)]
+    modes, method = spaces.mode_numbers()[layout.rows], partial(_coarse_method, basis)
+    return System(matrices[0], matrices[1], "coarse_", method, options, modes, varying)
 
 
-def fine_system(space: FineSpace, springs: np.ndarray | None, options: Options) -> System:
+def fine_system(
+    space: FineSpace, springs: np.ndarray | None, forcing: Forcing, options: Options
+) -> System:
     """Collective."""
+    dim, comm = space.geometry.dim, space.comm
+    need = space.size * _FINE_BYTES_PER_NODE[dim] // comm.size
+    require_memory(comm, need, "The fine solve", "Use more machines, or leave it out.")
     M, A = free_matrix(space, 1, 0), free_matrix(space, 0, 1, springs)
-    return System(M, A, "fine_", partial(fine_method, space.geometry.dim), options)
+    varying = [
+        (free_matrix(space, 0, 0, facets=[(one.side, one.mass)]), one.change)
+        for one in forcing.transfer
+    ]
+    return System(M, A, "fine_", partial(fine_method, dim), options, varying=varying)

@@ -44,7 +44,7 @@ class Task:
         self.forcing = evaluate_forcing(problem, grid.times, scenarios)
         self.floating = self.springs = None
         if grid.steady or self.space.comm.allreduce(int((self.space.medium.storage == 0).sum())):
-            floating = Floating(self.space, grid.steady)
+            floating = Floating(self.space, self.forcing, grid.steady)
             if floating.count:
                 floating.check_balance(self.forcing)
                 self.floating, self.springs = floating, floating.springs()
@@ -55,14 +55,12 @@ class Task:
         if basis is None:
             trial, system = (
                 FreeNodes(self.space),
-                fine_system(self.space, self.springs, self.options),
+                fine_system(self.space, self.springs, self.forcing, self.options),
             )
         else:
             layout = choose_layout(basis, scheme, self.placement)
             trial = MultiscaleTrial(basis._spaces, layout)
-            system = coarse_system(
-                basis, layout, self.springs, scheme, len(self.names), self.options
-            )
+            system = coarse_system(basis, layout, self.springs, self.forcing, scheme, self.options)
         return Model(self.space, self.forcing, trial, self.grid.derivative), system
 
     def march(

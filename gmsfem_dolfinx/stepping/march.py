@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import RunError
+from ..errors import InputError, RunError
 from .grid import TimeGrid
 from .schemes import Corrected, Scheme, Split
 from .stability import check_stability
@@ -44,6 +44,11 @@ class March:
         if isinstance(scheme, Corrected):
             self.stepper = CorrectedStep(system, scheme, grid, tolerance)
         elif isinstance(scheme, Split) and not grid.steady:
+            if system.varying:
+                raise InputError(
+                    "A plain split scheme needs constant matrices, but a transfer varies in time. "
+                    'Use scheme = "corrected" or "auto".'
+                )
             check_stability(system, scheme, grid.lengths[0])
             self._split_levels = range(scheme.startup + 1, grid.whole_steps + 1)
         self._split: SplitStep | None = None
@@ -54,6 +59,7 @@ class March:
 
     def step(self) -> None:
         level = self.level + 1
+        self.system.move_to(level)
         load = self.coefficients(level) @ self.shapes
         residual = (load - self.system.stiffness(self.z)) * self.grid.lengths[level]
         if level in self._split_levels:

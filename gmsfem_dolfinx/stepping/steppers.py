@@ -19,14 +19,14 @@ class Unsplit:
 
     def __init__(self, system: System, grid: TimeGrid):
         self.system, self.grid = system, grid
-        self._key: tuple[float, float] | None = None
+        self._key: tuple[float, ...] = ()
         self._solver: Solver | None = None
 
     def solver(self, level: int) -> Solver:
-        key = self.grid.stencil[level, 0], self.grid.lengths[level]
+        key = self.grid.stencil[level, 0], self.grid.lengths[level], *self.system.weights
         if self._solver is None or key != self._key:
             self.release()
-            self._key, self._solver = key, self.system.solver(*key)
+            self._key, self._solver = key, self.system.solver(key[0], key[1])
         return self._solver
 
     def release(self) -> None:
@@ -86,11 +86,11 @@ class CorrectedStep:
         assert scheme.blocks is not None
         self.system, self.grid, self.share = system, grid, tolerance / grid.steps
         self.fields, self.iterations = system.fields(scheme.blocks), 0
-        self._length: float | None = None
+        self._key: tuple[float, ...] = ()
 
     def _prepare(self, level: int) -> None:
-        system, self._length = self.system, self.grid.lengths[level]
-        matrix = system.combination(self.grid.stencil[level, 0], self._length, factored=True)
+        system, length = self.system, self.grid.lengths[level]
+        matrix = system.combination(self.grid.stencil[level, 0], length, factored=True)
         blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
         self.K = Operator(matrix)
         self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
@@ -98,7 +98,8 @@ class CorrectedStep:
     def __call__(
         self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
     ) -> np.ndarray:
-        if self.grid.lengths[level] != self._length:
+        if (key := (self.grid.lengths[level], *self.system.weights)) != self._key:
+            self._key = key
             self._prepare(level)
         system, dot = self.system, self.system.dot
         increment, residual = last.copy(), residual - self.K(last)

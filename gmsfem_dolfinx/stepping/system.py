@@ -54,8 +54,9 @@ class System:
 
     Args:
         prefix: of the PETSc options for the unsplit solver.
-        method, block_method: choose the default solver of the whole, and of a block.
+        method: chooses the default solver of the whole, or of a block.
         modes: for each local row, its place in its neighborhood; blocks are ranges of these.
+        varying: matrices that are added to B, each with its weight at every time level.
     """
 
     def __init__(
@@ -66,13 +67,27 @@ class System:
         method: Method,
         options: Options = None,
         modes: np.ndarray | None = None,
-        block_method: Method | None = None,
+        varying: Sequence[tuple[PETSc.Mat, np.ndarray]] = (),
     ):
         self.C, self.B, self.prefix, self.options, self.modes = C, B, prefix, options, modes
-        self.method, self.block_method = method, block_method or method
+        self.method, self.varying = method, varying
+        self._fixed_part = B.copy() if varying else B
+        #: The weights that B now has.
+        self.weights = (0.0,) * len(varying)
         self.comm = C.comm.tompi4py()
         self.mass, self.stiffness = Operator(C), Operator(B)
         self.rows = C.getLocalSize()[0]
+
+    def move_to(self, level: int) -> None:
+        """Make B that of a time level."""
+        if self.varying and (now := tuple(w[level] for _, w in self.varying)) != self.weights:
+            self.weights = now
+            self.B.zeroEntries()
+            for matrix, weight in [
+                (self._fixed_part, 1.0),
+                *zip((m for m, _ in self.varying), now, strict=True),
+            ]:
+                self.B.axpy(weight, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """One inner product per scenario."""
@@ -112,7 +127,7 @@ class System:
             prefix = f"fieldsplit_{k}_"
             block = nest.getNestSubMatrix(k, k)
             block.setOption(PETSc.Mat.Option.SPD, True)
-            method = self.block_method(block)
+            method = self.method(block)
             method = method_options("split_" + prefix, method, self.options)
             defaults |= {prefix + name: value for name, value in method.items()}
         return Solver(nest, "split_", defaults, self.options, fields, approximate)

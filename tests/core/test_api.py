@@ -266,6 +266,25 @@ def test_iterative_blocks_agree_with_factored_ones():
     assert 0 < distance(iterative, direct) < 1e-7
 
 
+@pytest.mark.parametrize("placement", ["whole", "blocks", "rows"])
+@pytest.mark.parametrize(
+    ("room", "chosen"), [(1e9, "euler"), (1500, "corrected"), (1, "corrected")]
+)
+def test_auto_splits_and_then_iterates_as_factors_outgrow_memory(
+    monkeypatch, room, chosen, placement
+):
+    problem = flow_problem(cells=(15, 9))
+    basis, times = (
+        gms.build_basis(problem, (4, 3), 4),
+        {"end": 0.004, "step": 0.002, "estimate": False},
+    )
+    expected = gms.solve(problem, basis, **times, scheme="euler")
+    monkeypatch.setattr("gmsfem_dolfinx.simulation.systems._LARGEST_FACTOR", room / WORLD.size)
+    solution = gms.solve(problem, basis, **times, placement=placement)
+    assert solution.scheme.startswith(chosen)
+    assert max(solution.errors(expected).values()) < 1e-3
+
+
 def test_options_reach_mumps_inside_a_block(capfd):
     problem = flow_problem()
     options = {

@@ -54,6 +54,26 @@ def test_balance_on_every_cell_type_with_sides_that_meet(cell_type, method):
     assert imbalance(gms.solve(problem, basis, **TIMES, estimate=False)) < 1e-8
 
 
+@pytest.mark.parametrize(
+    "transfer",
+    ["1e5 * t * x", "50 + 50 * sin(300*t + 3*x)", gms.Table([0, 0.01], [1e3, 0], "step")],
+)
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "corrected"])
+def test_a_transfer_that_varies_in_time(transfer, scheme):
+    problem = flow_problem(
+        boundary={"xmin": gms.Dirichlet("1 + t"), "ymin": gms.Robin(transfer, "2 - 30*t")}
+    )
+    fine = gms.solve_fine(problem, **TIMES, scheme=scheme.replace("corrected", "euler"))
+    solution = gms.solve(problem, **TIMES, scheme=scheme)
+    error = solution.errors(fine)["energy"]
+    assert error < 0.02
+    assert solution.estimate.energy == pytest.approx(error, rel=0.4)
+    if scheme == "euler":
+        assert max(imbalance(fine), imbalance(solution)) < 1e-8
+        with pytest.raises(gms.InputError, match="transfer varies in time"):
+            gms.solve(problem, solution.basis, **TIMES, scheme=gms.Split((1, 2)))
+
+
 def test_split_runs_balance_only_as_well_as_they_are_accurate():
     problem = flow_problem()
     basis = gms.build_basis(problem, (5, 4), 4, end=0.02)

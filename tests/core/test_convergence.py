@@ -19,17 +19,19 @@ def manufactured(cell_type, n, kind):
     def exact(x, t):
         return (1 + t) * np.exp(w @ x[:dim])
 
-    boundary = {}
+    boundary, varies = {}, 8 * kind.endswith("in time")
     for index, side in enumerate(["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"][: 2 * dim]):
         slope = (tensor @ w)[index // 2] * (1 if index % 2 else -1)
         boundary[side] = {
             "dirichlet": gms.Dirichlet(exact),
             "flux": gms.Flux(lambda x, t, slope=slope: slope * exact(x, t)),
             "robin": gms.Robin(
-                lambda x: 3 + x[0] + x[1],
-                lambda x, t, slope=slope: (1 + slope / (3 + x[0] + x[1])) * exact(x, t),
+                lambda x, t: 3 + x[0] + x[1] + varies * t,
+                lambda x, t, slope=slope: (
+                    (1 + slope / (3 + x[0] + x[1] + varies * t)) * exact(x, t)
+                ),
             ),
-        }[kind]
+        }[kind.removesuffix(" in time")]
     problem = gms.Problem(
         mesh,
         kappa=tensor.tolist(),
@@ -46,7 +48,7 @@ def nodal_error(solution, exact, t):
     return np.sqrt(np.mean((values - exact(x, t)) ** 2))
 
 
-@pytest.mark.parametrize("kind", ["dirichlet", "flux", "robin"])
+@pytest.mark.parametrize("kind", ["dirichlet", "flux", "robin", "robin in time"])
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_second_order_in_space(cell_type, kind):
     fine, multiscale = [], []

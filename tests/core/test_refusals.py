@@ -47,6 +47,7 @@ PROBLEMS = [
     ({"boundary": {"xmn": gms.Dirichlet(0)}}, "Did you mean 'xmin'"),
     ({"boundary": {"xmin": 0.0}}, "Dirichlet, Flux or Robin"),
     ({"boundary": {3: gms.Flux(1)}}, "no facets are tagged"),
+    ({"boundary": {"xmin": gms.Robin("0.7 - t")}}, "negative at t = 0.75"),
     ({"boundary": {"xmin": gms.Robin(-1)}}, "not negative"),
     ({"boundary": {"xmin": gms.Flux(1)}, "active": "x > 0.5"}, "no boundary facet"),
     ({"probes": {"far": (2, 0)}}, "Probe 'far' .* no active cell"),
@@ -87,6 +88,13 @@ def test_bad_settings(basis, solve, cause):
     problem = gms.Problem(unit_mesh("quadrilateral", 8), source=1.0, boundary=ZERO)
     with pytest.raises(gms.InputError, match=cause):
         gms.solve(problem, gms.build_basis(problem, **basis), **TIMES | solve)
+
+
+def test_a_basis_beyond_memory_is_refused_before_it_is_built(monkeypatch):
+    problem = gms.Problem(unit_mesh("quadrilateral", 100))
+    monkeypatch.setattr("gmsfem_dolfinx.parallel.environment.memory_available", lambda comm: 10**7)
+    with pytest.raises(gms.InputError, match="200 modes on 10 x 10 coarse cells needs about"):
+        gms.build_basis(problem, (10, 10), 200)
 
 
 def test_a_grid_beyond_memory_is_refused_before_it_is_made():
