@@ -78,7 +78,8 @@ def error_against_size(kx: np.ndarray) -> None:
         axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("energy error, %")
-    figure.axes[0].legend()
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(OUT / "accuracy-size.png", dpi=100)
     report("accuracy-modes", rows)
 

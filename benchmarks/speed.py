@@ -1,7 +1,7 @@
-"""gmsfem_dolfinx against the fastest plain fine-grid solve: `speed.py [CASE …]`.
+"""gmsfem_dolfinx against the fastest plain fine-grid solve: `speed.py [--quick] [CASE …]`.
 
 The first candidate for a baseline runs in full, and gives the reference solution. The others are
-tried on a few steps, and run in full if that suggests they could win.
+tried on a few steps, and run in full if that suggests they could win. `--quick` leaves them out.
 """
 
 import sys
@@ -30,7 +30,7 @@ PLAN = {
         ("local snapshots", 2, {"basis": {"coarse": [9, 9, 9], "modes": 6, "oversampling": 0.1}}),
     ]),
     "spe10": (200, 1, _LARGE, [
-        ("global snapshots", 2, {"basis": {"coarse": [7, 25, 8], "modes": 4} | _GLOBAL}),
+        ("global snapshots", 2, {"basis": {"coarse": [10, 30, 10], "modes": 3} | _GLOBAL}),
     ]),
 }  # fmt: skip
 
@@ -67,9 +67,9 @@ def best_baseline(case: str, steps: int, repeats: int, candidates: list) -> tupl
     return winner, best
 
 
-def compare(case: str) -> list[dict]:
+def compare(case: str, quick: bool) -> list[dict]:
     steps, repeats, candidates, ours = PLAN[case]
-    baseline, fine = best_baseline(case, steps, repeats, candidates)
+    baseline, fine = best_baseline(case, steps, repeats, candidates[:1] if quick else candidates)
     rows = []
     for label, ranks, job in ours:
         job = job | {"case": case, "field": str(OUT / "ours.npy")}
@@ -117,10 +117,11 @@ def scenarios() -> None:
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*PLAN, "scenarios"]
+    quick = "--quick" in sys.argv
+    chosen = [word for word in sys.argv[1:] if word != "--quick"] or [*PLAN, "scenarios"]
     if unknown := set(chosen) - {*PLAN, "scenarios"}:
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join(PLAN)}, scenarios.")
-    if table := [row for case in chosen if case in PLAN for row in compare(case)]:
+    if table := [row for case in chosen if case in PLAN for row in compare(case, quick)]:
         report("speed", table)
     if "scenarios" in chosen:
         scenarios()

@@ -43,9 +43,9 @@ def _rough_run(problem: Problem, settings: BasisSettings, options: Options) -> T
     diagonal = matrix.getDiagonal()
     diagonal.scale(1 + 1e-13)
     matrix.setDiagonal(diagonal)
-    method = fine_method(space.geometry.dim, matrix, many_steps=False)
+    method = fine_method(space.geometry.dim, matrix, many_steps=False) | {"ksp_rtol": 1e-9}
     solver = Solver(matrix, "fine_", method_options("fine_", method, options), options)
-    u, states = forcing.initial.at(0), []
+    u, states, increment = forcing.initial.at(0), [], None
     for level in range(1, steps + 1):
         last, u = u, np.where(space.dirichlet[:, None], forcing.dirichlet.at(level), u)
         residual = (
@@ -53,7 +53,8 @@ def _rough_run(problem: Problem, settings: BasisSettings, options: Options) -> T
             - space.apply(space.stiffness, u)
             - rate * space.apply(space.mass, u - last)
         )
-        u[space.free] += solver(residual[space.free].T).T
+        increment = solver(residual[space.free].T, increment)
+        u[space.free] += increment.T
         states.append(u)
         progress.get()("Global snapshots", level, steps)
     return Trajectory(np.hstack(states))
