@@ -44,7 +44,7 @@ def free_matrix(
     return matrix
 
 
-def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[str, Any]:
+def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool) -> dict[str, Any]:
     """The fastest solver: multigrid on large 3D grids; PETSc's factor pays after many steps."""
     if dim == 3 and matrix.size[0] > (150_000 if many_steps else 20_000):
         return {
@@ -54,7 +54,7 @@ def fine_method(dim: int, matrix: PETSc.Mat, many_steps: bool = True) -> dict[st
             "ksp_max_it": 5000,
             "mg_coarse_sub_pc_factor_zeropivot": 0.0,
         }
-    if dim == 2 and matrix.comm.size == 1 and many_steps:
+    if dim == 2 and matrix.comm.size == 1 and (many_steps or matrix.size[0] < 5000):
         return direct_method("cholesky") | {"pc_factor_mat_ordering_type": "nd"}
     return general_direct_method(matrix)
 

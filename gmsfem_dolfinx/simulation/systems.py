@@ -23,6 +23,7 @@ PLACEMENTS = ("auto", "whole", "blocks", "rows")
 
 # Limits on the estimated entries of a Cholesky factor.
 _SUPERNODAL_FROM = 3e6  # above, MUMPS beats PETSc's own factor
+_SUPERNODAL_ONCE_FROM = 5e4  # and for a few solves, as it factors faster
 _SPREAD_FROM = 2e6  # per rank, up to 16 ranks; above, they beat one
 _LARGEST_FACTOR = 4e8  # per rank; above, iterate
 # Many scenarios step faster with dense matrices, up to this size.
@@ -76,7 +77,7 @@ def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
     return Layout(comm, block, block % comm.size if by_block else spaces.owners())
 
 
-def _coarse_method(basis: Basis, matrix: PETSc.Mat) -> dict[str, Any]:
+def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[str, Any]:
     if matrix.type == "seqdense":
         # LU, as rounding can leave dependent functions a pivot below zero.
         return {"ksp_type": "preonly", "pc_type": "lu"}
@@ -88,7 +89,7 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat) -> dict[str, Any]:
         return general_direct_method(matrix)
     # PETSc's LU works on all of a node's modes at once, and so beats its own Cholesky.
     local = direct_method("lu")
-    if entries > _SUPERNODAL_FROM:
+    if entries > (_SUPERNODAL_FROM if many_steps else _SUPERNODAL_ONCE_FROM):
         local = general_direct_method(matrix)
     if matrix.comm.size == 1:
         return local

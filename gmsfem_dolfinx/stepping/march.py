@@ -39,7 +39,8 @@ class March:
         self.system, self.grid, self.scheme = system, grid, scheme
         self.shapes, self.coefficients, self.initial = shapes, coefficients, initial
         self.level, self.z, self.last = 0, np.zeros(initial.shape), np.zeros(initial.shape)
-        self.stepper: Callable[..., np.ndarray] = Unsplit(system, grid)
+        steps = min(scheme.startup, grid.steps) if isinstance(scheme, Split) else grid.steps
+        self.stepper: Callable[..., np.ndarray] = Unsplit(system, grid, steps)
         self._split_levels = range(0)
         if isinstance(scheme, Corrected):
             self.stepper = CorrectedStep(system, scheme, grid, tolerance)
@@ -106,7 +107,7 @@ class March:
             coming = inverse(step * (load - system.stiffness(self.z)))
             if self.level == 1 and system.dot(self.initial, self.initial).any():
                 # The trace of B settles Z⁰ where the storage is zero.
-                self.last = self.z - system.solver(1, 1e-11 * step)(self.initial)
+                self.last = self.z - system.solver(1, 1e-11 * step, False)(self.initial)
             parts = abs(self.last) + abs(coming) + 1e-9 * abs(self.z)
             self.explained = np.sqrt(system.dot(parts, diagonal * parts))
         del inverse
@@ -116,4 +117,4 @@ class March:
 
     def release(self) -> None:
         """Free the factors, once the last step is taken."""
-        self.stepper, self._split = Unsplit(self.system, self.grid), None
+        self.stepper, self._split = Unsplit(self.system, self.grid, 0), None

@@ -12,13 +12,17 @@ from .schemes import Corrected, Split
 from .system import System, block_nest
 
 _MOST_ITERATIONS = 5000
+_FEW_STEPS = 30
 
 
 class Unsplit:
-    """Backward Euler, BDF2 and the steady state: (a₀C + τB) δ⁺ = r + a₂ C δ⁻."""
+    """Backward Euler, BDF2 and the steady state: (a₀C + τB) δ⁺ = r + a₂ C δ⁻.
 
-    def __init__(self, system: System, grid: TimeGrid):
-        self.system, self.grid = system, grid
+    `steps` says how many it is likely to take.
+    """
+
+    def __init__(self, system: System, grid: TimeGrid, steps: int):
+        self.system, self.grid, self.steps = system, grid, steps
         self._key: tuple[float, ...] = ()
         self._solver: Solver | None = None
 
@@ -26,7 +30,10 @@ class Unsplit:
         key = self.grid.stencil[level, 0], self.grid.lengths[level], *self.system.weights
         if self._solver is None or key != self._key:
             self.release()
-            self._key, self._solver = key, self.system.solver(key[0], key[1])
+            # Only a factor that many steps use is worth making quick to apply.
+            typical = self.grid.stencil[min(2, self.steps), 0], self.grid.lengths[0]
+            many = key == typical and self.steps > _FEW_STEPS
+            self._key, self._solver = key, self.system.solver(key[0], key[1], many)
         return self._solver
 
     def release(self) -> None:

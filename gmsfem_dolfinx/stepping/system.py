@@ -10,8 +10,8 @@ from ..parallel.collective import reduce_array
 from ..parallel.options import Options
 from .linear import Operator, Solver, method_options
 
-#: From a matrix to the default PETSc options of its solver.
-type Method = Callable[[PETSc.Mat], dict[str, Any]]
+#: From a matrix, and whether it serves many steps, to the default PETSc options of its solver.
+type Method = Callable[[PETSc.Mat, bool], dict[str, Any]]
 
 # Basis functions can be dependent. Schemes solve for increments, so this excess on the diagonal
 # of a factored matrix changes no steady state, and any other by less than rounding does.
@@ -104,11 +104,11 @@ class System:
             matrix.setDiagonal(diagonal)
         return matrix
 
-    def solver(self, c: float, b: float) -> Solver:
+    def solver(self, c: float, b: float, many_steps: bool) -> Solver:
         """The inverse of c C + b B."""
         matrix = self.combination(c, b, factored=True)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        defaults = method_options(self.prefix, self.method(matrix), self.options)
+        defaults = method_options(self.prefix, self.method(matrix, many_steps), self.options)
         return Solver(matrix, self.prefix, defaults, self.options)
 
     def fields(self, blocks: Sequence[int]) -> list[PETSc.IS]:
@@ -121,13 +121,13 @@ class System:
         """A fieldsplit of type `sweep` on a nest. Each block is factored once."""
         if len(fields) == 1:
             block = nest.getNestSubMatrix(0, 0)
-            return Solver(block, "split_", self.method(block), self.options)
+            return Solver(block, "split_", self.method(block, True), self.options)
         defaults = {"ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": sweep}
         for k in range(len(fields)):
             prefix = f"fieldsplit_{k}_"
             block = nest.getNestSubMatrix(k, k)
             block.setOption(PETSc.Mat.Option.SPD, True)
-            method = self.method(block)
+            method = self.method(block, True)
             method = method_options("split_" + prefix, method, self.options)
             defaults |= {prefix + name: value for name, value in method.items()}
         return Solver(nest, "split_", defaults, self.options, fields, approximate)

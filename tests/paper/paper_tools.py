@@ -29,7 +29,7 @@ def system_of(C, B):
         return PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
 
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
-    return System(matrix(C), matrix(B), "coarse_", lambda _: direct, modes=np.arange(len(C)))
+    return System(matrix(C), matrix(B), "coarse_", lambda *_: direct, modes=np.arange(len(C)))
 
 
 def marched(C, B, scheme, tau, start, loads):
