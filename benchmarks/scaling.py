@@ -34,7 +34,7 @@ if __name__ == "__main__":
                 "offline at 1024², s": f"{large['offline']:.1f}",
                 "speed-up on 2 ranks": f"{large['offline'] / shared['offline']:.2f}",
                 "peak, MB": f"{large['peak']:.0f}",
-                "peak per rank, 2 against 1": f"{shared['peak'] / large['peak']:.2f}",
+                "peak per rank, 2 against 1": f"{shared['peak'] / large['peak']:.3f}",
                 "time per cell, 1024² against 256²": f"{large['time'] / small['time']:.2f}",
                 "memory per cell, likewise": f"{large['memory'] / small['memory']:.2f}",
                 "bytes per cell": f"{large['memory'] * 2**20:.0f}",
