@@ -2,8 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -23,8 +22,9 @@ from ..problem.problem import Problem
 from ..simulation.basis import Basis
 from ..simulation.clock import Clock
 from .atomic import replacing, write_failure
+from .hdf5 import created, opened
 
-FORMAT, VERSION = "gmsfem-dolfinx basis", 1
+VERSION = 1
 # Neighborhoods travel to the writing rank in parcels of this many.
 _PARCEL = 128
 
@@ -58,8 +58,8 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     offsets, prints = _offsets(index), fingerprint(spaces.space)
 
     def create(temporary: Path) -> int:
-        with h5py.File(temporary, "w") as file:
-            file.attrs.update(format=FORMAT, version=VERSION, fingerprint=json.dumps(prints))
+        with created(temporary, "basis", VERSION) as file:
+            file.attrs["fingerprint"] = json.dumps(prints)
             file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
             file["index"] = index
             records = file.create_dataset("records", (offsets[-1],), "<f8", fill_time="never")
@@ -91,27 +91,10 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
             writing.close()
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path) -> AbstractContextManager[h5py.File]:
     if not path.is_file():
         raise InputError(f"There is no basis file {path}.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} is an HDF5 file, but not a stored basis.")
-            if file.attrs["version"] > VERSION:
-                raise InputError(
-                    f"{path} has format version {file.attrs['version']}, and this release reads up "
-                    f"to {VERSION}. Upgrade gmsfem-dolfinx."
-                )
-            yield file
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is truncated, damaged or not a stored basis ({error}). "
-            "Remove it, or name another file."
-        ) from error
+    return opened(path, "basis", VERSION, "Remove it, or name another file.")
 
 
 def _header(path: Path) -> tuple[BasisSettings, dict[str, str]]:

@@ -63,4 +63,6 @@ def opened(path: Path, what: str, version: int, advice: str) -> Iterator[h5py.Fi
     except (InputError, RunError):
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(f"The {what} file {path} is truncated or damaged. {advice}") from error
+        raise InputError(
+            f"{path} is truncated, damaged or not a stored {what}. {advice}"
+        ) from error
