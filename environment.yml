@@ -21,6 +21,7 @@ dependencies:
   - h5py
   - matplotlib
   - meshio
+  - llvmlite
   - numba>=0.60
   - numpy>=2
   - pillow
