@@ -20,6 +20,7 @@ from ..fine.space import fine_space
 from ..parallel.options import Options
 from ..parallel.threads import single_threaded
 from ..problem.problem import Problem
+from ..stepping.linear import free_dropped
 from ..stepping.system import block_nest, block_rows
 from .clock import Clock
 from .hints import hints_for
@@ -191,4 +192,5 @@ def build_basis(
         spaces = build_spaces(
             space, settings, hints_for(problem, settings, petsc_options), petsc_options
         )
+    free_dropped(space.comm)
     return Basis(spaces, clock)

@@ -17,6 +17,7 @@ from ..coarse.model import Model
 from ..fine.elements import Elements
 from ..parallel.collective import progress
 from ..stepping.grid import TimeGrid
+from ..stepping.linear import free_dropped
 from ..stepping.schemes import Scheme
 from .basis import Basis
 from .clock import Clock
@@ -116,6 +117,7 @@ def assess(
         stiffness = _stiffness_at(task, basis._spaces.region, level)
         residuals.append(Residuals(stiffness, shifts[k], sums, meaningful_norms(task.space, u)[1]))
     del march, system
+    free_dropped(task.space.comm)
     local = local_errors(basis._spaces, residuals, propose)
     return Assessment(u, grid.times[levels], _SAFETY * np.sqrt(abs(local.squares)), local)
 

@@ -6,6 +6,7 @@ from ..parallel.options import Options
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.grid import TimeGrid
+from ..stepping.linear import free_dropped
 from ..stepping.schemes import Scheme, check_scheme
 from .basis import Basis, build_basis
 from .run import Run
@@ -74,9 +75,10 @@ def solve_scenarios(
         scenarios=scenarios, accurate_from=accurate_from, placement=placement,
         petsc_options=petsc_options,
     )  # fmt: skip
-    return {
-        s.name: result for s, result in zip(scenarios, run.finish(estimate, fields), strict=True)
-    }
+    solutions = run.finish(estimate, fields)
+    del run
+    free_dropped(problem.mesh.comm)
+    return {s.name: result for s, result in zip(scenarios, solutions, strict=True)}
 
 
 def solve_fine(
@@ -88,6 +90,8 @@ def solve_fine(
     petsc_options: Options = None,
 ) -> Solution:
     """Solve on the fine grid by "euler" or "bdf2"; PETSc's prefix is `fine_`. Collective."""
-    return Run(
-        problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options
-    ).finish()[0]
+    run = Run(problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options)
+    solution = run.finish()[0]
+    del run
+    free_dropped(problem.mesh.comm)
+    return solution

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import RunError
@@ -11,6 +12,14 @@ from ..parallel.options import Options, parse_options, scoped_options
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _DIRECT = ("lu", "cholesky")
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Free the parallel PETSc objects that Python has dropped. Collective.
+
+    petsc4py only sets them aside, with their memory and communicators, until it is told to.
+    """
+    PETSc.garbage_cleanup(comm)
 
 
 class Operator:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import RunError
 from .grid import TimeGrid
-from .linear import Operator, Solver
+from .linear import Operator, Solver, free_dropped
 from .schemes import Corrected, Split
 from .system import System, block_nest
 
@@ -39,6 +39,7 @@ class Unsplit:
     def release(self) -> None:
         """Free the factor."""
         self._solver = None
+        free_dropped(self.system.comm)
 
     def __call__(
         self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray

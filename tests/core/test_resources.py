@@ -1,5 +1,6 @@
 """Communicators, memory and the form cache, in processes of their own where need be."""
 
+import contextlib
 import gc
 import os
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 from core_helpers import WORLD, ZERO
+from mpi4py import MPI
 
 import gmsfem_dolfinx as gms
 
@@ -40,6 +42,28 @@ def test_3000_solves_leak_neither_communicators_nor_memory():
     finally:
         gc.enable()
     assert psutil.Process().memory_info().rss - before < 10e6
+
+
+@pytest.mark.parallel
+def test_solves_on_new_meshes_give_their_communicators_back():
+    def spare_communicators():
+        taken = []
+        with contextlib.suppress(MPI.Exception):
+            while len(taken) < 3000:
+                taken.append(MPI.COMM_SELF.Dup())
+        for comm in taken:
+            comm.Free()
+        return len(taken)
+
+    counts = []
+    for _ in range(6):
+        problem = gms.Problem(gms.box_mesh(WORLD, (1, 1), (6, 6)), "1 + x", 1.0, "x", ZERO)
+        gms.solve_fine(problem)
+        basis = gms.build_basis(problem, (2, 2), 2, end=2, snapshots="global")
+        for scheme in "bdf2", gms.Split((1, 1), 0.9, 3.0), "corrected":
+            gms.solve(problem, basis, end=3, step=1, scheme=scheme, placement="rows")
+        counts.append(spare_communicators())
+    assert counts[-1] >= counts[1]
 
 
 @pytest.mark.parallel
