@@ -30,10 +30,22 @@ class Case:
     dirichlet: bool = True
     #: (cell in x, cell in y, rate) of vertical wells, which share their rate out by κ.
     wells: tuple[tuple[int, int, float], ...] = ()
+    #: Indexed [period, well]: factors on the rates, over equal periods of the run.
+    schedule: np.ndarray | None = None
+    probes: tuple[tuple[float, ...], ...] = ()
+    #: A further source f(x, t) that is no such product.
+    moving: Callable[[np.ndarray, float], np.ndarray] | None = None
 
     @property
     def cells(self) -> tuple[int, ...]:
         return self.kappa[0].shape[::-1]
+
+    @property
+    def compared_levels(self) -> np.ndarray:
+        """Where errors are measured: densely at the start, and just after a well's rate changes."""
+        early = np.geomspace(1, self.steps, 10).round()
+        later = np.arange(1, 10) * (self.steps // 10) + 1
+        return np.unique(np.concatenate([early, later]).astype(int).clip(1, self.steps))
 
 
 def _sines(dim: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -87,11 +99,37 @@ def spe10(layers: int = 85) -> Case:
     )
 
 
+def many_wells(cells: int = 512, wells: int = 100, steps: int = 2000) -> Case:
+    """A closed field whose wells each change their rate 200 times."""
+    random, kappa = np.random.default_rng(0), lognormal_field(cells, 2).kappa
+    places = random.integers(cells // 20, cells - cells // 20, (wells, 2)).tolist()
+    return Case(
+        (1, 1),
+        kappa,
+        0.25,
+        steps,
+        dirichlet=False,
+        wells=tuple((i, j, (-1.0) ** k) for k, (i, j) in enumerate(places)),
+        schedule=random.uniform(0, 2, (min(200, steps), wells)),
+        probes=tuple(map(tuple, random.uniform(0.1, 0.9, (10, 2)))),
+    )
+
+
+def moving_source(cells: int = 512) -> Case:
+    def source(x: np.ndarray, t: float) -> np.ndarray:
+        return np.exp(-((x[0] - 0.1 - 0.8 * t) ** 2 + (x[1] - 0.5) ** 2) / 0.0008)
+
+    kappa = 0.01 * channels((cells, cells), contrast=1e4, seed=0)
+    return Case((1, 1), [kappa], 1.0, 2000, moving=source)
+
+
 CASES = {
     "example1": example1,
     "channels": channel_field,
     "lognormal": lognormal_field,
     "spe10": spe10,
+    "wells": many_wells,
+    "moving": moving_source,
 }
 
 

@@ -54,21 +54,26 @@ def fine(case: Case, job: dict) -> tuple[dict, np.ndarray]:
 def problem_of(case: Case, **more):
     import gmsfem_dolfinx as gms
 
-    def well(i: int, j: int, rate: float):
+    def well(number: int, i: int, j: int, rate: float):
         x, y = (np.array([i, j]) + 0.5) * np.divide(case.size, case.cells)[:2]
+        if case.schedule is not None:
+            starts = np.linspace(0, case.end, len(case.schedule), endpoint=False)
+            # Changes fall in the middle of a step, so that rounding cannot move them.
+            starts += case.end / case.steps / 2
+            rate = gms.Table(starts, rate * case.schedule[:, number], "step")
         if len(case.size) == 2:
-            return gms.Well("well", (x, y), rate)
-        return gms.Well(f"{i} {j}", (x, y, 0), rate, to=(x, y, case.size[2]), share="kappa")
+            return gms.Well(str(number), (x, y), rate)
+        return gms.Well(str(number), (x, y, 0), rate, to=(x, y, case.size[2]), share="kappa")
 
     return gms.Problem(
         gms.box_mesh(COMM, case.size, case.cells),
         kappa=case.kappa if len(case.kappa) > 1 else case.kappa[0],
-        source=[(case.g, case.h)],
+        source=case.moving or [(case.g, case.h)],
         initial=case.initial,
         boundary={"all": gms.Dirichlet(0.0)} if case.dirichlet else {},
         storage=case.storage,
-        wells=[well(*spec) for spec in case.wells],
-        **more,
+        wells=[well(number, *spec) for number, spec in enumerate(case.wells)],
+        **{"probes": {str(k): at for k, at in enumerate(case.probes)}} | more,
     )
 
 

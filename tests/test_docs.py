@@ -14,8 +14,8 @@ import gmsfem_dolfinx as gms
 
 ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs/api.md").read_text()
-LAYERS = ["errors", "parallel", "problem", "fine", "basis", "coarse", "stepping", "simulation"]
-LAYERS += ["io", "case", "cli", "__main__"]
+LAYERS = ["errors", "parallel", "problem", "fine", "stepping", "basis", "coarse", "accuracy"]
+LAYERS += ["simulation", "io", "case", "cli", "__main__"]
 
 
 def run_python_block(page, folder):

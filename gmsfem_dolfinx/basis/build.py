@@ -8,7 +8,6 @@ from ..errors import InputError
 from ..fine.forcing import Forcing
 from ..fine.space import FineSpace
 from ..parallel.collective import map_together
-from ..parallel.environment import require_memory
 from ..parallel.options import Options
 from .condensed import Condenser
 from .eigen import EigenSolver
@@ -17,28 +16,15 @@ from .paper import PaperBasis
 from .region import Region
 from .settings import BasisSettings
 from .spaces import LocalSpace, Spaces
-from .transient import Trajectory, TransientBasis
+from .transient import Snapshots, TransientBasis
 
-# With a tolerance, a neighborhood starts with at most this many functions; residuals add more.
-_MOST_AT_START = 6
+# With a tolerance, a neighborhood starts with at most this many functions.
+MOST_AT_START = 6
 
 
 def region_for(space: FineSpace, settings: BasisSettings) -> Region:
-    assert settings.coarse is not None and settings.oversampling is not None
-    return Region(space, CoarseGrid(space, settings.coarse, settings.oversampling))
-
-
-def _check_memory(space: FineSpace, settings: BasisSettings) -> None:
     assert settings.coarse is not None
-    modes, dim = settings.modes or _MOST_AT_START, space.geometry.dim
-    coarse_nodes = int(np.prod(np.add(settings.coarse, 1)))
-    kept = min(modes, 2**dim * space.size // coarse_nodes + 1)
-    # Per fine node, the region and the functions that overlap there; per coarse node, C, B and K.
-    need = space.size * (300 + 2**dim * (12 + 8 * kept)) + coarse_nodes * 3**dim * kept**2 * 60
-    what = f"A basis of {modes} modes on {' x '.join(map(str, settings.coarse))} coarse cells"
-    require_memory(
-        space.comm, need // space.comm.size, what, "Use fewer of them, or more machines."
-    )
+    return Region(space, CoarseGrid(space, settings.coarse, settings.oversampling or 0.0))
 
 
 def _needed(space: LocalSpace, settings: BasisSettings) -> LocalSpace:
@@ -58,24 +44,23 @@ def _needed(space: LocalSpace, settings: BasisSettings) -> LocalSpace:
 
 
 def build_spaces(
-    space: FineSpace, settings: BasisSettings, hints: Forcing | Trajectory | None, options: Options
+    space: FineSpace, settings: BasisSettings, data: Forcing | Snapshots | None, options: Options
 ) -> Spaces:
     """The offline basis, for resolved `settings`. Collective.
 
-    The transient method takes `hints` about the run: its data, or with global snapshots its states.
+    The transient method takes the run's `data`: its loads, or a few of its fine states.
     """
-    _check_memory(space, settings)
     region = region_for(space, settings)
     with EigenSolver(options) as eigen:
         builder: PaperBasis | TransientBasis
-        if hints is None:
+        if data is None:
             builder = PaperBasis(Condenser(region, settings), eigen)
         else:
-            builder = TransientBasis(region, settings, hints, eigen)
+            builder = TransientBasis(region, settings, data, eigen)
 
         def build(coarse_node: int) -> LocalSpace:
             return _needed(
-                builder.local_space(coarse_node, settings.modes or _MOST_AT_START), settings
+                builder.local_space(coarse_node, settings.modes or MOST_AT_START), settings
             )
 
         local = map_together(space.comm, build, region.coarse_nodes.tolist(), "Local spaces")

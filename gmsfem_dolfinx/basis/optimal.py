@@ -23,6 +23,8 @@ _MOST_LOADS = 3
 # A load that differs from the bubble's by less than this share needs no response of its own.
 _EVEN = 0.25
 _MILD_CONTRAST = 1e4
+# Rim nodes within this factor in stiffness share their snapshots. A lower one costs more solves.
+_GRADE = 5e3
 # Caps the ratio of functions with no energy of their own, such as a constant on a pocket.
 _RATIO_FLOOR = 1e-4
 
@@ -57,18 +59,27 @@ def harmonic_snapshots(solver: LocalSolver, held: np.ndarray, count: int) -> np.
 
     They are responses to random fluxes through the rim. Unlike random values there, these bring
     out smooth functions, and those that are flat along channels whatever the contrast.
+
+    Each grade of stiffness on the rim gets `count` snapshots of its own. A snapshot with equal
+    energy in sand and in clay is larger in the clay by the root of the contrast. The modes would
+    inherit that mixture, and a solution that uses them for the sand would be far off in the clay.
     """
     operator = solver.operator
     rim = np.flatnonzero(operator.patch.rim & ~held)
     # A spring hides the constant on its piece, so it gets a pull of its own.
     anchors = solver.anchors[operator.patch.rim[solver.anchors]]
     count = min(max(count - len(anchors), count - 1), len(rim) - len(anchors))
-    fluxes = np.zeros((operator.size, count + len(anchors)))
-    if not fluxes.size:
-        return fluxes
+    if count + len(anchors) == 0:
+        return np.zeros((operator.size, 0))
     sizes = np.sqrt(operator.diagonal[rim])
-    fluxes[rim, :count] = random_columns(len(rim), count) * sizes[:, None]
-    fluxes[anchors, count + np.arange(len(anchors))] = sizes.max()
+    grades, parts = np.log(sizes.max() / sizes) // np.log(np.sqrt(_GRADE)), []
+    for grade in np.unique(grades):
+        nodes, scale = rim[grades == grade], sizes[grades == grade, None]
+        parts.append(np.zeros((operator.size, min(count, len(nodes)))))
+        parts[-1][nodes] = random_columns(len(nodes), parts[-1].shape[1]) * scale
+    pulls = np.zeros((operator.size, len(anchors)))
+    pulls[anchors, np.arange(len(anchors))] = sizes.max()
+    fluxes = np.hstack([*parts, pulls])
     snapshots = solver.solve(fluxes)
     if operator.diagonal.max() < _MILD_CONTRAST * operator.diagonal.min():
         return snapshots

@@ -14,10 +14,11 @@ MOST_MODES = 200
 # Fine cells along the edge of a default coarse cell, by dimension.
 _CELLS_PER_COARSE = {2: 12, 3: 6}
 _CHOICES = {
-    "method": ("transient", "gmsfem"),
+    "method": ("transient", "gmsfem", "global", "auto", "fine"),
     "weight": ("gradient", "kappa"),
     "partition": ("multiscale", "multilinear"),
 }
+_LOCAL_KEYS = ("coarse", "modes", "oversampling", "snapshots")
 _SNAPSHOTS = {"gmsfem": ("harmonic", "randomized", "full"), "transient": ("local", "global")}
 
 
@@ -42,12 +43,19 @@ class BasisSettings:
         """s in Â = A + s M."""
         return 2 / self.end if self.end else 0.0
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the method starts from local functions."""
+        return self.method in _SNAPSHOTS
+
     def resolved(self, geometry: Geometry) -> "BasisSettings":
         """These settings with every default filled in. Collective."""
         self._check()
         filled = replace(self, coarse=self._coarse_for(geometry))
         if self.modes is None and self.tolerance is None:
             filled = replace(filled, tolerance=DEFAULT_TOLERANCE)
+        if not self.is_local:
+            return filled
         if self.method == "gmsfem":
             filled = replace(
                 filled,
@@ -70,7 +78,14 @@ class BasisSettings:
         for name, valid in _CHOICES.items():
             if getattr(self, name) not in (*valid, *[None] * (name != "method")):
                 raise unknown(name, getattr(self, name), valid)
-        if self.snapshots not in (None, *_SNAPSHOTS[self.method]):
+        local = [name for name in _LOCAL_KEYS if getattr(self, name) is not None]
+        local += ["boundary_nodes"] * (not self.boundary_nodes)
+        if local and not self.is_local:
+            raise InputError(
+                f"{local[0]} describes local functions, so it does not go with method = "
+                f'"{self.method}". Leave it out, or set method = "transient".'
+            )
+        if self.snapshots not in (None, *_SNAPSHOTS.get(self.method, ())):
             raise unknown(f"{self.method} snapshots", self.snapshots, _SNAPSHOTS[self.method])
         if self.snapshots == "global" and self.end is None:
             raise InputError('snapshots = "global" needs an end time; the steady state has none.')

@@ -1,12 +1,16 @@
 """The basis functions, held by the ranks that own their neighborhoods."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..fine.terms import dense
 from ..parallel.collective import reduce_array
 from .region import Region
 from .settings import BasisSettings
+
+_COLUMNS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,13 @@ class Spaces:
             values[space.nodes] += space.functions @ coarse[self.rows(space)]
         return self.region.window.combine(values)
 
-    def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """Rᵀ f."""
+    def restrict(self, fine: Any) -> np.ndarray:
+        """Rᵀ f, for dense or sparse columns."""
         coarse = np.zeros((self.size, fine.shape[1]))
-        if coarse.size:
-            values = self.region.window.read(fine)
+        for first in range(0, fine.shape[1], _COLUMNS_AT_ONCE):
+            some = slice(first, first + _COLUMNS_AT_ONCE)
+            values = self.region.window.read(np.ascontiguousarray(dense(fine[:, some])))
             for space in self.local:
-                coarse[self.rows(space)] = space.functions.T @ values.take(space.nodes, axis=0)
+                nearby = values.take(space.nodes, axis=0)
+                coarse[self.rows(space), some] = space.functions.T @ nearby
         return reduce_array(self.comm, coarse)

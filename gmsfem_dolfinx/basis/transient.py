@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..fine.forcing import Forcing
+from ..fine.terms import dense
 from .eigen import EigenSolver
 from .grid import hat
 from .lifting import lift
@@ -18,10 +19,24 @@ from .spaces import LocalSpace
 
 
 @dataclass(frozen=True)
-class Trajectory:
+class Snapshots:
     """A few rough fine states of the run, as columns: snapshots that all patches share."""
 
     states: np.ndarray
+
+
+def _patch_and_hat(region: Region, coarse_node: int) -> tuple[Patch, np.ndarray]:
+    patch = region.patch(region.members(coarse_node))
+    return patch, hat(region.coordinate.take(patch.nodes, axis=0), region.grid.index(coarse_node))
+
+
+def partition_of_unity(region: Region) -> list[LocalSpace]:
+    """The multilinear χ of each of this rank's coarse nodes, with no functions."""
+    found = []
+    for node in region.coarse_nodes.tolist():
+        patch, chi = _patch_and_hat(region, node)
+        found.append(LocalSpace.empty(node, patch.nodes[chi > 0], chi[chi > 0]))
+    return found
 
 
 class TransientBasis:
@@ -31,43 +46,30 @@ class TransientBasis:
         self,
         region: Region,
         settings: BasisSettings,
-        hints: Forcing | Trajectory,
+        data: Forcing | Snapshots,
         eigen: EigenSolver,
     ):
         self.region, self.settings, self.eigen = region, settings, eigen
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._states: np.ndarray | None = None
         space, read = region.space, region.window.read
-        if isinstance(hints, Trajectory):
-            states, given = hints.states, hints.states * space.dirichlet[:, None]
+        if isinstance(data, Snapshots):
+            states, given = data.states, data.states * space.dirichlet[:, None]
             if space.comm.allreduce(int(given.any())):
-                states = states - lift(
-                    region, settings, [*map(self._hat, region.coarse_nodes.tolist())], given
-                )
+                states = states - lift(region, settings, partition_of_unity(region), given)
             self._states = read(states)
             return
-        ones, loads = np.ones((space.owned, 1)), [hints.loads().shapes]
+        ones, loads = np.ones((space.owned, 1)), [dense(terms.shapes) for terms in data.loads()]
         self._volume = self._bubble = read(space.apply(space.unit_mass, ones))
         if settings.shift:
-            stored = space.apply(space.mass, np.hstack([ones, hints.initial.shapes]))
+            stored = space.apply(space.mass, np.hstack([ones, data.initial.shapes]))
             self._bubble = read(stored[:, :1])
             loads.append(stored[:, 1:])
         self._loads = read(np.hstack(loads))
 
-    def _patch(self, coarse_node: int) -> tuple[Patch, np.ndarray]:
-        region = self.region
-        patch = region.patch(region.members(coarse_node))
-        return patch, hat(
-            region.coordinate.take(patch.nodes, axis=0), region.grid.index(coarse_node)
-        )
-
-    def _hat(self, coarse_node: int) -> LocalSpace:
-        patch, chi = self._patch(coarse_node)
-        return LocalSpace.empty(coarse_node, patch.nodes[chi > 0], chi[chi > 0])
-
     def local_space(self, coarse_node: int, count: int) -> LocalSpace:
         region, shift = self.region, self.settings.shift
-        patch, chi = self._patch(coarse_node)
+        patch, chi = _patch_and_hat(region, coarse_node)
         held, support = region.dirichlet[patch.nodes], chi > 0
         place = coarse_node, patch.nodes[support], chi[support]
         if not (support & ~held).any() or (chi[held].any() and not self.settings.boundary_nodes):

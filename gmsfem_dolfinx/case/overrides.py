@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError, unknown
-from .schema import PAPER_KEYS, SNAPSHOTS
+from .schema import LOCAL_KEYS, PAPER_KEYS, SNAPSHOTS, SPLIT_KEYS
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _ARRAYS_OF_TABLES = ("well", "probe", "scenario")
@@ -90,6 +90,14 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
     drop(basis, ("basis",), "tolerance", ["modes"])
     if isinstance(basis, dict) and basis.get("method") == "transient":
         drop(basis, ("basis",), "method", [*PAPER_KEYS, "boundary_nodes"])
+    if isinstance(basis, dict) and basis.get("method") in ("auto", "global", "fine"):
+        drop(basis, ("basis",), "method", LOCAL_KEYS)
+        for key in LOCAL_KEYS:
+            drop(basis, ("basis",), key, ["method"])
+    if isinstance(time, dict) and isinstance(basis, dict) and basis.get("method") == "fine":
+        if ("basis", "method") in changed and not any(parts[0] == "time" for parts in changed):
+            for key in ("split", *SPLIT_KEYS, *["scheme"] * (time.get("scheme") != "bdf2")):
+                time.pop(key, None)
     if isinstance(basis, dict) and any(
         basis.get("snapshots") in own and basis.get("method") != method
         for method, own in SNAPSHOTS.items()

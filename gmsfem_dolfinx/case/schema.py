@@ -24,6 +24,7 @@ from .values import (
 )
 
 PAPER_KEYS = ("weight", "partition", "orthonormalize")
+LOCAL_KEYS = ("coarse", "modes", "boundary_nodes", "oversampling", "snapshots", *PAPER_KEYS)
 SNAPSHOTS = {"transient": ("local", "global"), "gmsfem": ("harmonic", "randomized", "full")}
 SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
 
@@ -88,7 +89,7 @@ class Scenario(Section):
 
 class Basis(Section):
     coarse: Counts | None = None
-    method: Literal["transient", "gmsfem"] = "transient"
+    method: Literal["auto", "global", "transient", "gmsfem", "fine"] | None = None
     modes: Count | None = None
     tolerance: Fraction | None = None
     end: Positive | None = None
@@ -99,6 +100,11 @@ class Basis(Section):
     snapshots: str | None = None
     orthonormalize: bool | None = None
     file: FileName | None = None
+
+    def chosen_method(self) -> str:
+        """With no method named, a key of a local basis asks for "transient"."""
+        is_local = not self.model_fields_set.isdisjoint({*LOCAL_KEYS, "end"})
+        return self.method or ("transient" if is_local else "auto")
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:

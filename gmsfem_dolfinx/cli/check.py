@@ -43,7 +43,7 @@ def check_case(comm: MPI.Comm, case: Case, inputs: Inputs, folder: Path) -> None
     terminal.table(case.name, rows)
     picture = folder / f"{case.name}-check.png"
     _draw(case, space, settings, picture)
-    terminal.say(f"The case is valid. The field and the coarse grid are drawn in {picture}")
+    terminal.say(f"The case is valid. Its medium is drawn in {picture}")
 
 
 def _by(counts: object) -> str:
@@ -92,7 +92,8 @@ def _plan(
             names = [entry.name for entry in entries]
             yield label, f"{len(names)}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
     nodes = int(np.prod(np.add(settings.coarse or (), 1)))
-    yield "coarse grid", f"{_by(settings.coarse)} cells, {nodes:,} nodes"
+    if settings.is_local:
+        yield "coarse grid", f"{_by(settings.coarse)} cells, {nodes:,} nodes"
     size = f"tolerance {settings.tolerance}"
     if settings.modes:
         size = f"{settings.modes} modes, up to {nodes * settings.modes:,} coarse unknowns"
@@ -110,6 +111,7 @@ def _draw(case: Case, space: FineSpace, settings: BasisSettings, picture: Path) 
     geometry, comm = space.geometry, space.comm
     breaks = CoarseGrid(space, settings.coarse or (), 0).breaks
     lines = [geometry.lower[a] + geometry.size[a] * b / b[-1] for a, b in enumerate(breaks)]
+    lines = lines if settings.is_local else [line[:0] for line in lines]
     points = {probe.name: probe.at for probe in case.probe} | {w.name: w.at for w in case.well}
 
     with ExitStack() as stack:

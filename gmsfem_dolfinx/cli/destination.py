@@ -80,6 +80,7 @@ def _identity(case: Case, inputs: Inputs) -> dict[str, Any]:
             found[key], whole_list = value, key + "."
         elif not isinstance(value, Section | dict | list):
             found[key] = value
+    found["basis.method"] = case.basis.chosen_method()
     # The order of the sides is that of the stored inflows.
     found["the list of sides"] = list(case.boundary)
     return found | {f"the data of {key}": digest for key, digest in inputs.digests.items()}
@@ -87,6 +88,9 @@ def _identity(case: Case, inputs: Inputs) -> dict[str, Any]:
 
 def _refuse_changes(folder: Path, saved: Checkpoint, case: Case, identity: dict[str, Any]) -> None:
     changes = []
+    if case.basis.method is None and saved.identity.get("basis.method") == "transient":
+        # That was the default in format 1. The run goes on with its own basis in any case.
+        identity = identity | {"basis.method": "transient"}
     for key in saved.identity | identity:
         old, new = saved.identity.get(key), identity.get(key)
         if old != new:

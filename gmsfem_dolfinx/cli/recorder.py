@@ -160,8 +160,8 @@ class Recorder:
             frames = FrameFile(path, ActiveMesh(self.space), last, times, self.names[:MOST_DRAWN])
             frames.start()
             frames.append(np.column_stack([s.u.x.array[:owned] for s in solutions[:MOST_DRAWN]]))
-        if frames and (maps := [s.estimate.map.x.array for s in solutions if s.estimate]):
-            frames.write_errors(maps)
+        if frames and (estimates := [s.estimate for s in solutions if s.estimate]):
+            frames.write_errors([(one.map.x.array, one.max_map.x.array) for one in estimates])
         if frames and frames is not self.frames:
             frames.commit()
         self._publish_frames()

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..case import Case, Inputs, basis_arguments, build_problem, build_scenarios, solve_arguments
+from ..case import Case, Inputs, build_problem, build_scenarios, solve_arguments
 from ..case.build import side_keys
 from ..errors import AccuracyWarning
 from ..fine.forcing import evaluate_forcing
@@ -21,12 +21,13 @@ from ..parallel.options import EIGEN_PREFIXES, LINEAR_PREFIXES, scoped_options
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..simulation import Run, build_basis
+from ..simulation.compare import errors_over_time
 from ..stepping.grid import TimeGrid
 from .destination import Destination
 from .marching import march
 from .recorder import Recorder, check_room
 from .stopwatch import Stopwatch
-from .stored import store_basis, stored_basis
+from .stored import store_basis, stored_basis, wanted_arguments
 from .summary import Summary
 from .terminal import Terminal
 
@@ -76,9 +77,14 @@ def run_case(
         on_root(comm, lambda: summary.write(recorder.folder))
         for reference in dict.fromkeys(comparisons):
             unsplit = arguments | {"scheme": "bdf2" if run.scheme == "bdf2" else "euler"}
-            basis = None if reference == "fine" else run.basis
-            others = Run(problem, basis, **unsplit, enrich=False).finish(estimate=False)
-            summary.compare(reference, others)
+            other = Run(
+                problem, None if reference == "fine" else run.basis, **unsplit, enrich=False
+            )
+            over_time = None
+            if reference == "fine":
+                again = Run(problem, run.basis, **arguments, enrich=False)
+                over_time = errors_over_time(again, other)
+            summary.compare(reference, other.finish(estimate=False), over_time)
             on_root(comm, lambda: summary.write(recorder.folder))
     terminal.table(case.name, summary.rows())
     terminal.say(f"Results are in {recorder.folder}")
@@ -113,14 +119,14 @@ def _start(
         terminal.note(f"Resuming at step {run.level} of {run.grid.steps}.")
         return run
     stored, options = stored_basis(case, problem, terminal), arguments["petsc_options"]
-    if stored is None:
+    if stored is None and case.basis.chosen_method() in ("transient", "gmsfem"):
         # Data that cannot be evaluated should not have to wait for the basis.
         times = np.array([0.0, arguments["end"] or 0.0])
         with watch("setup"):
             evaluate_forcing(problem, times, arguments["scenarios"] or [Scenario("")])
     run = Run(
         problem,
-        stored or build_basis(problem, **basis_arguments(case), petsc_options=options),
+        stored or build_basis(problem, **wanted_arguments(case), petsc_options=options),
         **arguments,
     )
     if run.basis is not None and run.basis is not stored:

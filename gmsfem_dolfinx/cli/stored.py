@@ -1,6 +1,7 @@
 """The basis of a run: from `basis.file` if that fits, or else built."""
 
 from dataclasses import asdict
+from typing import Any
 
 from ..basis.settings import BasisSettings
 from ..case import Case, basis_arguments
@@ -12,9 +13,14 @@ from ..simulation import Basis
 from .terminal import Terminal
 
 
+def wanted_arguments(case: Case) -> dict[str, Any]:
+    """For `build_basis`, whose own default method is another."""
+    return basis_arguments(case) | {"method": case.basis.chosen_method()}
+
+
 def wanted_settings(case: Case, problem: Problem) -> BasisSettings:
     """Checked, and with every default filled in. Collective."""
-    return BasisSettings(**basis_arguments(case)).resolved(problem._geometry)
+    return BasisSettings(**wanted_arguments(case)).resolved(problem._geometry)
 
 
 def stored_basis(case: Case, problem: Problem, terminal: Terminal) -> Basis | None:
@@ -29,10 +35,12 @@ def stored_basis(case: Case, problem: Problem, terminal: Terminal) -> Basis | No
     if on_root(comm, path.exists):
         try:
             basis = load_basis(path, problem)
+            # Global functions serve any end time, and "auto" takes a basis of any method.
+            compared = {"auto": ["tolerance"], "global": ["tolerance", "method"]}
             changes = [
                 f"{key} = {value}, not {wanted[key]}"
                 for key, value in asdict(basis.settings).items()
-                if value != wanted[key]
+                if value != wanted[key] and key in compared.get(wanted["method"], wanted)
             ]
             if not changes:
                 terminal.note(f"Loaded the basis from {path}.")

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .. import __version__
+from ..accuracy.norms import Errors
 from ..case import Case, Inputs
 from ..case.schema import SPLIT_KEYS
 from ..io import folder as files
@@ -24,7 +25,8 @@ from ..stepping.schemes import Corrected, Split
 from .stopwatch import Stopwatch
 from .terminal import Terminal
 
-VERSION = 1
+VERSION = 2
+_NORMS = {"energy": "energy", "l2": "L2", "max": "worst node"}
 _MOST_LISTED = 8
 
 
@@ -47,7 +49,11 @@ def _settings(case: Case, inputs: Inputs, run: Run) -> dict[str, Any]:
     used, scheme = case.model_dump(exclude_none=True), run.scheme
     if inputs.mesh is None:
         used["domain"] |= {"size": inputs.size, "cells": inputs.cells, "origin": inputs.origin}
-    used["basis"] |= {k: v for k, v in asdict(run.basis.settings).items() if v is not None}
+    settings = asdict(run.basis.settings)
+    if not run.basis.settings.is_local:
+        used["basis"].pop("boundary_nodes")
+        settings = {key: settings[key] for key in ("method", "tolerance")}
+    used["basis"] |= {key: value for key, value in settings.items() if value is not None}
     if case.time:
         time = {k: v for k, v in used["time"].items() if k not in ("split", *SPLIT_KEYS)}
         if isinstance(scheme, Split):
@@ -102,6 +108,7 @@ class Summary:
             "first_step": first_level,
             "fine_dofs": one.fine_dofs,
             "coarse_dofs": one.coarse_dofs,
+            "method": one.method,
             "scheme": one.scheme,
             "seconds": one.seconds | {"setup": setup, "output": output},
             "warnings": terminal.warnings,
@@ -113,7 +120,7 @@ class Summary:
         self.results: list[dict[str, Any]] = [{"final": self._final(s)} for s in solutions]
         for result, solution in zip(self.results, solutions, strict=True):
             if estimate := solution.estimate:
-                parts = ("energy", "basis", "splitting")
+                parts = (*_NORMS, "basis", "splitting")
                 result["estimate"] = {part: getattr(estimate, part) for part in parts}
 
     def _final(self, solution: Solution) -> dict[str, Any]:
@@ -124,10 +131,14 @@ class Summary:
             "inflow": {self.sides[name]: values[-1] for name, values in solution.inflow.items()},
         }
 
-    def compare(self, reference: str, others: Sequence[Solution]) -> None:
-        for result, solution, other in zip(self.results, self.solutions, others, strict=True):
-            result.setdefault("errors", {})[reference] = solution.errors(other)
-            if reference == "fine":
+    def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
+        """`over_time` comes with the fine solve alone."""
+        for k, (result, other) in enumerate(zip(self.results, others, strict=True)):
+            norms = ("l2", "energy", *["max"] * (over_time is not None))
+            errors: dict[str, Any] = self.solutions[k].errors(other, norms)
+            result.setdefault("errors", {})[reference] = errors
+            if over_time is not None:
+                errors["over_time"] = {norm: getattr(over_time, norm)[k] for norm in _NORMS}
                 setup = other.seconds["setup"] + self._shared_setup
                 seconds = {"setup": setup, "stepping": other.seconds["stepping"]}
                 result["fine"] = self._final(other) | {"seconds": seconds}
@@ -149,7 +160,9 @@ class Summary:
     def rows(self) -> Iterator[tuple[str, str]]:
         """The closing table."""
         common, first = self.common, self.results[0]
-        yield "unknowns", f"{common['coarse_dofs']:,} coarse, {common['fine_dofs']:,} fine"
+        yield "method", common["method"]
+        coarse = f"{common['coarse_dofs']:,} coarse, " * (common["method"] != "fine")
+        yield "unknowns", f"{coarse}{common['fine_dofs']:,} fine"
         steps = f"{common['steps']:,} steps, " if common["steps"] else ""
         yield "time scheme", steps + common["scheme"]
         yield "ranks", str(common["ranks"])
@@ -165,12 +178,24 @@ class Summary:
                 for name, value in list(final[kind].items())[:_MOST_LISTED]:
                     yield f"{label} {name}", f"{value:.7g}"
         if "estimate" in first:
-            worst = max(result["estimate"]["energy"] for result in self.results)
-            yield "estimated error", f"energy {worst:.2e}"
+            yield "estimated error, whole run", _worst([r["estimate"] for r in self.results])
         for reference in first.get("errors", ()):
             errors = [result["errors"][reference] for result in self.results]
-            l2, energy = (max(error[norm] for error in errors) for norm in ("l2", "energy"))
-            yield f"error against {reference}", f"L2 {l2:.2e}, energy {energy:.2e}"
+            if "over_time" in errors[0]:
+                yield (
+                    f"error against {reference}, whole run",
+                    _worst([e["over_time"] for e in errors]),
+                )
+            yield f"error against {reference}, at the end", _worst(errors)
+
+
+def _worst(errors: Sequence[dict[str, Any]]) -> str:
+    """The largest of the scenarios' errors, in each norm that they have."""
+    return ", ".join(
+        f"{label} {max(one[norm] for one in errors):.2e}"
+        for norm, label in _NORMS.items()
+        if norm in errors[0]
+    )
 
 
 def _stages(seconds: dict[str, float]) -> str:

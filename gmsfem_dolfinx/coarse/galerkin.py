@@ -1,15 +1,21 @@
 """C = RᵀMR and B = RᵀAR, as sums of dense products over coarse cells."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numba
 import numpy as np
 import scipy.sparse
 
+from ..basis.functions import Functions
 from ..basis.spaces import Spaces
 from ..fine.elements import MATRIX, Elements
+from ..fine.terms import inner
 from ..parallel.collective import map_together
+
+#: One rank's part of a coarse matrix, which is the sum of all ranks' parts.
+type Summand = scipy.sparse.csr_array
 
 
 @numba.njit(f"void({MATRIX},i4[::1],i4[::1],{MATRIX},i8)", cache=True)
@@ -71,7 +77,7 @@ def _functions_by_cell(spaces: Spaces) -> dict[int, dict[int, tuple[np.ndarray, 
     return by_cell
 
 
-def galerkin(spaces: Spaces, matrices: Sequence[Elements]) -> list[scipy.sparse.csr_array]:
+def _among_local(spaces: Spaces, matrices: Sequence[Elements]) -> list[Summand]:
     """This rank's summand of Rᵀ(matrix)R for each of the region's `matrices`. Collective.
 
     The results share one pattern.
@@ -109,3 +115,42 @@ def galerkin(spaces: Spaces, matrices: Sequence[Elements]) -> list[scipy.sparse.
 
     map_together(spaces.comm, add, cells, "Coarse matrices")
     return [scipy.sparse.csr_array((d, columns, starts), shape=pattern.shape) for d in data]
+
+
+def local_summands(functions: Functions, matrices: Sequence[Elements]) -> list[Summand]:
+    """This rank's summand of each matrix of the fine cells among the local functions."""
+    if functions.local is None or not matrices:
+        return [scipy.sparse.csr_array((0, 0)) for _ in matrices]
+    return _among_local(functions.local, [*map(functions.local.region.elements, matrices)])
+
+
+def bordered(
+    functions: Functions,
+    summand: Summand,
+    multiply: Callable[[np.ndarray], np.ndarray],
+    corner: np.ndarray | None = None,
+) -> Summand:
+    """A summand of `local_summands`, with the rows and columns of the global functions G.
+
+    `multiply` applies the fine matrix P, and `corner` is GᵀPG if that is known. Collective.
+    """
+    values, comm = functions.spanning.values, functions.space.comm
+    if not values.shape[1]:
+        return summand
+    border = np.empty((0, values.shape[1]))
+    if functions.local or corner is None:
+        image = multiply(values)
+        border = functions.local.restrict(image) if functions.local else border
+        corner = inner(comm, values, image) if corner is None else corner
+    blocks = [border, border.T, (corner + corner.T) / 2]
+    right, below, last = (scipy.sparse.csr_array(b * (comm.rank == 0)) for b in blocks)
+    return scipy.sparse.block_array([[summand, right], [below, last]], format="csr")
+
+
+def galerkin(functions: Functions, matrices: Sequence[Elements]) -> list[Summand]:
+    """This rank's summand of Rᵀ(matrix)R for each matrix of the fine cells. Collective."""
+    summands = local_summands(functions, matrices)
+    return [
+        bordered(functions, summand, partial(functions.space.apply, matrix))
+        for summand, matrix in zip(summands, matrices, strict=True)
+    ]

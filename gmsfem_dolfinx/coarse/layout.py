@@ -26,7 +26,8 @@ class Layout:
 
     def whole(self, local: np.ndarray) -> np.ndarray:
         """From this rank's rows to the coarse vector."""
-        return np.concatenate(self.comm.allgather(local))[self.numbers]
+        parts = [local] if self.comm.size == 1 else self.comm.allgather(local)
+        return np.concatenate(parts)[self.numbers]
 
     def matrix(self, summand: scipy.sparse.csr_array) -> PETSc.Mat:
         """The sum of all ranks' summands."""

@@ -1,15 +1,14 @@
-"""Probes, inflows and the mass balance, as rows that act on the state."""
+"""Probes, inflows and the mass balance, as linear functionals of the state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..fine.terms import Terms
-from ..parallel.collective import reduce_array
+from ..fine.terms import Terms, inner
 from .model import Model
-
-_PROBES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class History:
 
 
 class Observers:
-    """Linear functionals of u. Building them is collective; reading them is not.
+    """Building them and `rows` are collective; `history` is not.
 
     The inflow through a Dirichlet side is the residual M u' + A u − loads, tested with a function
     that is one there. Elsewhere it is what the side's condition prescribes.
@@ -31,40 +30,39 @@ class Observers:
 
     def __init__(self, model: Model):
         self.model, space, forcing = model, model.space, model.forcing
-        self._rows: list[scipy.sparse.csr_array] = []
-        self._known: list[np.ndarray] = []
-        probes = list(space.probes.values())
-        for first in range(0, len(probes), _PROBES_AT_ONCE):
-            self._add(scipy.sparse.vstack(probes[first : first + _PROBES_AT_ONCE]).T.toarray())
-
         ones = np.ones((space.owned, 1))
-        tests = np.column_stack([ones, *model.side_tests.values()])
-        functionals = [space.apply(space.mass, tests), space.apply(space.stiffness, tests[:, 1:])]
+        tests = np.array([ones[:, 0], *model.side_tests.values()]).T
+        functionals = [space.M(tests), space.A(tests[:, 1:])]
         functionals += [space.apply_on_side(side, mass, ones) for side, mass in space.robin]
         functionals += [change.apply(space, tests) for change in forcing.transfer]
-        self._add(np.hstack(functionals))
-        self.rows = scipy.sparse.vstack(self._rows, format="csr")
-        if self.rows.nnz > 0.1 * np.prod(self.rows.shape) or np.prod(self.rows.shape) < 20_000:
-            self.rows = self.rows.toarray()
+        self._functionals = [np.hstack(functionals)]
+        if space.probes:
+            self._functionals.insert(0, scipy.sparse.vstack([*space.probes.values()], "csr").T)
+        self._capacity = space.comm.allreduce(space.M.sums.sum())
+        known = self.rows(lambda functionals: inner(space.comm, model.known.shapes, functionals))
+        self._known = model.known.history(known)
 
         def tested(terms: Terms) -> np.ndarray:
-            return terms.history(reduce_array(space.comm, tests.T @ terms.shapes))
+            return terms.history(inner(space.comm, tests, terms.shapes))
 
-        self._sources = tested(forcing.sources)
+        self._sources = tested(forcing.sources) + tested(forcing.wells)
         self._side_loads = {name: tested(terms) for name, terms in forcing.side_loads.items()}
 
-    def _add(self, functionals: np.ndarray) -> None:
-        model = self.model
-        self._rows.append(scipy.sparse.csr_array(model.trial.restrict(functionals).T))
-        self._known.append(reduce_array(model.space.comm, functionals.T @ model.known.shapes))
+    def rows(self, restrict: Callable[[Any], Any]) -> Any:
+        """The matrix that takes a state to its readings, in the space that `restrict` leads to."""
+        parts = [restrict(functionals).T for functionals in self._functionals]
+        if any(map(scipy.sparse.issparse, parts)):
+            return scipy.sparse.vstack([*map(scipy.sparse.csr_array, parts)], "csr")
+        rows = np.vstack(parts)
+        is_sparse = rows.size > 20_000 and np.count_nonzero(rows) < 0.1 * rows.size
+        return scipy.sparse.csr_array(rows) if is_sparse else rows
 
     def history(self, readings: np.ndarray) -> History:
         """From `rows` @ Z so far, indexed [level, row, scenario] and summed over the ranks."""
         model, space, levels = self.model, self.model.space, len(readings)
-        values = readings + model.known.history(np.vstack(self._known))[:levels]
-        sides = len(model.side_tests)
+        sides, offset = len(model.side_tests), model.forcing.offset
         probes, stored, mass, stiffness, lost, varying = np.split(
-            values.transpose(1, 0, 2),
+            (readings + self._known[:levels]).transpose(1, 0, 2),
             np.cumsum([len(space.probes), 1, sides, sides, len(space.robin)]),
         )
         loads = sum(self._side_loads.values(), self._sources)[:levels]
@@ -76,10 +74,10 @@ class Observers:
             inflow[one.side.name] -= tested[0]
             stiffness = stiffness + tested[1:]
         for k, name in enumerate(model.side_tests):
-            inflow[name] = model.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
+            inflow[name] = model.grid.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
         return History(
-            dict(zip(space.probes, probes, strict=True)),
+            dict(zip(space.probes, probes + offset, strict=True)),
             {side.name: inflow[side.name] for side in space.sides},
-            stored[0],
+            stored[0] + offset * self._capacity,
             self._sources[:levels, 0],
         )

@@ -42,7 +42,7 @@ def _compile(geometry: Geometry, facets: bool) -> tuple[Any, ...]:
     return _compiled[key]
 
 
-def as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
+def _as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
     """κ per cell as the entries of a tensor, row by row."""
     if kappa.shape[1] == dim * dim:
         return kappa
@@ -60,7 +60,7 @@ class Assembler:
         #: The vertices that every cell is a translate of, if there are such.
         self.shape = self._common_shape()
 
-    def form(self, V: dolfinx.fem.FunctionSpace, cells: np.ndarray, kappa: Any, c: Any) -> Any:
+    def _form(self, V: dolfinx.fem.FunctionSpace, cells: np.ndarray, kappa: Any, c: Any) -> Any:
         """The cell form on `V`, with these values on `cells` and zero elsewhere."""
         compiled, *symbols = self._cell_form
         dim, functions = self.geometry.dim, {}
@@ -75,9 +75,9 @@ class Assembler:
         dim = self.geometry.dim
         if self.shape is None:
             return self._written_out(
-                self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0)
+                self._assemble(self._vertices(cells), _as_tensors(kappa, dim), 0)
             )
-        units = as_tensors(np.eye(kappa.shape[1]), dim)
+        units = _as_tensors(np.eye(kappa.shape[1]), dim)
         return Elements(
             np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0)
         )
@@ -141,7 +141,7 @@ class Assembler:
         with together(self.geometry.comm):
             if len(vertices):
                 V, place = self._broken_space(vertices)
-                matrices = _blocks(self.form(V, place, kappa, c), V.dofmap.list[place])
+                matrices = _blocks(self._form(V, place, kappa, c), V.dofmap.list[place])
         return matrices
 
     def _assemble_facets(

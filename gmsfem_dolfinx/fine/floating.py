@@ -1,6 +1,7 @@
 """Pieces of the domain in which nothing fixes the level of u."""
 
 import numpy as np
+import scipy.sparse
 
 from ..errors import InputError
 from ..parallel.collective import reduce_array
@@ -8,6 +9,7 @@ from ..problem.geometry import point_text
 from .forcing import Forcing
 from .pieces import lowest_in_piece
 from .space import FineSpace
+from .terms import dense, join
 
 
 class Floating:
@@ -32,19 +34,19 @@ class Floating:
         self._nodes = np.flatnonzero(roots >= 0)
         self._piece = np.searchsorted(self._roots, roots[self._nodes])
         self.count = len(self._roots)
+        members = np.ones(len(self._nodes)), (self._piece, self._nodes)
+        self._members = scipy.sparse.csr_array(members, shape=(self.count, space.owned))
 
     def springs(self) -> np.ndarray:
         """The springs' stiffness at the owned nodes."""
-        space = self.space
-        diagonal = space.collect(space.stiffness.diagonal(space.cells, len(space.geometry.x)))
-        return diagonal * self._is_root[: space.owned]
+        return self.space.diagonal(self.space.stiffness) * self._is_root[: self.space.owned]
 
     def check_balance(self, forcing: Forcing) -> None:
         """Refuse sources that add up to more than rounding in a floating piece."""
-        loads = forcing.loads()
-        net = loads.history(self._sums(loads.shapes))[1:]
-        gross = loads.weighted(abs(loads.weights))
-        unbalanced = abs(net) > 1e-9 * gross.history(self._sums(abs(gross.shapes)))[1:]
+        loads = join([terms.mapped(self._sums) for terms in forcing.loads()])
+        gross = join([t.mapped(lambda shapes: self._sums(abs(shapes))) for t in forcing.loads()])
+        net, gross = loads.history(loads.shapes)[1:], gross.weighted(abs(gross.weights))
+        unbalanced = abs(net) > 1e-9 * gross.history(gross.shapes)[1:]
         if unbalanced.any():
             level, piece, scenario = np.argwhere(unbalanced)[0]
             geometry = self.space.geometry
@@ -58,8 +60,7 @@ class Floating:
 
     def offsets(self, u: np.ndarray, initial: np.ndarray) -> np.ndarray:
         """What to add to `u` so that each piece keeps the amount it started with."""
-        space, ones = self.space, np.ones((self.space.owned, 1))
-        stored, volume = space.apply(space.mass, ones), space.apply(space.unit_mass, ones)
+        stored, volume = self.space.M.sums[:, None], self.space.l2_product.sums[:, None]
         weights = volume.copy()
         stores = self._nodes[self._sums(stored)[self._piece, 0] > 0]
         weights[stores] = stored[stores]
@@ -69,6 +70,4 @@ class Floating:
         return result
 
     def _sums(self, vectors: np.ndarray) -> np.ndarray:
-        sums = np.zeros((self.count, vectors.shape[1]))
-        np.add.at(sums, self._piece, vectors[self._nodes])
-        return reduce_array(self.space.comm, sums)
+        return reduce_array(self.space.comm, dense(self._members @ vectors))

@@ -14,6 +14,7 @@ from ..problem.conditions import Coefficient, Dirichlet, Flux, Robin, Scenario, 
 from ..problem.expression import Expression
 from ..problem.geometry import point_text
 from ..problem.problem import Problem
+from .offset import common_level, initial_less, side_values_less
 from .sides import Side
 from .space import FineSpace, fine_space
 from .terms import Terms, TermsBuilder, compress, join
@@ -22,10 +23,11 @@ from .transfer import TransferChange, transfer_changes
 
 @dataclass(frozen=True)
 class Forcing:
-    """The data of a problem at the levels of one time grid."""
+    """The data of a problem at the levels of one time grid, for u less `offset`."""
 
-    #: ∫ f v and the wells.
+    #: ∫ f v.
     sources: Terms
+    wells: Terms
     #: ∫ q v per flux side, ∫ transfer · ambient · v per Robin side.
     side_loads: dict[str, Terms]
     #: Values on the Dirichlet nodes, zero elsewhere.
@@ -34,9 +36,11 @@ class Forcing:
     initial: Terms
     #: How A changes in time; mostly not at all.
     transfer: list[TransferChange]
+    #: One constant per scenario; mostly zero.
+    offset: np.ndarray
 
-    def loads(self) -> Terms:
-        return join([self.sources, *self.side_loads.values()])
+    def loads(self) -> list[Terms]:
+        return [self.sources, self.wells, *self.side_loads.values()]
 
 
 class _Evaluator:
@@ -119,7 +123,12 @@ class _Evaluator:
             if varies_in_time(h):
                 self.space.sampler.check_axes(name, h)
                 sample = partial(self._at_time, name, h, self.space.geometry.x[nodes])
-                shapes, table = compress(self.space.comm, sample, self.times, name)
+                shapes, table = compress(
+                    self.space.comm,
+                    map(sample, self.times),
+                    f"The changing shape of {name}",
+                    "Write it as a sum of products of a function of t and a function of x.",
+                )
                 for k in range(shapes.shape[1]):
                     shape = partial(placed, shapes[:, k])
                     terms.add((key, k), shape, weights * table[:, k], scenarios)
@@ -165,58 +174,95 @@ class _Evaluator:
         self.add(terms, f"{what} on side {side.name}", value, nodes, scenarios)
         return terms.build()
 
-    def side_load(self, side: Side, condition: Flux | Robin) -> tuple[Terms, list[TransferChange]]:
-        space, everyone, changes = self.space, range(self.scenarios), []
-        if isinstance(condition, Flux):
-            given = self.on_side(side, "flux", condition.value, everyone)
-        else:
-            given = self.on_side(side, "ambient", condition.ambient, everyone)
-            if varies_in_time(normalized(condition.transfer)):
-                transfer = self.on_side(side, "transfer", condition.transfer, [0])
-                changes = transfer_changes(space, side, transfer, self.times)
+    def side_load(
+        self, side: Side, condition: Flux | Robin, given: Terms
+    ) -> tuple[Terms, list[TransferChange]]:
+        """The load of a side's `given` flux or ambient value, and the changes of its transfer."""
+        space, changes = self.space, []
+        if isinstance(condition, Robin) and varies_in_time(normalized(condition.transfer)):
+            transfer = self.on_side(side, "transfer", condition.transfer, [0])
+            changes = transfer_changes(space, side, transfer, self.times)
         load = given.mapped(partial(space.apply_on_side, side, space.facet_mass[side.name]))
         return join([load, *(change.times(space, given) for change in changes)]), changes
 
 
-def evaluate_forcing(problem: Problem, times: np.ndarray, scenarios: Sequence[Scenario]) -> Forcing:
-    """Evaluate the problem's data, as each scenario changes them, at `times`. Collective."""
-    space = fine_space(problem)
+def _offset(
+    space: FineSpace, steady: bool, initial: Terms, dirichlet: Terms, ambient: dict[str, Terms]
+) -> np.ndarray:
+    """The level of the data that u starts from, if they have a common one. Collective."""
+    data = [dirichlet.mapped(lambda shapes: shapes[space.dirichlet]).at(1)]
+    if steady and not space.shares:
+        data += [ambient[side.name].at(1)[space.on_side(side)] for side, _ in space.robin]
+    if not (steady and (space.shares or space.robin)):
+        # Most data span a wide range already on a few nodes, which spares looking at them all.
+        active = np.flatnonzero(space.valence)
+        few = initial.mapped(lambda shapes: shapes[active[:: 1 + len(active) // 500]]).at(0)
+        if not common_level(space.comm, [*data, few], initial.scenarios).any():
+            return np.zeros(initial.scenarios)
+        data.append(initial.at(0)[active])
+    return common_level(space.comm, data, initial.scenarios)
+
+
+def evaluate_forcing(
+    problem: Problem,
+    times: np.ndarray,
+    scenarios: Sequence[Scenario],
+    offset: np.ndarray | None = None,
+) -> Forcing:
+    """Evaluate the problem's data, as each scenario changes them, at `times`. Collective.
+
+    The `offset` is found from the data unless it is given.
+    """
+    space, everyone = fine_space(problem), range(len(scenarios))
     evaluator = _Evaluator(space, times, len(scenarios))
     # A slice spares a copy of the coordinates for every shape.
     active = slice(space.owned) if space.valence.all() else np.flatnonzero(space.valence)
-    nodal, loads, initial, dirichlet = (evaluator.builder() for _ in range(4))
+    nodal, loads, wells, states, values = (evaluator.builder() for _ in range(5))
     for index, scenario in enumerate(scenarios):
         source = problem.source if scenario.source is None else scenario.source
         evaluator.add(nodal, "source", source, active, [index], per_cell=loads)
         start = normalized(problem.initial if scenario.initial is None else scenario.initial)
         if varies_in_time(start):
             raise InputError("initial cannot depend on time.")
-        evaluator.add(initial, "initial", start, active, [index])
+        evaluator.add(states, "initial", start, active, [index])
         for name in sorted(set(scenario.rates) - set(space.wells)):
             raise unknown("well", name, space.wells)
         for well in problem.wells:
             rate = scenario.rates.get(well.name, well.rate)
             weights = evaluator.in_time(f"The rate of well {well.name!r}", rate)
-            row = space.wells[well.name]
-            loads.add(well.name, lambda row=row: row.toarray()[0], weights, [index])  # type: ignore[misc]
+            wells.add(well.name, partial(space.wells.__getitem__, well.name), weights, [index])
 
-    side_loads, transfer = {}, []
+    given = {}
     for side in space.sides:
         condition = problem.boundary[side.key]
         if isinstance(condition, Dirichlet):
             share, name = space.shares[side.name], f"value on side {side.name}"
-            everyone = range(len(scenarios))
-            evaluator.add(dirichlet, name, condition.value, np.flatnonzero(share), everyone, share)
+            evaluator.add(values, name, condition.value, np.flatnonzero(share), everyone, share)
+        elif isinstance(condition, Flux):
+            given[side.name] = evaluator.on_side(side, "flux", condition.value, everyone)
         else:
-            side_loads[side.name], changes = evaluator.side_load(side, condition)
+            given[side.name] = evaluator.on_side(side, "ambient", condition.ambient, everyone)
+
+    initial, dirichlet = states.build(), values.build()
+    initial = initial.weighted(initial.weights * (np.arange(len(times)) == 0)[:, None])
+    if offset is None:
+        offset = _offset(space, not times[-1], initial, dirichlet, given)
+    side_loads, transfer = {}, []
+    for side in space.sides:
+        condition = problem.boundary[side.key]
+        if isinstance(condition, Robin):
+            given[side.name] = side_values_less(given[side.name], space.on_side(side), offset)
+        if not isinstance(condition, Dirichlet):
+            side_loads[side.name], changes = evaluator.side_load(side, condition, given[side.name])
             transfer += changes
 
-    is_start = (np.arange(len(times)) == 0)[:, None]
-    starts = initial.build()
+    sources = nodal.build()
     return Forcing(
-        join([nodal.build().mapped(partial(space.apply, space.unit_mass)), loads.build()]),
+        join([sources.mapped(space.l2_product) if sources.column.size else sources, loads.build()]),
+        wells.build(),
         side_loads,
-        dirichlet.build(),
-        starts.weighted(starts.weights * is_start),
+        side_values_less(dirichlet, space.dirichlet, offset) if space.shares else dirichlet,
+        initial_less(initial, space.valence > 0, offset),
         transfer,
+        offset,
     )

@@ -1,16 +1,19 @@
-"""The fine space of a problem and its matrices, kept cell by cell.
+"""The fine space of a problem and its matrices, both cell by cell and assembled.
 
 A *fine vector* has one row per owned node, inactive ones included, and any number of columns.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import dolfinx
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from ..errors import InputError
 from ..parallel.collective import reduce_array, together
+from ..parallel.exchange import Window
 from ..problem.coefficients import at_start, normalized
 from ..problem.conditions import Dirichlet, Robin
 from ..problem.problem import Problem
@@ -18,6 +21,7 @@ from .assembler import Assembler
 from .elements import Elements
 from .points import Locator
 from .sides import Side, find_sides
+from .sparse import Pattern, SparseMatrix
 
 
 class FineSpace:
@@ -34,6 +38,7 @@ class FineSpace:
         self.comm, self.owned = geometry.comm, geometry.owned
         self.cells = geometry.cells[medium.cells]
         self.assembler = Assembler(geometry)
+        self._ghosts = Window(self.comm, self.owned, geometry.dofs[self.owned :])
 
         whole_mass = self.assembler.mass(np.arange(len(geometry.cells)))
         volume, box = self.comm.allreduce(whole_mass.totals().sum()), geometry.size.prod()
@@ -75,13 +80,52 @@ class FineSpace:
                 for name, at in problem.probes.items()
             }
 
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self.geometry, self.cells)
+
+    @cached_property
+    def M(self) -> SparseMatrix:
+        """`mass`, assembled."""
+        return self.pattern.assemble(self.mass)
+
+    @cached_property
+    def A(self) -> SparseMatrix:
+        """`stiffness`, assembled."""
+        if not self.robin:
+            return self.energy_product
+        return self.energy_product.plus(1.0, self.pattern.assemble(self.on_all_cells(self.robin)))
+
+    @cached_property
+    def l2_product(self) -> SparseMatrix:
+        """`unit_mass`, assembled."""
+        is_unit = self.comm.allreduce(bool((self.medium.storage == 1).all()), MPI.LAND)
+        return self.M if is_unit else self.pattern.assemble(self.unit_mass)
+
+    @cached_property
+    def energy_product(self) -> SparseMatrix:
+        """`diffusion`, assembled."""
+        return self.pattern.assemble(self.diffusion, ignores_constants=True)
+
+    @cached_property
+    def roughness(self) -> float:
+        """The energy norm of independent nodal values of size one, which rounding resembles."""
+        return float(np.sqrt(self.comm.allreduce(self.diagonal(self.diffusion).sum())))
+
+    def diagonal(self, matrix: Elements) -> np.ndarray:
+        return self.collect(matrix.diagonal(self.cells, len(self.geometry.x)))
+
     def spread(self, vector: np.ndarray) -> np.ndarray:
         """A fine vector on owned nodes and ghosts."""
-        return vector if self.comm.size == 1 else self.geometry.window.read(vector)
+        if self.comm.size == 1:
+            return vector
+        return np.concatenate([vector, self._ghosts.read(vector)])
 
     def collect(self, local: np.ndarray) -> np.ndarray:
         """The fine vector that sums the ranks' contributions on owned nodes and ghosts."""
-        return local if self.comm.size == 1 else self.geometry.window.combine(local)
+        if self.comm.size == 1:
+            return local
+        return local[: self.owned] + self._ghosts.combine(local[self.owned :])
 
     def apply(self, matrix: Elements, vectors: np.ndarray) -> np.ndarray:
         return self.collect(matrix.apply(self.cells, self.spread(vectors)))
@@ -114,8 +158,13 @@ class FineSpace:
         return self.collect(np.bincount(side.nodes.ravel(), minlength=len(self.geometry.x))) > 0
 
     def _sparse(self, nodes: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
-        vector = np.bincount(nodes, weights, len(self.geometry.x)).astype(float)
-        return scipy.sparse.csr_array(self.collect(vector)[None])
+        """A row over the owned nodes, from every rank's weights at a few nodes."""
+        parts = self.comm.allgather((self.geometry.dofs[nodes], weights))
+        dofs, weights = map(np.concatenate, zip(*parts, strict=True))
+        places = dofs - self.geometry.V.dofmap.index_map.local_range[0]
+        mine = (places >= 0) & (places < self.owned)
+        entries = weights[mine], (np.zeros(mine.sum(), int), places[mine])
+        return scipy.sparse.csr_array(entries, shape=(1, self.owned))
 
     def _facet_mass(self, side: Side) -> Elements:
         """∫ u v on a flux side, ∫ transfer · u v at t = 0 on a Robin side."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import batched
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from mpi4py import MPI
 
 from ..parallel.collective import reduce_array
 from ..parallel.environment import require_memory
 
-_TIMES_AT_ONCE = 32
+_SAMPLES_AT_ONCE = 32
 _DROPPED = 1e-13
 
 
@@ -17,10 +20,10 @@ _DROPPED = 1e-13
 class Terms:
     """Scenario `scenario[j]` has the term weights[level, j] · shapes[:, column[j]].
 
-    No two terms have both the same column and the same scenario.
+    No two terms have both the same column and the same scenario. The shapes of wells are sparse.
     """
 
-    shapes: np.ndarray
+    shapes: Any
     weights: np.ndarray
     column: np.ndarray
     scenario: np.ndarray
@@ -38,14 +41,24 @@ class Terms:
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         """The sum with any row of weights."""
-        return self.shapes @ self.coefficients(weights).T
+        coefficients = self.coefficients(weights)
+        if len(self.column) == self.scenarios == 1 and isinstance(self.shapes, np.ndarray):
+            return self.shapes * coefficients  # BLAS is slow for a single column.
+        return (coefficients @ self.shapes.T).T
 
     def history(self, values: np.ndarray) -> np.ndarray:
         """From functionals' values on the shapes to [level, functional, scenario]."""
-        result = np.zeros((len(self.weights), len(values), self.scenarios))
-        for term, (column, scenario) in enumerate(zip(self.column, self.scenario, strict=True)):
-            result[:, :, scenario] += np.outer(self.weights[:, term], values[:, column])
-        return result
+        result = np.empty((len(self.weights), self.scenarios, len(values)))
+        for scenario in range(self.scenarios):
+            mine = self.scenario == scenario
+            result[:, scenario] = self.weights[:, mine] @ values.T[self.column[mine]]
+        return result.transpose(0, 2, 1)
+
+    def mixtures(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        """Column b is the sum over all levels l and scenarios s, by levels[l, b] scenarios[s, b]."""
+        factors = np.zeros((self.shapes.shape[1], levels.shape[1]))
+        np.add.at(factors, self.column, (self.weights.T @ levels) * scenarios[self.scenario])
+        return (factors.T @ self.shapes.T).T
 
     def mapped(self, operator: Callable[[np.ndarray], np.ndarray]) -> "Terms":
         return replace(self, shapes=operator(self.shapes))
@@ -58,14 +71,26 @@ class Terms:
         return Terms(shapes, weights[:, kept], column, self.scenario[kept], self.scenarios)
 
 
+def dense(shapes: Any) -> np.ndarray:
+    return shapes.toarray() if scipy.sparse.issparse(shapes) else shapes
+
+
+def inner(comm: MPI.Comm, first: np.ndarray, second: Any) -> np.ndarray:
+    """firstᵀ · second for two fine vectors, of which the second may be sparse. Collective."""
+    if scipy.sparse.issparse(second):
+        rows = np.unique(second.tocsc().indices)
+        return reduce_array(comm, (second.tocsr()[rows].T @ first[rows]).T)
+    return reduce_array(comm, first.T @ second)
+
+
 def join(parts: Sequence[Terms]) -> Terms:
-    """The sum of several `Terms`."""
+    """The sum of several `Terms` with dense shapes."""
     filled = [part for part in parts if part.shapes.shape[1]]
     if len(filled) < 2:
         return (filled or parts)[0]
     starts = np.cumsum([0] + [part.shapes.shape[1] for part in filled[:-1]])
     return Terms(
-        np.hstack([part.shapes for part in filled]),
+        np.vstack([part.shapes.T for part in filled]).T,
         np.hstack([part.weights for part in filled]),
         np.concatenate([part.column + start for part, start in zip(filled, starts, strict=True)]),
         np.concatenate([part.scenario for part in filled]),
@@ -100,10 +125,11 @@ class TermsBuilder:
 
     def build(self) -> Terms:
         column, scenario = np.array(list(self._weights), int).reshape(-1, 2).T
-        shapes = np.empty((self.rows, len(self._shapes)))
-        # Eight columns fill a cache line.
-        for first in range(0, len(self._shapes), 8):
-            shapes[:, first : first + 8] = np.array(self._shapes[first : first + 8]).T
+        shapes: Any
+        if self._shapes and scipy.sparse.issparse(self._shapes[0]):
+            shapes = scipy.sparse.vstack(self._shapes, format="csr").T
+        else:
+            shapes = np.array(self._shapes).reshape(len(self._shapes), self.rows).T
         weights = np.array(list(self._weights.values())).reshape(len(column), self.levels)
         return Terms(shapes, weights.T.copy(), column, scenario, self.scenarios)
 
@@ -117,12 +143,15 @@ def _leading_directions(comm: MPI.Comm, block: np.ndarray, floor: float) -> np.n
 
 
 def compress(
-    comm: MPI.Comm, sample: Callable[[float], np.ndarray], times: np.ndarray, name: str
+    comm: MPI.Comm, samples: Iterable[np.ndarray], what: str, advice: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shapes and weights that reproduce `sample(t)` at all `times` to rounding. Collective."""
+    """Orthonormal shapes, and a row of weights per sample that gives it to rounding. Collective.
+
+    `what` and `advice` make the message if the shapes do not fit in memory.
+    """
     shapes, weights, largest = None, [], 0.0
-    for first in range(0, len(times), _TIMES_AT_ONCE):
-        block = np.column_stack([sample(t) for t in times[first : first + _TIMES_AT_ONCE]])
+    for some in batched(samples, _SAMPLES_AT_ONCE):
+        block = np.array(some).T
         shapes = block[:, :0] if shapes is None else shapes
         largest = max(largest, np.sqrt(comm.allreduce((block**2).sum())))
         new, floor = block, _DROPPED * largest
@@ -131,8 +160,7 @@ def compress(
             if new.shape[1]:
                 new = new - shapes @ reduce_array(comm, shapes.T @ new)
                 new, floor = _leading_directions(comm, new, floor), 0.5
-        advice = "Write it as a sum of products of a function of t and a function of x."
-        require_memory(comm, 3 * shapes.nbytes, f"The changing shape of {name}", advice)
+        require_memory(comm, 3 * shapes.nbytes, what, advice)
         shapes = np.hstack([shapes, new])
         weights.append(reduce_array(comm, block.T @ shapes))
     assert shapes is not None

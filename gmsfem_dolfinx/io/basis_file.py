@@ -4,18 +4,22 @@ import json
 import zlib
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import h5py
 import numpy as np
+from mpi4py import MPI
 
 from ..basis.build import region_for
+from ..basis.functions import Functions
+from ..basis.global_functions import GlobalFunctions
 from ..basis.settings import BasisSettings
 from ..basis.spaces import LocalSpace, Spaces
 from ..errors import InputError
 from ..fine.fingerprint import fingerprint
-from ..fine.space import fine_space
+from ..fine.space import FineSpace, fine_space
 from ..parallel.collective import on_root, reduce_array, together
 from ..parallel.threads import single_threaded
 from ..problem.problem import Problem
@@ -23,8 +27,9 @@ from ..simulation.basis import Basis
 from ..simulation.clock import Clock
 from .atomic import replacing, write_failure
 from .hdf5 import created, opened
+from .slabs import Rows
 
-VERSION = 1
+VERSION = 2
 # Neighborhoods travel to the writing rank in parcels of this many.
 _PARCEL = 128
 
@@ -43,50 +48,73 @@ def _offsets(index: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(nodes * (2 + functions) + eigenvalues)])
 
 
+def _checksum(comm: MPI.Comm, places: np.ndarray, values: np.ndarray) -> int:
+    """Of a global function, from each rank's nodes; no partition changes it. Collective."""
+    words = np.ascontiguousarray(values).view(np.uint64) * (2 * places.astype(np.uint64) + 1)
+    return comm.allreduce(int(words.sum())) % 2**63
+
+
+def _node_order(space: FineSpace) -> Rows:
+    return Rows(space.comm, space.geometry.ids[: space.owned].astype(np.int64))
+
+
 def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     """Store a basis. Collective; rank 0 writes, and never holds more than a parcel of the rest."""
-    spaces, path = basis._spaces, Path(path)
-    comm, ids = spaces.comm, spaces.region.ids
-    index = np.zeros((spaces.region.grid.size, 4), np.int64)
-    for one in spaces.local:
+    functions, path = basis._functions, Path(path)
+    space, spanning, comm = functions.space, functions.spanning, functions.space.comm
+    local = functions.local.local if functions.local else []
+    ids = functions.local.region.ids if functions.local else np.empty(0, int)
+    index = np.zeros((basis.counts.size if functions.local else 0, 4), np.int64)
+    for one in local:
         index[one.coarse_node] = (
             *one.functions.shape,
             len(one.eigenvalues),
             zlib.crc32(_record(one, ids)),
         )
-    index = reduce_array(comm, index)
-    offsets, prints = _offsets(index), fingerprint(spaces.space)
+    index, nodes = reduce_array(comm, index), _node_order(space)
+    offsets, prints = _offsets(index), fingerprint(space)
+    checksums = [_checksum(comm, nodes.position, column) for column in spanning.values.T]
 
-    def create(temporary: Path) -> int:
+    def create(temporary: Path) -> list[int]:
+        """The file without its two large arrays, and where those begin."""
         with created(temporary, "basis", VERSION) as file:
             file.attrs["fingerprint"] = json.dumps(prints)
             file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
-            file["index"] = index
-            records = file.create_dataset("records", (offsets[-1],), "<f8", fill_time="never")
-            records[-1] = 0
-            return records.id.get_offset()
+            file.attrs.update(method=basis.method, shift=spanning.shift)
+            file["index"], file["checksums"] = index, np.array(checksums, np.int64)
+            shapes = {"records": (offsets[-1],), "global": (spanning.size, nodes.count)}
+            for name, shape in shapes.items():
+                array = file.create_dataset(name, shape, "<f8", fill_time="never")
+                if array.size:
+                    array[(-1,) * len(shape)] = 0
+            return [file[name].id.get_offset() for name in shapes]
+
+    def write(array: int, first: int, offset: int, values: np.ndarray) -> None:
+        """Raw bytes, since HDF5 does not recover from a full disk."""
+        try:
+            file.seek(starts[array] + 8 * first + offset)
+            file.write(values.tobytes())
+        except OSError as error:
+            raise write_failure(path, error) from error
 
     with ExitStack() as writing:
         with together(comm):
             if comm.rank == 0:
                 try:
                     temporary = writing.enter_context(replacing(path))
-                    start = create(temporary)
-                    # Raw writes, since HDF5 does not recover from a full disk.
+                    starts = create(temporary)
                     file = writing.enter_context(open(temporary, "r+b"))
                 except (OSError, RuntimeError) as error:
                     raise write_failure(path, error) from error
-        for rank, count in enumerate(comm.allgather(len(spaces.local))):
+        for rank, count in enumerate(comm.allgather(len(local))):
             for first in range(0, count, _PARCEL):
-                mine = spaces.local[first : first + _PARCEL] if comm.rank == rank else []
+                mine = local[first : first + _PARCEL] if comm.rank == rank else []
                 parcels = comm.gather([(one.coarse_node, _record(one, ids)) for one in mine])
                 with together(comm):
-                    try:
-                        for node, record in parcels[rank] if parcels else []:
-                            file.seek(start + 8 * offsets[node])
-                            file.write(record)
-                    except OSError as error:
-                        raise write_failure(path, error) from error
+                    for node, record in parcels[rank] if parcels else []:
+                        write(0, offsets[node], 0, record)
+        for number, column in enumerate(spanning.values.T):
+            nodes.stream(column, partial(write, 1, number * nodes.count))
         with together(comm):
             writing.close()
 
@@ -97,18 +125,54 @@ def _opened(path: Path) -> AbstractContextManager[h5py.File]:
     return opened(path, "basis", VERSION, "Remove it, or name another file.")
 
 
-def _header(path: Path) -> tuple[BasisSettings, dict[str, str]]:
+def _header(path: Path) -> tuple[BasisSettings, dict[str, str], str]:
+    """The settings, the fingerprint and the method. In format 1 that is the settings' own."""
     with _opened(path) as file:
         settings = json.loads(file.attrs["settings"])
         settings["coarse"] = tuple(settings["coarse"])
-        return BasisSettings(**settings), json.loads(file.attrs["fingerprint"])
+        method = file.attrs.get("method", settings["method"])
+        return BasisSettings(**settings), json.loads(file.attrs["fingerprint"]), method
+
+
+def _read_local(path: Path, space: FineSpace, settings: BasisSettings) -> Spaces:
+    region, local = region_for(space, settings), []
+    order = np.argsort(region.ids).astype(np.int32)
+    ids = region.ids[order]
+    with together(space.comm), _opened(path) as file:
+        index, records = file["index"][:], file["records"]
+        offsets = _offsets(index)
+        for node in region.coarse_nodes[index[region.coarse_nodes, 0] > 0].tolist():
+            nodes, count, _, checksum = index[node]
+            record = records[offsets[node] : offsets[node + 1]]
+            if zlib.crc32(record) != checksum:
+                raise ValueError("a checksum does not match")
+            given, chi, functions, values = np.split(record, nodes * np.array([1, 2, 2 + count]))
+            support = order[np.searchsorted(ids, given.astype(np.int64))]
+            local.append(LocalSpace(node, support, chi, functions.reshape(nodes, count), values))
+    return Spaces(region, settings, local)
+
+
+def _read_global(path: Path, space: FineSpace) -> GlobalFunctions:
+    places, comm = _node_order(space).position, space.comm
+    first, last = (places.min(), places.max() + 1) if len(places) else (0, 0)
+    with together(comm), _opened(path) as file:
+        is_first_format = file.attrs["version"] == 1
+        checksums = [] if is_first_format else file["checksums"][:].tolist()
+        shift = 0.0 if is_first_format else float(file.attrs["shift"])
+        values = np.empty((len(checksums), space.owned))
+        for number, row in enumerate(values):
+            row[:] = file["global"][number, first:last][places - first]
+    if checksums != [_checksum(comm, places, row) for row in values]:
+        with _opened(path):
+            raise ValueError("a checksum does not match")
+    return GlobalFunctions.of(space, values.T, shift)
 
 
 @single_threaded
 def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
     """Load a basis that was built for this mesh, medium and kinds of side. Collective."""
     path, comm, clock = Path(path), problem.mesh.comm, Clock()
-    settings, stored = on_root(comm, lambda: _header(path))
+    settings, stored, method = on_root(comm, lambda: _header(path))
     with clock("setup"):
         space = fine_space(problem)
     with clock("offline"):
@@ -117,23 +181,6 @@ def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
         ]:
             what = "mesh" if "mesh" in changed else " and ".join(changed)
             raise StaleBasis(f"The basis in {path} was built for another {what}.")
-        region, local = region_for(space, settings), []
-        order = np.argsort(region.ids).astype(np.int32)
-        ids = region.ids[order]
-        with together(comm), _opened(path) as file:
-            index, records = file["index"][:], file["records"]
-            offsets = _offsets(index)
-            for node in region.coarse_nodes[index[region.coarse_nodes, 0] > 0].tolist():
-                nodes, count, _, checksum = index[node]
-                record = records[offsets[node] : offsets[node + 1]]
-                if zlib.crc32(record) != checksum:
-                    raise ValueError("a checksum does not match")
-                given, chi, functions, values = np.split(
-                    record, nodes * np.array([1, 2, 2 + count])
-                )
-                support = order[np.searchsorted(ids, given.astype(np.int64))]
-                local.append(
-                    LocalSpace(node, support, chi, functions.reshape(nodes, count), values)
-                )
-        spaces = Spaces(region, settings, local)
-    return Basis(spaces, clock)
+        local = _read_local(path, space, settings) if settings.is_local else None
+        functions = Functions(local, _read_global(path, space))
+    return Basis(functions, settings, clock, is_fine=method == "fine")

@@ -10,7 +10,7 @@ import numpy as np
 from .atomic import replacing
 from .hdf5 import created, opened
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from ..parallel.collective import on_root, together
 from .atomic import replacing, write_failure
 from .hdf5 import created, opened
 from .slabs import ActiveMesh
-from .xdmf import Outline
+from .xdmf import ERROR_MAPS, Outline
 
-VERSION = 1
+VERSION = 2
 SLAB = 2**18  #: rows read at a time
 
 
@@ -83,9 +83,11 @@ class FrameFile:
             self._write_nodal(f"u/{scenario}/{self.written}", u[:, scenario])
         self.written += 1
 
-    def write_errors(self, maps: Sequence[np.ndarray]) -> None:
+    def write_errors(self, maps: Sequence[Sequence[np.ndarray]]) -> None:
+        """Write each scenario's maps, in the order of `ERROR_MAPS`."""
         for scenario in range(len(self.scenarios)):
-            self._write_nodal(f"error/{scenario}", maps[scenario])
+            for name, values in zip(ERROR_MAPS, maps[scenario], strict=True):
+                self._write_nodal(f"{name}/{scenario}", values)
         self.has_error = True
 
     def commit(self) -> None:
@@ -123,7 +125,7 @@ class FrameFile:
             yield from (f"u/{scenario}/{frame}" for frame in range(frames))
 
     def _all_nodal_names(self) -> list[str]:
-        errors = (f"error/{scenario}" for scenario in range(len(self.scenarios)))
+        errors = (f"{name}/{k}" for name in ERROR_MAPS for k in range(len(self.scenarios)))
         return [*self._nodal_names(len(self.levels)), *errors]
 
     def _create(self, stack: ExitStack, datasets: dict[str, tuple]) -> None:
@@ -154,7 +156,7 @@ class FrameFile:
         with open_frames(self.path) as file:
             if len(file["points"]) != self.outline.nodes:
                 raise InputError(f"{self.path} belongs to another run. Remove it.")
-            if not np.array_equal(file["times"], self.times):
+            if file.attrs["version"] < VERSION or not np.array_equal(file["times"], self.times):
                 return False
             for name in ("written", *self._all_nodal_names()):
                 self._offsets[name] = file[name].id.get_offset()

@@ -14,6 +14,7 @@ from PIL import Image
 from .atomic import replacing
 from .history import read_history
 from .raster import sections
+from .xdmf import ERROR_MAPS
 
 MOST_ANIMATED = 50
 _MOST_LABELLED = 12
@@ -69,8 +70,13 @@ class Painter:
         _save(self._figure([self._kappa, self._u(scenario, self.frames - 1)], name)[0], path)
 
     def error(self, path: Path, scenario: int, name: str) -> None:
-        panel = _Panel("estimated error of the basis", "magma", self._nodal(f"error/{scenario}"))
-        _save(self._figure([self._kappa, panel], name)[0], path)
+        titles = "estimated error in energy, at the end", "worst error, as a share of u's range"
+        panels = [
+            _Panel(title, "magma", self._nodal(f"{field}/{scenario}"))
+            for field, title in zip(ERROR_MAPS, titles, strict=True)
+            if field in self.file  # Format 1 has only the first.
+        ]
+        _save(self._figure([self._kappa, *panels], name, width=5.5 * (1 + len(panels)))[0], path)
 
     def medium(self, path: Path, name: str, lines: list[np.ndarray], points: dict) -> None:
         """κ with the coarse grid's `lines` along each axis, and named `points`."""

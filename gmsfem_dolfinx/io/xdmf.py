@@ -11,6 +11,9 @@ from xml.sax.saxutils import escape, quoteattr
 
 from .atomic import replacing
 
+#: The point fields of the estimate: in energy at the end, and at each node over the run.
+ERROR_MAPS = ("error", "error_max")
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -53,8 +56,8 @@ def write_xdmf(
         f'<Geometry GeometryType="XYZ">{item("points", outline.nodes, 3)}</Geometry>\n'
     )
     steady = "".join(attribute(field, field, "Cell") for field in outline.cell_fields)
-    if with_error:
-        steady += attribute("error", f"error/{scenario}", "Node")
+    for field in ERROR_MAPS if with_error else ():
+        steady += attribute(field, f"{field}/{scenario}", "Node")
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8") as file:
         file.write(
             '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'

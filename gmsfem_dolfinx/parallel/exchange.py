@@ -50,7 +50,9 @@ class Window:
 
     def read(self, owned_values: np.ndarray) -> np.ndarray:
         """The chosen rows."""
-        asked = owned_values.take(self._asked, axis=0)
+        # `take` is the quicker, but would first copy all of an array that is stored by columns.
+        is_by_rows = owned_values.flags.c_contiguous
+        asked = owned_values.take(self._asked, axis=0) if is_by_rows else owned_values[self._asked]
         return asked if self._route.comm.size == 1 else self._route.reply(asked)
 
     def combine(

@@ -1,35 +1,41 @@
-"""Tell the user when a result is poor or dear, and which setting to change."""
+"""Tell the user when a result is poor, and which setting to change."""
 
+from ..accuracy.estimate import Assessment
 from ..stepping.grid import TimeGrid
 from .basis import Basis
-from .solution import Estimate
 
 _POOR = 0.10
-# One pass over the patches costs about as much as this many fine steps, by dimension.
-_STEPS_PER_PASS = {2: 150, 3: 80}
-# And setting up the fine solver, this many.
-_FINE_SETUP = {2: 70, 3: 10}
+# In the order of `Errors.promised`.
+_MEASURES = ("in energy", "in L2", "at the worst node", "in the inflows", "in energy")
 
 
 def accuracy_warnings(
-    estimate: Estimate, basis: Basis, grid: TimeGrid, time_tolerance: float, enriched: bool
+    found: Assessment,
+    scenario: int,
+    basis: Basis,
+    grid: TimeGrid,
+    first_level: int,
+    time_tolerance: float,
+    enriched: bool,
 ) -> list[str]:
-    settings, found = basis.settings, []
-    time, worst = max(estimate.history.items(), key=lambda entry: entry[1])
+    settings, warnings = basis.settings, []
+    errors = found.basis.promised(first_level)[:, scenario]
+    if settings.tolerance is None:
+        errors[3] = 0
+    worst, where = errors.max(), _MEASURES[errors.argmax()]
+    if errors.argmax() == 4 and not grid.steady:
+        level = first_level + found.basis.then[first_level:, scenario].argmax()
+        where += f" at t = {grid.times[level]:g}"
     if settings.tolerance is not None and worst > settings.tolerance:
-        reason, remedy = "more would not pay", "Raise basis.tolerance, or solve on the fine grid."
+        reason = "more did not help or did not fit in memory"
+        remedy = 'Raise basis.tolerance, or set basis.method = "fine".'
         if not enriched:
             reason, remedy = "the basis was used as stored", "Run afresh to have it enriched."
-        elif estimate.basis <= settings.tolerance:
-            remedy = "It is met at the end; set time.accurate_from to a later time."
-        elif not settings.boundary_nodes:
-            remedy = "Set basis.boundary_nodes = true."
-        found.append(
-            f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error is "
-            f"{worst:.2g}{'' if grid.steady else f' at t = {time:g}'} with {basis.size} functions, "
-            f"and {reason}. {remedy}"
+        warnings.append(
+            f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error {where} "
+            f"is {worst:.2g} with {basis.size} functions, and {reason}. {remedy}"
         )
-    elif estimate.basis > _POOR:
+    elif worst > _POOR:
         remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes."
         if settings.tolerance is not None:
             remedy = "Lower basis.tolerance."
@@ -37,27 +43,18 @@ def accuracy_warnings(
             remedy = f'{remedy} basis.method = "transient" is more accurate too.'
         elif settings.end is None and not grid.steady:
             remedy = f"{remedy} Passing end= to build_basis helps too."
-        found.append(f"The estimated error in energy is {estimate.basis:.0%}. {remedy}")
-    if estimate.splitting is not None and estimate.splitting > time_tolerance:
-        found.append(
-            f"The splitting error is {estimate.splitting:.2g}, over time.tolerance = "
+        warnings.append(f"The estimated error {where} is {worst:.0%}. {remedy}")
+    if (splitting := splitting_error(found, scenario)) and splitting > time_tolerance:
+        warnings.append(
+            f"The splitting error is {splitting:.2g} at its worst level, over time.tolerance = "
             f'{time_tolerance:g}. Set time.scheme = "auto" or "corrected", or lower time.step.'
         )
-    return found
+    return warnings
 
 
-def cost_notes(basis: Basis, steps: int, passes: int) -> list[str]:
-    """A note if a count of the work says that the fine grid was the cheaper way to this answer."""
-    space = basis._spaces.space
-    dim = space.geometry.dim
-    # A coarse unknown couples to all of its neighbors' modes.
-    step_cost = basis.size * basis.size / (basis.counts > 0).sum() / space.size
-    ours = passes * (_STEPS_PER_PASS[dim] + steps * step_cost)
-    if ours <= steps + _FINE_SETUP[dim]:
-        return []
-    is_local = basis.settings.snapshots == "local"
-    return [
-        f"For a single run of {steps} step{'s' * (steps > 1)} at this tolerance, the fine solve is "
-        "likely to be cheaper. A basis pays off over more steps or scenarios, or when it is stored."
-        + (' basis.snapshots = "global" is quicker to build.' if is_local and steps > 1 else "")
-    ]
+def splitting_error(found: Assessment, scenario: int) -> float | None:
+    """The largest distance from the unsplit run: in any norm at any level, or at the end."""
+    if found.splitting is None:
+        return None
+    errors = found.splitting
+    return float(max(e[scenario] for e in (errors.energy, errors.l2, errors.max, errors.then[-1])))

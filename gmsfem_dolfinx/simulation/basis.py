@@ -9,21 +9,26 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..basis.build import build_spaces
+from ..basis.build import build_spaces, region_for
+from ..basis.functions import Functions
+from ..basis.global_functions import GlobalFunctions
 from ..basis.settings import BasisSettings
 from ..basis.spaces import Spaces
-from ..coarse.galerkin import galerkin
+from ..basis.transient import partition_of_unity
+from ..coarse.galerkin import Summand, bordered, local_summands
 from ..coarse.layout import Layout
 from ..errors import InputError
 from ..fine.fingerprint import fingerprint
 from ..fine.space import fine_space
+from ..parallel.exchange import Route
 from ..parallel.options import Options
 from ..parallel.threads import single_threaded
 from ..problem.problem import Problem
 from ..stepping.linear import free_dropped
 from ..stepping.system import block_nest, block_rows
 from .clock import Clock
-from .hints import hints_for
+from .costs import Costs
+from .snapshots import data_for
 
 
 @dataclass(frozen=True)
@@ -39,51 +44,104 @@ class Neighborhood:
 
 
 class Basis:
-    """A multiscale basis, from `build_basis` or `load_basis`.
+    """A multiscale basis, from `build_basis`, `load_basis` or `Solution.basis`.
 
-    `size`, `counts`, `settings` and `seconds` are plain data. All else is collective.
+    It holds local functions, global ones, or both. Where the fine solve was chosen, it stands for
+    the fine space itself. `method`, `size`, `counts`, `settings` and `seconds` are plain data. All
+    else is collective.
     """
 
-    def __init__(self, spaces: Spaces, clock: Clock):
-        self._spaces = spaces
-        self.settings, self.size = spaces.settings, spaces.size
-        #: Functions per coarse node, indexed [z, y, x].
-        self.counts = spaces.counts.reshape(spaces.region.grid.shape[::-1])
+    def __init__(
+        self,
+        functions: Functions,
+        settings: BasisSettings,
+        clock: Clock,
+        is_fine: bool = False,
+        local_part: list[Summand] | None = None,
+    ):
+        self._functions, self.settings = functions, settings
+        space, local, spanning = functions.space, functions.local, functions.spanning
+        #: "transient" or "gmsfem" if it has local functions, and else "global" or "fine".
+        self.method = settings.method if local else "fine" if is_fine else "global"
+        self.size = space.comm.allreduce(int(space.free.sum())) if is_fine else functions.size
+        shape = np.add(settings.coarse or (), 1)[::-1]
+        #: Local functions per coarse node, indexed [z, y, x].
+        self.counts = local.counts.reshape(shape) if local else np.zeros(shape, np.int64)
         with clock("offline"):
-            self._summands = galerkin(spaces, [spaces.region.mass, spaces.region.stiffness])
+            matrices = [space.mass, space.stiffness]
+            self._local_part = mass, stiffness = local_part or local_summands(functions, matrices)
+            self._summands = [
+                bordered(functions, mass, lambda values: space.M(values), spanning.mass),
+                bordered(functions, stiffness, lambda values: space.A(values), spanning.stiffness),
+            ]
         self.seconds = {stage: clock.seconds[stage] for stage in ("setup", "offline")}
+
+    def _with(self, spanning: GlobalFunctions) -> "Basis":
+        """The same local functions, with other global ones."""
+        functions, clock = Functions(self._functions.local, spanning), Clock(**self.seconds)
+        return Basis(functions, self.settings, clock, local_part=self._local_part)
+
+    def _as_fine(self) -> "Basis":
+        functions = Functions(None, GlobalFunctions.none(self._functions.space))
+        return Basis(functions, self.settings, Clock(**self.seconds), is_fine=True)
 
     @cached_property
     def _spread(self) -> Layout:
-        return Layout(self._spaces.comm, np.zeros(self.size, int), self._spaces.owners())
+        functions = self._functions
+        return Layout(functions.space.comm, np.zeros(self.size, int), functions.owners())
+
+    @cached_property
+    def _free_nodes(self) -> PETSc.IS:
+        space = self._functions.space
+        rows = space.geometry.dofs[: space.owned][space.free].astype(PETSc.IntType)
+        return PETSc.IS().createGeneral(rows, comm=space.comm)
 
     @cached_property
     def R(self) -> PETSc.Mat:
         """The prolongation. Its rows are the dofs of `Solution.u`; its columns, the rows of C."""
-        spaces, layout = self._spaces, self._spread
-        blocks = [one.functions.T for one in spaces.local]
-        dofs = [
-            np.tile(spaces.region.dofs[one.nodes], len(block))
-            for one, block in zip(spaces.local, blocks, strict=True)
-        ]
-        lengths = [block.shape[1] for block in blocks for _ in block]
-        owned = spaces.space.owned
-        rows = scipy.sparse.csr_array(
-            (
-                np.concatenate([[], *map(np.ravel, blocks)]),
-                np.concatenate([np.empty(0, int), *dofs]),
-                np.cumsum([0, *lengths]),
-            ),
-            shape=(len(layout.rows), spaces.comm.allreduce(owned)),
-        ).sorted_indices()
+        space = self._functions.space
+        rows = scipy.sparse.csr_array((space.owned, self.size))
+        if self.method == "fine":
+            columns = int(space.free.sum())
+            first = sum(space.comm.allgather(columns)[: space.comm.rank])
+            places = np.flatnonzero(space.free), first + np.arange(columns)
+            rows = scipy.sparse.csr_array((np.ones(columns), places), shape=rows.shape)
+        else:
+            columns = len(self._spread.rows)
+            if self._functions.local:
+                rows = self._local_rows(self._functions.local)
+            rows = scipy.sparse.hstack(
+                [rows[:, : self._functions.local_size], self._functions.spanning.values], "csr"
+            )[:, np.argsort(self._spread.numbers)].sorted_indices()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        sizes = (len(layout.rows), self.size), (owned, rows.shape[1])
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=spaces.comm).transpose(PETSc.Mat())
+        sizes = (space.owned, None), (columns, self.size)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
+
+    @staticmethod
+    def _local_rows(spaces: Spaces) -> scipy.sparse.csr_array:
+        """The local functions' values at this rank's owned nodes."""
+        comm, owned, parts = spaces.comm, spaces.space.owned, [np.empty((3, 0))]
+        for one in spaces.local:
+            dofs, columns = spaces.region.dofs[one.nodes], np.arange(spaces.size)[spaces.rows(one)]
+            places = np.meshgrid(dofs, columns, indexing="ij")
+            parts.append(np.reshape([*places, one.functions], (3, -1)))
+        entries, ends = np.hstack(parts).T, np.cumsum(comm.allgather(owned))
+        route = Route(comm, np.searchsorted(ends, entries[:, 0], side="right"))
+        dofs, columns, values = route.send(entries).T
+        places = dofs.astype(int) - (ends[comm.rank] - owned), columns.astype(int)
+        return scipy.sparse.csr_array((values, places), shape=(owned, spaces.size))
 
     def matrices(self, split: Sequence[int] = (1, 1)) -> tuple[PETSc.Mat, PETSc.Mat]:
         """C = RᵀMR and B = RᵀAR as MatNest, in blocks of so many modes; the last takes the rest."""
-        C, B = (self._spread.matrix(summand) for summand in self._summands)
-        fields = block_rows(C, self._spaces.mode_numbers()[self._spread.rows], split)
+        space = self._functions.space
+        if self.method == "fine":
+            free = self._free_nodes
+            C, B = (m.to_petsc(space.free).createSubMatrix(free, free) for m in (space.M, space.A))
+            modes = np.arange(*C.getOwnershipRange())
+        else:
+            C, B = (self._spread.matrix(summand) for summand in self._summands)
+            modes = self._functions.mode_numbers()[self._spread.rows]
+        fields = block_rows(C, modes, split)
         weights = np.ones((len(fields), len(fields)))
         return block_nest(C, fields, weights), block_nest(B, fields, weights)
 
@@ -99,7 +157,11 @@ class Basis:
 
     def neighborhood(self, index: int | Sequence[int]) -> Neighborhood:
         """The neighborhood of the coarse node with these indices (x, y[, z]), or this number."""
-        spaces, grid = self._spaces, self._spaces.region.grid
+        spaces = self._functions.local
+        if spaces is None:
+            region = region_for(self._functions.space, self.settings)
+            spaces = Spaces(region, self.settings, partition_of_unity(region))
+        grid = spaces.region.grid
         space, geometry = spaces.space, spaces.space.geometry
         shape = grid.shape.tolist() if np.ndim(index) else [grid.size]
         try:
@@ -130,7 +192,7 @@ class Basis:
         return Neighborhood(mesh, functions[0], functions[1:], eigenvalues[0])
 
     def _check_fits(self, problem: Problem) -> None:
-        mine, theirs = self._spaces.space, fine_space(problem)
+        mine, theirs = self._functions.space, fine_space(problem)
         if mine is theirs:
             return
         if mine.geometry.mesh is not problem.mesh:
@@ -166,9 +228,10 @@ def build_basis(
     Args:
         coarse: coarse cells per axis; need not divide the fine ones.
         modes: functions per coarse node. Or:
-        tolerance: the relative energy error against the fine solution at the end time, 0.02 if
-            neither is given. `solve` adds functions until its estimate meets it.
-        method: "transient", or the paper's "gmsfem".
+        tolerance: the relative error against the fine solution, in energy, in L2 and at the worst
+            node; 0.02 if neither is given. `solve` adds global functions until it is met.
+        method: local functions by "transient" or by the paper's "gmsfem". With "global", "fine" or
+            "auto", which takes the cheapest method, all the work is left to `solve`.
         end: how long the runs last, for "transient". Without it the basis is one for steady flow.
         boundary_nodes: off, coarse nodes on Dirichlet sides carry no functions, as in the paper.
         oversampling: the margin around a neighborhood, in coarse cells.
@@ -188,9 +251,16 @@ def build_basis(
     clock = Clock()
     with clock("setup"):
         space = fine_space(problem)
+    if settings.is_local:
+        return local_basis(problem, settings, petsc_options, clock)
+    return Basis(Functions(None, GlobalFunctions.none(space)), settings, clock, method == "fine")
+
+
+def local_basis(problem: Problem, settings: BasisSettings, options: Options, clock: Clock) -> Basis:
+    """The local functions of resolved `settings`. Collective."""
+    space = fine_space(problem)
+    Costs(space).require_local_functions(settings)
     with clock("offline"):
-        spaces = build_spaces(
-            space, settings, hints_for(problem, settings, petsc_options), petsc_options
-        )
+        spaces = build_spaces(space, settings, data_for(problem, settings, options), options)
     free_dropped(space.comm)
-    return Basis(spaces, clock)
+    return Basis(Functions(spaces, GlobalFunctions.none(space)), settings, clock)

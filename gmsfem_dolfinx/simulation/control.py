@@ -1,146 +1,196 @@
-"""Estimate the error against the fine solution, and enrich a basis until it is small enough.
+"""Estimate a basis's error for a task, and add global functions until it meets its tolerance."""
 
-The error e obeys M e' + A e = r, with r the fine residual of the multiscale solution. In a mode
-with A v = λ M v, step n adds φₙ(λ) rⁿ to e at the end time, where φₙ decays with the time left.
-With ξ = s / (λ + s), which lies in (0, 1], (λ + s) φₙ is close to a polynomial in ξ. So
-e ≈ Â⁻¹ Σ_k (s M Â⁻¹)^k r_k for a few weighted sums r_k of the residuals: sums that a coarse run
-can collect, and solves that patches can do.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ..basis.region import Region
-from ..basis.residual import LocalErrors, Residuals, enriched, local_errors
+from ..accuracy.directions import MOST_DIRECTIONS, ShiftedSolver
+from ..accuracy.estimate import Assessment, Refinement
+from ..accuracy.norms import Meter
+from ..accuracy.reduction import Reduction
+from ..accuracy.seeds import seed_functions
+from ..accuracy.trajectory import CoarseRun
+from ..basis.global_functions import GlobalFunctions
+from ..coarse.galerkin import galerkin
 from ..coarse.model import Model
-from ..fine.elements import Elements
+from ..coarse.trial import MultiscaleTrial
+from ..fine.terms import compress, inner
 from ..parallel.collective import progress
-from ..stepping.grid import TimeGrid
 from ..stepping.linear import free_dropped
-from ..stepping.schemes import Scheme
+from ..stepping.schemes import Corrected, Scheme, Split
 from .basis import Basis
-from .clock import Clock
-from .solution import meaningful_norms
 from .systems import choose_scheme
 from .task import Task
 
-# Where the polynomial in ξ is exact, besides ξ = 0.
-_NODES = np.array([0.25, 0.6, 1.0])
-# Local solves miss the part of the error that reaches past a patch; see docs/accuracy.md.
-_SAFETY = 1.1
-_MOST_ROUNDS = 20
-# A basis beyond this share of the fine unknowns has lost its purpose.
-_LARGEST_SHARE = 0.6
+# Each pass adds the global functions that measured the last one's error. One is mostly enough.
+_MOST_PASSES = 5
+# A longer history of coarse states, in numbers, is kept compressed.
+_LONGEST_HISTORY = 5e7
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """The unsplit solution on one basis, and its relative error in energy."""
+class ErrorControl:
+    """Every method is collective.
 
-    #: At the end time, a column per scenario.
-    u: np.ndarray
-    times: np.ndarray
-    #: Indexed [time, scenario].
-    errors: np.ndarray
-    local: LocalErrors
+    Args:
+        first_level: from here on, the tolerance also holds against the energy at each level.
+    """
 
+    def __init__(self, task: Task, first_level: int):
+        self.task, self.first_level = task, first_level
+        self._samples = task.grid.steps * len(task.names)
+        self._solver: ShiftedSolver | None = None
 
-def checked_levels(grid: TimeGrid, since: float | None) -> list[int]:
-    """The levels at which the error is estimated: from `since` to the end, evenly in log t."""
-    if since is None or grid.steady:
-        return [grid.steps]
-    first = int(np.clip(np.searchsorted(grid.times, since * (1 - 1e-9)), 1, grid.steps))
-    count = 1 + int(np.ceil(np.log10(grid.steps / first) - 1e-9))
-    return sorted({round(level) for level in np.geomspace(first, grid.steps, count)})
+    @cached_property
+    def inputs(self) -> int:
+        """The rank of the data: how many loads have both a shape and a history of their own.
 
+        It is counted on random sums of the data, down to a hundredth of the largest. Beyond the
+        most that a round takes, it is the number of shapes.
+        """
+        task, forcing, random = self.task, self.task.forcing, np.random.default_rng(0)
+        rank = 0
+        for terms in (*forcing.loads(), forcing.dirichlet, forcing.initial):
+            count = terms.shapes.shape[1]
+            if count > 2:
+                nodes = np.arange(0, task.space.owned, 1 + task.space.size // 5000)
+                levels = random.standard_normal((task.grid.steps + 1, min(count, MOST_DIRECTIONS)))
+                scenarios = random.standard_normal((terms.scenarios, levels.shape[1]))
+                few = terms.mapped(lambda shapes: shapes[nodes])  # noqa: B023
+                if terms is forcing.wells:
+                    few = replace(terms, shapes=np.eye(count) / task.space.comm.size**0.5)
+                sums = few.mixtures(levels, scenarios)
+                values = np.linalg.eigvalsh(inner(task.space.comm, sums, sums))
+                found = int((values > 1e-4 * values[-1]).sum())
+                count = found if found < 0.9 * MOST_DIRECTIONS else count
+            rank += count
+        return max(1, min(rank, self._samples))
 
-def _residual_weights(grid: TimeGrid, level: int) -> tuple[float, np.ndarray]:
-    """For the error at `level`: the shift s, and each level's weight in each r_k."""
-    if grid.steady:
-        return 0.0, np.array([[0.0], [1.0]])
-    shift = 2 / grid.times[level]
-    rates, lengths = shift / _NODES - shift, grid.lengths[1 : level + 1, None]
-    decay = np.exp(-np.cumsum(np.log1p(lengths * rates)[::-1], axis=0)[::-1])
-    samples = np.zeros((grid.steps + 1, len(_NODES) + 1))
-    samples[level, 0] = 1
-    samples[1 : level + 1, 1:] = (rates + shift) * lengths * decay
-    return shift, samples @ np.linalg.inv(np.vander([0, *_NODES], increasing=True)).T
+    def solver(self, tolerance: float | None) -> ShiftedSolver:
+        if self._solver is None:
+            task, costs = self.task, self.task.costs
+            rounds = costs.global_rounds(task.grid.steps, tolerance or 0.02)
+            kind = costs.solver(rounds, self.inputs + 1, rough=True)
+            advice = "Use more machines, or fixed modes with output.estimate = false."
+            costs.require_solver(kind, "The error estimate", advice)
+            self._solver = ShiftedSolver(task.fine_system, task.grid, kind, costs.fallback(kind))
+        return self._solver
 
+    def release(self) -> None:
+        """Free the fine solver."""
+        self._solver = None
+        free_dropped(self.task.space.comm)
 
-def _state_weights(task: Task, weights: np.ndarray) -> np.ndarray:
-    """The weights that the states have under A, under M, and under each part of A that varies."""
-    varying = [one.change[:, None] * weights for one in task.forcing.transfer]
-    return np.hstack([weights, task.grid.adjoint(weights), *varying])
+    def grow_global(
+        self, basis: Basis, may_go_on: Callable[[int, int], bool] | None = None
+    ) -> tuple[Basis, Assessment]:
+        """A basis of global functions alone that meets the tolerance, from those of `basis`.
 
+        `may_go_on` is told the width of each round and the size so far, and can end the rounds.
+        """
+        task, tolerance, start = self.task, basis.settings.tolerance, basis._functions.spanning
+        assert tolerance is not None
+        solver = self.solver(tolerance)
+        if not start.size:
+            start = seed_functions(solver, task.forcing, 0.1 * tolerance)
+        model = Model(task.space, task.forcing, task.grid, start.lift)
+        reduction = Reduction(model, solver, None, start.values, self.inputs)
+        found, is_enough = self._refinement(reduction, tolerance, may_go_on).meet_tolerance()
+        if is_enough and start is basis._functions.spanning:
+            return basis, found
+        if not is_enough:
+            span = reduction.span
+            if task.springs is None:
+                matrices = map(span.among_functions, (task.space.M, task.space.A))
+                start = GlobalFunctions(task.space, span.functions, solver.shift, *matrices)
+            else:
+                start = GlobalFunctions.of(task.space, span.functions, solver.shift)
+        return basis._with(start), found
 
-def _stiffness_at(task: Task, region: Region, level: int) -> Elements:
-    parts = [(one.side, one.mass.scaled(one.change[level])) for one in task.forcing.transfer]
-    if not parts:
-        return region.stiffness
-    return region.stiffness + region.elements(task.space.on_all_cells(parts))
+    def enrich_local(self, basis: Basis, scheme: Scheme) -> tuple[Basis, Assessment]:
+        """The basis with the global functions that its tolerance needs beside its local ones."""
+        tolerance, space, best = basis.settings.tolerance, self.task.space, np.inf
+        assert tolerance is not None
+        for passes in range(1, _MOST_PASSES + 1):
+            found, new = self.assess(basis, scheme, tolerance)
+            error = found.basis.promised(self.first_level).max()
+            if error <= tolerance or error > 0.8 * best or passes == _MOST_PASSES:
+                break
+            values = np.vstack([basis._functions.spanning.values.T, new.T]).T
+            shift = self.solver(tolerance).shift
+            basis, best = basis._with(GlobalFunctions.of(space, values, shift)), error
+        return basis, found
 
+    def assess(
+        self, basis: Basis, scheme: Scheme, tolerance: float | None = None
+    ) -> tuple[Assessment, np.ndarray]:
+        """The errors of a run on the basis as it is, and global functions that would mend them."""
+        task, count = self.task, len(self.task.names)
+        scheme = choose_scheme("auto" if task.grid.steady else scheme, basis)
+        schemes = [scheme]
+        # Where the unsplit matrix cannot be factored, a corrected run stands in for the unsplit one.
+        unsplit = choose_scheme("auto", basis)
+        if isinstance(scheme, Split) or (isinstance(scheme, Corrected) and unsplit == "euler"):
+            schemes.insert(0, unsplit)
+        model, run = self._trial_runs(basis, schemes)
+        split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
+        run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
+        reduction = Reduction(model, self.solver(tolerance), run, None, self.inputs)
+        refinement = self._refinement(reduction, tolerance)
+        return refinement.estimate(split), refinement.needed_functions()
 
-def _residual_sums(model: Model, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Each r_k, from the sums of the states with the weights of `_state_weights`."""
-    space, count = model.space, weights.shape[1]
-    sums = np.empty((space.owned, count, states.shape[1]))
-    for k, row in enumerate(weights.T):
-        fields = model.trial.prolong(np.concatenate(states[k::count]).T)
-        state, rate, *others = np.hsplit(fields, len(states) // count)
-        sums[:, k] = sum(load.total(row @ load.weights) for load in model.fine_loads)
-        sums[:, k] -= space.apply(space.stiffness, state) + space.apply(space.mass, rate)
-        for change, other in zip(model.forcing.transfer, others, strict=True):
-            sums[:, k] -= change.apply(space, other)
-    return sums
+    def _refinement(
+        self,
+        reduction: Reduction,
+        tolerance: float | None,
+        may_go_on: Callable[[int, int], bool] | None = None,
+    ) -> Refinement:
+        task = self.task
 
+        def may_add(width: int, size: int) -> bool:
+            fits = task.costs.room_for_functions(width + size // 6, self._samples)
+            return fits and (may_go_on is None or may_go_on(width, size))
 
-def assess(
-    task: Task, basis: Basis, scheme: Scheme, levels: list[int], propose: bool
-) -> Assessment:
-    """Run the unsplit scheme on the basis, and solve for its error patch by patch. Collective."""
-    grid, report = task.grid, progress.get()
-    scheme = choose_scheme(scheme if scheme == "bdf2" else "auto", basis)
-    model, system = task.discretize(basis, scheme)
-    march = task.march(model, system, scheme)
-    shifts, weights = zip(*(_residual_weights(grid, level) for level in levels), strict=True)
-    both = np.stack([_state_weights(task, w) for w in weights], axis=1)
-    states, residuals = np.zeros((*both.shape[1:], *march.z.shape)), []
-    for k, level in enumerate(levels):
-        while march.level < level:
-            march.step()
-            states[k:] += both[march.level, k:, :, None, None] * march.z
-            report("Trial run", march.level, grid.steps)
-        march.watch()
-        u = task.field(model, march)
-        sums = _residual_sums(model, weights[k], states[k])
-        stiffness = _stiffness_at(task, basis._spaces.region, level)
-        residuals.append(Residuals(stiffness, shifts[k], sums, meaningful_norms(task.space, u)[1]))
-    del march, system
-    free_dropped(task.space.comm)
-    local = local_errors(basis._spaces, residuals, propose)
-    return Assessment(u, grid.times[levels], _SAFETY * np.sqrt(abs(local.squares)), local)
+        settle = task.floating.offsets if task.floating and task.grid.steady else None
+        meter = Meter(reduction, settle)
+        return Refinement(meter, self.solver(tolerance), tolerance, self.first_level, may_add)
 
+    def _trial_runs(self, basis: Basis, schemes: list[Scheme]) -> tuple[Model, CoarseRun]:
+        """Run each scheme on the basis. Their scenarios stand side by side in the states."""
+        task, space, grid, report = self.task, self.task.space, self.task.grid, progress.get()
+        trial = task.trial(basis, schemes[-1])
+        assert isinstance(trial, MultiscaleTrial)
+        model = task.model(trial)
+        marches = [task.march(basis, trial, model, scheme) for scheme in schemes]
 
-def meet_tolerance(
-    task: Task, basis: Basis, scheme: Scheme, levels: list[int]
-) -> tuple[Basis, Assessment, int]:
-    """The basis, enriched as far as its tolerance needs or helps; its assessment; the rounds."""
-    tolerance, space = basis.settings.tolerance, task.space
-    assert tolerance is not None
-    history: list[float] = []
-    while True:
-        assessment = assess(task, basis, scheme, levels, propose=True)
-        error = space.comm.bcast(float(assessment.errors.max()))
-        history.append(error)
-        stalled = len(history) > 3 and error > 0.8 * history[-4]
-        too_large = basis.size > _LARGEST_SHARE * space.size
-        if error <= tolerance or stalled or too_large or len(history) > _MOST_ROUNDS:
-            return basis, assessment, len(history)
-        # Leave alone the neighborhoods that together hold a small part of what is allowed.
-        share = 1 - max(0.3 * (tolerance / error) ** 2, 0.005)
-        spaces = enriched(basis._spaces, assessment.local, share)
-        if spaces.size == basis.size:
-            return basis, assessment, len(history)
-        del assessment
-        basis = Basis(spaces, Clock(**basis.seconds))
+        def states_at(level: int) -> np.ndarray:
+            for march in marches:
+                while march.level < level:
+                    march.step()
+                    report("Trial run", level, grid.steps)
+                    if level == grid.steps:
+                        march.watch()
+            return np.vstack([march.z for march in marches])
+
+        shape, directions = (grid.steps + 1, len(schemes) * len(task.names)), None
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.prod(shape) * basis.size <= _LONGEST_HISTORY:
+                rows = np.vstack([states_at(level) for level in range(shape[0])])
+                rows = np.ascontiguousarray(trial.whole(rows.T).T)
+            else:
+                directions, rows = compress(
+                    trial.layout.comm,
+                    (row for level in range(shape[0]) for row in states_at(level)),
+                    "The history of the coarse states",
+                    "Take fewer steps or scenarios, or switch the estimate off.",
+                )
+                directions = trial.whole(directions)
+        marches.clear()
+        free_dropped(space.comm)
+
+        summands = dict(zip((space.M, space.A), basis._summands, strict=True))
+        norms = {space.l2_product: space.unit_mass, space.energy_product: space.diffusion}
+        missing = {product: cells for product, cells in norms.items() if product not in summands}
+        summands |= zip(missing, galerkin(basis._functions, [*missing.values()]), strict=True)
+        return model, CoarseRun(basis._functions, summands, rows.reshape(*shape, -1), directions)

@@ -3,14 +3,15 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy.estimate import Assessment
 from ..coarse.observers import History, Observers
-from ..coarse.trial import MultiscaleTrial
 from ..errors import AccuracyWarning, InputError
 from ..parallel.collective import progress, reduce_array
 from ..parallel.environment import require_memory
@@ -19,12 +20,13 @@ from ..parallel.threads import single_threaded
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.grid import TimeGrid
-from ..stepping.schemes import Scheme, Split, check_scheme, describe
-from .advice import accuracy_warnings, cost_notes
+from ..stepping.schemes import Scheme, check_scheme, describe
+from .advice import accuracy_warnings
 from .basis import Basis
+from .choice import choose
 from .clock import Clock
-from .control import Assessment, assess, checked_levels, meet_tolerance
-from .solution import Estimate, Solution, relative_errors
+from .control import ErrorControl
+from .solution import Solution, estimates
 from .systems import choose_scheme
 from .task import Task
 
@@ -60,7 +62,8 @@ class Run:
         petsc_options: Options = None,
     ):
         scheme = check_scheme(scheme, basis.settings.modes if basis else None)
-        if basis is None and scheme not in ("auto", "euler", "bdf2"):
+        is_fine = basis is None or basis.settings.method == "fine"
+        if is_fine and not isinstance(scheme, str):
             raise InputError('The fine grid has no blocks: its schemes are "euler" and "bdf2".')
         self.grid = TimeGrid(end, step, order=2 if scheme == "bdf2" else 1)
         self.comm, self._clock = problem.mesh.comm, Clock(**(basis.seconds if basis else {}))
@@ -72,44 +75,75 @@ class Run:
         columns = (len(problem.probes) + len(problem.wells) + 10) * len(scenarios)
         what = f"The history of {self.grid.steps:,} steps"
         require_memory(self.comm, 32 * columns * self.grid.steps, what, "Take larger steps.")
+        self._make_task = partial(
+            Task, problem, self.grid, scenarios, tolerance, placement, petsc_options
+        )
         with self._clock("setup"):
-            self._task = task = Task(
-                problem, self.grid, scenarios, tolerance, placement, petsc_options
-            )
+            self._task = task = self._make_task()
             if basis is not None:
                 basis._check_fits(problem)
-        if basis is not None and basis.settings.tolerance is not None and enrich:
-            if accurate_from is None and problem.probes and end is not None:
+        self.space, self._first_level = task.space, self.grid.steps
+        if basis is not None and basis.settings.tolerance is not None and end is not None:
+            if accurate_from is None and problem.probes:
                 accurate_from = max(_PROBES_FROM * end, self.grid.times[: _FIRST_STEPS + 1][-1])
-            levels = checked_levels(self.grid, accurate_from)
+            if accurate_from is not None:
+                first = np.searchsorted(self.grid.times, accurate_from * (1 - 1e-9))
+                self._first_level = int(np.clip(first, 1, self.grid.steps))
+        self._enriched = enrich and not is_fine and bool(basis and basis.settings.tolerance)
+        if basis is not None and self._enriched:
             with self._clock("offline"):
-                basis, self._assessment, rounds = meet_tolerance(task, basis, scheme, levels)
-            self.notes += cost_notes(
-                basis, self.grid.steps * len(scenarios), rounds * len(levels) + 1
-            )
+                basis = self._meet_tolerance(basis, scheme)
         if task.floating is not None:
             self.notes.append(
                 f"Nothing fixes the level of u in {task.floating.count} closed part(s); "
                 + (
                     "each keeps the mean of its initial state."
                     if self.grid.steady
-                    else "u is 0 at one node of each."
+                    else f"u is {task.forcing.offset[0]:g} at one node of each."
                 )
             )
 
-        self.basis = basis
-        if self.grid.steady or (basis is None and scheme == "auto"):
-            scheme = "auto" if basis else "euler"
-        self.scheme = choose_scheme(scheme, basis) if basis else scheme
+        self.basis, self.method = basis, basis.method if basis else "fine"
+        if basis is not None and not basis.size and self.method != "fine":
+            raise InputError(
+                "This basis has no functions yet. Solve with it, and use the result's."
+            )
+        scheme = "auto" if self.grid.steady else scheme
+        if basis is None or self.method == "fine":
+            self.scheme: Scheme = "bdf2" if scheme == "bdf2" else "euler"
+        else:
+            self.scheme = choose_scheme(scheme, basis)
+        self._start()
+
+    def _meet_tolerance(self, basis: Basis, scheme: Scheme) -> Basis:
+        control = ErrorControl(self._task, self._first_level)
+        if basis.settings.method == "auto":
+            basis, self._assessment, note = choose(control, basis, scheme)
+            self.notes.append(note)
+        elif basis.settings.is_local:
+            basis, self._assessment = control.enrich_local(basis, scheme)
+        else:
+            basis, self._assessment = control.grow_global(basis)
+            if not isinstance(scheme, str):
+                self._assessment = control.assess(basis, scheme, basis.settings.tolerance)[0]
+        control.release()
+        return basis
+
+    def _start(self) -> None:
+        task = self._task
         with self._clock("setup"):
-            self._model, system = task.discretize(basis, self.scheme)
+            self._trial = task.trial(self.basis, self.scheme)
+            self._model = task.model(self._trial)
             self._observers = Observers(self._model)
-            initial = self._model.initial_load() if isinstance(self.scheme, Split) else None
+            self._rows = self._observers.rows(self._trial.restrict)
         with self._clock("stepping"):
-            self._march = task.march(self._model, system, self.scheme, initial)
-        self._readings = np.zeros(
-            (self.grid.steps + 1, self._observers.rows.shape[0], len(scenarios))
-        )
+            self._march = task.march(self.basis, self._trial, self._model, self.scheme)
+        self._readings = np.zeros((self.grid.steps + 1, self._rows.shape[0], len(task.names)))
+
+    @property
+    def offset(self) -> np.ndarray:
+        """Per scenario, the constant that the run has taken out of u. Not collective."""
+        return self._task.forcing.offset
 
     @property
     def level(self) -> int:
@@ -119,17 +153,15 @@ class Run:
     @single_threaded
     def advance(self, until: int | None = None, seconds: float = np.inf) -> None:
         """Step up to level `until`, or for about `seconds`. The state then has passed the watch."""
-        march, rows, report = self._march, self._observers.rows, progress.get()
+        march, rows, report = self._march, self._rows, progress.get()
         until = self.grid.steps if until is None else min(until, self.grid.steps)
-        deadline, stage = (
-            time.perf_counter() + seconds,
-            "Time steps" if self.basis else "Fine solve",
-        )
+        deadline, is_fine = time.perf_counter() + seconds, self.method == "fine"
+        stage = "Fine solve" if is_fine else "Time steps"
         with self._clock("stepping"), np.errstate(over="ignore", invalid="ignore"):
             while march.level < until:
                 march.step()
                 self._readings[march.level] = rows @ march.z.T
-                if march.level % _STEPS_BETWEEN_MEETINGS == 0 or self.basis is None:
+                if march.level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
                     report(stage, march.level, self.grid.steps)
                     if seconds < np.inf and self.comm.allreduce(
                         time.perf_counter() > deadline, MPI.LOR
@@ -139,9 +171,15 @@ class Run:
         report(stage, march.level, self.grid.steps)
 
     @single_threaded
-    def field(self) -> np.ndarray:
+    def field(self, less_offset: bool = False) -> np.ndarray:
         """u now, on this rank's owned nodes, with a column per scenario."""
-        return self._task.field(self._model, self._march)
+        march, space = self._march, self.space
+        u = self._model.known_at(march.level)
+        if march.level:
+            u = self._task.settle(u + self._trial.prolong(march.z.T))
+        if less_offset or not self.offset.any():
+            return u
+        return u + np.outer(space.valence > 0, self.offset)
 
     def history(self) -> History:
         """Levels 0 to now; after a failure, to the last that passed the watch."""
@@ -150,32 +188,33 @@ class Run:
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, with both time levels, whole on every rank."""
-        march, layout = self._march, self._layout()
+        march = self._march
         return {
             "level": np.array(march.level),
-            "z": layout.whole(march.z.T),
-            "increment": layout.whole(march.last.T),
+            "offset": self.offset,
+            "z": self._trial.whole(march.z.T),
+            "increment": self._trial.whole(march.last.T),
             "explained": march.explained,
             "readings": reduce_array(march.system.comm, self._readings[: march.level + 1]),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from the `state` of a run with the same problem, basis and step, on any ranks."""
-        march, layout = self._march, self._layout()
         level, readings = int(state["level"]), state["readings"]
-        shape = (layout.size, len(march.z))
+        shape = (self._trial.size, len(self.offset))
         if state["z"].shape != shape or readings.shape != self._readings[: level + 1].shape:
             raise InputError(
                 "The saved state does not fit this basis, these probes or this end time."
             )
+        # States of format 1 have no offset.
+        if not np.array_equal(offset := state.get("offset", 0 * self.offset), self.offset):
+            self._task = self._make_task(offset)
+            self._start()
+        march, rows = self._march, self._trial.rows
         march.level = march.watched = level
-        march.z, march.last = (state[name][layout.rows].T.copy() for name in ("z", "increment"))
+        march.z, march.last = (state[name][rows].T.copy() for name in ("z", "increment"))
         march.explained = np.array(state["explained"])
         self._readings[: level + 1] = readings * (march.system.comm.rank == 0)
-
-    def _layout(self) -> Any:
-        assert isinstance(self._model.trial, MultiscaleTrial)
-        return self._model.trial.layout
 
     @single_threaded
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
@@ -183,15 +222,17 @@ class Run:
         self.advance()
         self._march.release()
         space, history, count = self._task.space, self.history(), len(self._task.names)
-        estimate = self.basis is not None and (estimate or self._assessment is not None)
         levelled = self.grid.steady and self._task.floating is not None
-        u = self.field() if fields or estimate or levelled else np.empty((space.owned, 0))
+        u = self.field() if fields or levelled else np.empty((space.owned, 0))
         if levelled:
-            history.stored[-1] = self.comm.allreduce(space.apply(space.mass, u).sum(axis=0))
+            history.stored[-1] = self.comm.allreduce(space.M.sums @ u)
             for name, row in space.probes.items():
                 history.probes[name][-1] = self.comm.allreduce((row @ u)[0])
         with self._clock("estimate"):
-            estimates = self._estimates(u) if estimate else [None] * count
+            found = self._assess() if estimate or self._enriched else None
+            judged: Any = [None] * count
+            if found is not None:
+                judged = estimates(space, found, self.grid.times, self._first_level, fields)
         norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
         functions: Any = [space.function(column) for column in u.T] if fields else [None] * count
         seconds = {
@@ -208,16 +249,17 @@ class Run:
                 inflow={name: values[levels, k] for name, values in history.inflow.items()},
                 stored=history.stored[levels, k],
                 source=history.source[levels, k],
-                estimate=estimates[k],
+                estimate=judged[k],
                 basis=self.basis,
                 scheme="steady" if self.grid.steady else describe(self.scheme),
                 steps=0 if self.grid.steady else self.grid.steps,
                 fine_dofs=space.size,
                 coarse_dofs=self.basis.size if self.basis else None,
                 seconds=seconds,
-                warnings=self._warnings(estimates[k]),
+                warnings=self._warnings(found, k),
                 notes=self.notes,
                 _space=space,
+                method=self.method,
             )
             for k in range(count)
         ]
@@ -228,30 +270,20 @@ class Run:
                     warnings.warn(text, AccuracyWarning, skip_file_prefixes=_PACKAGE)
         return solutions
 
-    def _warnings(self, estimate: Estimate | None) -> list[str]:
-        if estimate is None or self.basis is None:
-            return []
-        enriched = self._assessment is not None
-        return accuracy_warnings(estimate, self.basis, self.grid, self._task.tolerance, enriched)
+    def _assess(self) -> Assessment | None:
+        if self.basis is None or self._assessment is not None:
+            return self._assessment
+        if self.method == "fine":
+            return Assessment.exact(self.grid.steps + 1, self.space.owned, len(self.offset))
+        control = ErrorControl(self._task, self._first_level)
+        found = control.assess(self.basis, self.scheme, self.basis.settings.tolerance)[0]
+        control.release()
+        return found
 
-    def _estimates(self, u: np.ndarray) -> list[Any]:
-        assert self.basis is not None
-        space = self._task.space
-        found = self._assessment or assess(
-            self._task, self.basis, self.scheme, [self.grid.steps], propose=False
-        )
-        l2, energy = relative_errors(space, u, found.u)
-        volume = space.apply(space.unit_mass, np.ones((space.owned, 1)))
-        shares = np.maximum(found.local.shares, 0)
-        shares /= np.maximum(self.comm.allreduce(shares.sum(axis=0)), 1e-300)
-        density = shares * self.comm.allreduce(volume.sum()) / np.where(volume > 0, volume, 1)
-        return [
-            Estimate(
-                energy=float(np.hypot(found.errors[-1, k], energy[k])),
-                basis=float(found.errors[-1, k]),
-                history=dict(zip(found.times.tolist(), found.errors[:, k].tolist(), strict=True)),
-                splitting=None if isinstance(self.scheme, str) else float(max(l2[k], energy[k])),
-                map=space.function(found.errors[-1, k] * np.sqrt(density[:, k]), "error"),
-            )
-            for k in range(u.shape[1])
-        ]
+    def _warnings(self, found: Assessment | None, scenario: int) -> list[str]:
+        if found is None or self.basis is None:
+            return []
+        return accuracy_warnings(
+            found, scenario, self.basis, self.grid, self._first_level,
+            self._task.tolerance, self._enriched,
+        )  # fmt: skip

@@ -1,29 +1,45 @@
 """What a solve returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 
-from ..errors import InputError
+from ..accuracy.estimate import Assessment
+from ..accuracy.norms import Scales
+from ..errors import InputError, unknown
 from ..fine.space import FineSpace
+from ..parallel.collective import reduce_array
+from .advice import splitting_error
 from .basis import Basis
+
+_NO_MAP: Any = None
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative errors at the end time, found without a fine solve."""
+    """Relative errors against the fine solution with the same time steps, found without it."""
 
-    #: In the energy norm, against the fine solution with the same time steps.
+    #: In the energy norm: at the worst level against the largest value of the run or, if that is
+    #: more, at the end time against the value then.
     energy: float
-    #: The part of `energy` that is due to the basis.
+    #: The basis's part of the error in energy at the end time, against the value then.
     basis: float
-    #: That part at every time at which it was estimated.
+    #: That part at the end time and, from `accurate_from` on, at one time per decade.
     history: dict[float, float]
-    #: Against the unsplit solution, the larger of L2 and energy; None for an unsplit scheme.
+    #: Against the unsplit solution, in the worst norm at the worst level; None if unsplit.
     splitting: float | None
-    #: Where the basis's error sits: its root mean square over the domain is `basis`.
+    #: Where the basis's error sits at the end: its root mean square over the domain is `basis`.
     map: dolfinx.fem.Function
+    #: In L2 at the worst level, against the largest value of the run.
+    l2: float
+    #: At the worst node and level, as a share of the range of u over the run.
+    max: float
+    #: That share for each node.
+    max_map: dolfinx.fem.Function
 
 
 @dataclass(frozen=True)
@@ -45,7 +61,7 @@ class Solution:
     stored: np.ndarray
     source: np.ndarray
     estimate: Estimate | None
-    #: The basis as used, with any functions added to meet its tolerance. None on the fine grid.
+    #: The basis as used, with any functions added to meet its tolerance. None from `solve_fine`.
     basis: Basis | None
     scheme: str
     steps: int
@@ -57,26 +73,73 @@ class Solution:
     warnings: list[str]
     notes: list[str]
     _space: FineSpace = field(repr=False)
+    #: As chosen: "global", "transient", "gmsfem" or "fine".
+    method: str = "fine"
 
-    def errors(self, reference: "Solution") -> dict[str, float]:
-        """The relative "l2" and "energy" distances from another solution. Collective."""
+    def errors(
+        self, reference: "Solution", norms: Sequence[str] = ("l2", "energy")
+    ) -> dict[str, float]:
+        """The relative distances from another solution at the end time. Collective.
+
+        `norms` may also hold "max": the worst node, as a share of the reference's range.
+        """
         if self.u is None or reference.u is None:
             raise InputError("Errors need fields; solve with fields=True.")
-        if reference._space.geometry.mesh is not self._space.geometry.mesh:
+        space = self._space
+        if reference._space.geometry.mesh is not space.geometry.mesh:
             raise InputError("The two solutions are on different meshes.")
-        mine, theirs = (one.u.x.array[: self._space.owned, None] for one in (self, reference))
-        l2, energy = relative_errors(self._space, mine, theirs)
-        return {"l2": float(l2[0]), "energy": float(energy[0])}
+        mine, theirs = (one.u.x.array[: space.owned, None] for one in (self, reference))
+        active = theirs[space.valence > 0]
+        found = -active.min(initial=np.inf), active.max(initial=-np.inf)
+        low, high, worst = reduce_array(
+            space.comm, np.array([*found, abs(mine - theirs).max(initial=0)]), MPI.MAX
+        )
+        middle = np.array([high - low]) / 2
+        bounds = np.array([[-low], [high]]) - middle
+        l2, energy = space.norms(theirs)
+        scales = Scales.of(space, l2[None], energy[None], bounds, middle, np.zeros(1))
+        l2, energy = space.norms(mine - theirs)
+        errors = {
+            "l2": l2 / scales.l2,
+            "energy": energy / scales.energy,
+            "max": worst / scales.range,
+        }
+        for name in set(norms) - set(errors):
+            raise unknown("norm", name, errors)
+        return {name: float(errors[name][0]) for name in norms}
 
 
-def meaningful_norms(space: FineSpace, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Norms to divide by: never zero, and for a flat u the energy that rounding gives it."""
-    diagonal = space.collect(space.diffusion.diagonal(space.cells, len(space.geometry.x)))
-    noise = 1e-10 * np.sqrt(space.comm.allreduce(diagonal @ u**2))
-    l2, energy = space.norms(u)
-    return np.maximum(l2, 1e-150), np.maximum(energy, np.maximum(noise, 1e-150))
+def estimates(
+    space: FineSpace, found: Assessment, times: np.ndarray, first_level: int, maps: bool
+) -> list[Estimate]:
+    """An assessment as users see it, per scenario. Without `maps`, those are None. Collective."""
+    steps = len(times) - 1
+    count = 1 + int(np.ceil(np.log10(steps / first_level) - 1e-9))
+    levels = np.unique(np.geomspace(first_level, steps, count).round().astype(int))
+    total, then = found.total, found.basis.then
+    return [
+        Estimate(
+            energy=float(max(total.energy[k], total.then[first_level:, k].max())),
+            basis=float(then[-1, k]),
+            history=dict(zip(times[levels].tolist(), then[levels, k].tolist(), strict=True)),
+            splitting=splitting_error(found, k),
+            map=_energy_map(space, found.final_error[:, k], then[-1, k]) if maps else _NO_MAP,
+            l2=float(total.l2[k]),
+            max=float(total.max[k]),
+            max_map=space.function(found.worst_error[:, k], "error_max") if maps else _NO_MAP,
+        )
+        for k in range(then.shape[1])
+    ]
 
 
-def relative_errors(space: FineSpace, u: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """L2 and energy, for each column. Collective."""
-    return np.array(space.norms(u - reference)) / meaningful_norms(space, reference)
+def _energy_map(space: FineSpace, error: np.ndarray, size: float) -> dolfinx.fem.Function:
+    """The root of the error's energy density at the nodes, scaled to the mean square `size`²."""
+    if not size:
+        return space.function(np.zeros(space.owned), "error")
+    cells, volume = space.cells, space.l2_product.sums
+    energies = space.diffusion.energies(cells, space.spread(error[:, None]), centred=True)
+    shares = np.repeat(np.maximum(energies[:, 0], 0), cells.shape[1])
+    shares = space.collect(np.bincount(cells.ravel(), shares, len(space.geometry.x)))
+    shares = shares / max(space.comm.allreduce(shares.sum()), 1e-300)
+    density = shares * space.comm.allreduce(volume.sum()) / np.where(volume > 0, volume, 1)
+    return space.function(size * np.sqrt(density), "error")

@@ -7,7 +7,7 @@ from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.grid import TimeGrid
 from ..stepping.linear import free_dropped
-from ..stepping.schemes import Scheme, check_scheme
+from ..stepping.schemes import Scheme
 from .basis import Basis, build_basis
 from .run import Run
 from .solution import Solution
@@ -29,17 +29,17 @@ def solve(
     """Solve on a multiscale basis. Collective.
 
     Args:
-        basis: by default one is built, to a tolerance of 2%.
+        basis: by default, the cheapest method that meets a tolerance of 2% is chosen.
         end, step: the last step is shorter if need be. Leave both out for the steady state.
         scheme: "auto", "euler", "bdf2", "corrected", a `Corrected` or a `Split`.
         tolerance: the splitting error that "corrected" holds, and that a `Split` is warned above.
         estimate: estimate the error. A basis with a tolerance always does.
-        accurate_from: the time from which the basis's tolerance holds. By default that is the end
-            or, with probes, a hundredth of it.
+        accurate_from: from this time on, the basis's tolerance also holds against the energy of u
+            at each time. By default that is the end or, with probes, a hundredth of it.
         placement: where the coarse system lives: "whole" on every rank, "blocks" on different
             ranks, "rows" spread over all, or "auto".
-        petsc_options: a dict or a string, with the prefixes `coarse_`, `split_`, `basis_` and
-            `stability_`. An option with no prefix goes to every solver of its kind.
+        petsc_options: a dict or a string, with the prefixes `fine_`, `coarse_`, `split_`,
+            `basis_` and `stability_`. An option with no prefix applies to all solvers of its kind.
     """
     return solve_scenarios(
         problem, basis, [Scenario("")], end=end, step=step, scheme=scheme, tolerance=tolerance,
@@ -68,8 +68,7 @@ def solve_scenarios(
     With `fields` off, only histories are computed. Other arguments are as in `solve`. Collective.
     """
     if basis is None:
-        check_scheme(scheme, None)
-        basis = build_basis(problem, end=TimeGrid(end, step).end, petsc_options=petsc_options)
+        basis = build_basis(problem, method="auto", end=TimeGrid(end, step).end)
     run = Run(
         problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
         scenarios=scenarios, accurate_from=accurate_from, placement=placement,

@@ -60,7 +60,7 @@ class Solver(Operator):
     """A KSP, set up once. A solve that fails raises. Every method is collective.
 
     With `fields`, its preconditioner is a fieldsplit over those index sets. `approximate` says
-    that one application of it is what is wanted.
+    that a rough solution is what is wanted. The preconditioner is built from `simpler`, if given.
     """
 
     def __init__(
@@ -71,12 +71,15 @@ class Solver(Operator):
         options: Options,
         fields: list[PETSc.IS] | None = None,
         approximate: bool = False,
+        simpler: PETSc.Mat | None = None,
     ):
         super().__init__(matrix)
         self.prefix, self._unchecked = prefix, not approximate
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(matrix, simpler)
+        # A guess can be far larger than the solution, which PETSc would take for divergence.
+        self.ksp.setTolerances(divtol=1e300)
         with scoped_options(prefix, defaults, options):
             self.ksp.setFromOptions()
             if fields and self.ksp.pc.type == "fieldsplit":
@@ -84,24 +87,31 @@ class Solver(Operator):
             # Nested solvers read their options only when they are set up.
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
-        self._iterates = self.ksp.type != "preonly"
-        self.ksp.setInitialGuessNonzero(self._iterates)
+        self.iterates = self.ksp.type != "preonly"
+        #: Of all solves so far.
+        self.iterations = 0
 
     def __call__(self, rows: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        if len(rows) > 1 and self.matrix.type == "seqdense" and not self._iterates:
+        if len(rows) > 1 and not self.iterates and self.ksp.pc.type in _DIRECT:
             result = self._block_solve(rows)
-        elif self._iterates:
-            result = self._each(
-                self._solve, rows, np.zeros(rows.shape) if guess is None else guess.copy()
-            )
+        elif self.iterates:
+            self.ksp.setInitialGuessNonzero(guess is not None)
+            result = self._each(self._solve, rows, None if guess is None else guess.copy())
         else:
             result = self._each(self._solve, rows)
         if self._unchecked:
             self._check_once(rows, result)
         return result
 
+    def precondition(self, rows: np.ndarray) -> np.ndarray:
+        return self._each(self.ksp.pc.apply, rows)
+
     def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self.ksp.solve(right, solution)
+        self.iterations += self.ksp.getIterationNumber()
+        self._check_reason()
+
+    def _check_reason(self) -> None:
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise RunError(
                 f"The linear solver {self.prefix!r} did not converge: {_REASONS[reason]} after "
@@ -110,13 +120,15 @@ class Solver(Operator):
 
     def _block_solve(self, rows: np.ndarray) -> np.ndarray:
         result = np.empty(rows.shape)
+        sizes = self.matrix.sizes[0], (None, len(rows))
         right, solution = (
-            PETSc.Mat().createDense(a.shape[::-1], array=a.ravel(), comm=PETSc.COMM_SELF)
+            PETSc.Mat().createDense(sizes, array=a.ravel(), comm=self.matrix.comm)
             for a in (np.ascontiguousarray(rows), result)
         )
         self.ksp.matSolve(right, solution)
         right.destroy()
         solution.destroy()
+        self._check_reason()
         return result
 
     def _check_once(self, rows: np.ndarray, result: np.ndarray) -> None:

@@ -1,11 +1,13 @@
 """March a system through a time grid, and stop if it grows without cause."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import InputError, RunError
+from ..fine.terms import Terms
 from .grid import TimeGrid
+from .fine_system import FineSystem
 from .schemes import Corrected, Scheme, Split
 from .stability import check_stability
 from .steppers import CorrectedStep, SplitStep, Unsplit
@@ -23,28 +25,29 @@ class March:
     state's projection, for its first δ⁻: it solves C Z⁰ = `initial`. Methods are collective.
 
     Args:
-        shapes, coefficients: the load at a level is `coefficients(level) @ shapes`.
+        loads: their sum is the load. A split scheme takes them joined into one.
     """
 
     def __init__(
         self,
-        system: System,
+        system: System | FineSystem,
         grid: TimeGrid,
         scheme: Scheme,
-        shapes: np.ndarray,
-        coefficients: Callable[[int], np.ndarray],
+        loads: Sequence[Terms],
         initial: np.ndarray,
         tolerance: float,
     ):
         self.system, self.grid, self.scheme = system, grid, scheme
-        self.shapes, self.coefficients, self.initial = shapes, coefficients, initial
+        self.loads, self.initial = loads, initial
         self.level, self.z, self.last = 0, np.zeros(initial.shape), np.zeros(initial.shape)
         steps = min(scheme.startup, grid.steps) if isinstance(scheme, Split) else grid.steps
         self.stepper: Callable[..., np.ndarray] = Unsplit(system, grid, steps)
         self._split_levels = range(0)
         if isinstance(scheme, Corrected):
+            assert isinstance(system, System)
             self.stepper = CorrectedStep(system, scheme, grid, tolerance)
         elif isinstance(scheme, Split) and not grid.steady:
+            assert isinstance(system, System)
             if system.varying:
                 raise InputError(
                     "A plain split scheme needs constant matrices, but a transfer varies in time. "
@@ -61,16 +64,26 @@ class March:
     def step(self) -> None:
         level = self.level + 1
         self.system.move_to(level)
-        load = self.coefficients(level) @ self.shapes
-        residual = (load - self.system.stiffness(self.z)) * self.grid.lengths[level]
+        residual = self._residual(level)
         if level in self._split_levels:
             split = self._split or self._start_splitting()
             self.last = split(level, self.z, residual, self.last)
         else:
             self.last = self.stepper(level, self.z, residual, self.last)
         self.z, self.level = self.z + self.last, level
+        if self.grid.steady and isinstance(self.system, FineSystem):
+            # The residual is exact at any contrast and the solver is not, so refine once.
+            self.z = self.z + self.stepper(level, self.z, self._residual(level), 0 * self.last)
         if level % _WATCH_EVERY == 0:
             self.watch()
+
+    def _residual(self, level: int) -> np.ndarray:
+        """τ (f − B Z), with the load of `level`."""
+        residual = -self.system.stiffness(self.z)
+        for terms in self.loads:
+            if terms.weights[level].any():
+                residual += terms.at(level).T
+        return residual * self.grid.lengths[level]
 
     def watch(self) -> None:
         """Raise if the state is not finite, or has outgrown its data."""
@@ -78,7 +91,8 @@ class March:
         if self._split is not None and self.level in self._split_levels:
             # Backward Euler keeps ‖δⁿ⁺¹‖_K ≤ ‖δⁿ‖_K + τ ‖fⁿ⁺¹ − fⁿ‖_K⁻¹.
             levels = range(max(self.watched, 2), self.level + 1)
-            changes = np.diff([self.coefficients(level) for level in levels], axis=0)
+            [load] = self.loads
+            changes = np.diff([load.coefficients(load.weights[level]) for level in levels], axis=0)
             self.explained = self.explained + abs(changes).sum(axis=0) @ self._shape_norms
             if not (self._norm(self.last) <= _GROWTH_ALLOWED * self.explained).all():
                 raise RunError(
@@ -98,16 +112,17 @@ class March:
     def _start_splitting(self) -> SplitStep:
         system, step, unsplit = self.system, self.grid.lengths[0], self.stepper
         assert isinstance(unsplit, Unsplit) and isinstance(self.scheme, Split)
+        assert isinstance(system, System)
         inverse = unsplit.solver(1)
-        self._shape_norms = step * np.sqrt(abs(system.dot(self.shapes, inverse(self.shapes))))
+        shapes = self.loads[0].shapes.T
+        self._shape_norms = step * np.sqrt(abs(system.dot(shapes, inverse(shapes))))
         if self.level == self.scheme.startup:
             # Splitting can spread an increment over functions that cancelled in it.
             diagonal = inverse.matrix.getDiagonal().array.copy()
-            load = self.coefficients(self.level + 1) @ self.shapes
-            coming = inverse(step * (load - system.stiffness(self.z)))
+            coming = inverse(self._residual(self.level + 1))
             if self.level == 1 and system.dot(self.initial, self.initial).any():
                 # The trace of B settles Z⁰ where the storage is zero.
-                self.last = self.z - system.solver(1, 1e-11 * step, False)(self.initial)
+                self.last = self.z - system.solver(1, 1e-11 * step, 1)(self.initial)
             parts = abs(self.last) + abs(coming) + 1e-9 * abs(self.z)
             self.explained = np.sqrt(system.dot(parts, diagonal * parts))
         del inverse

@@ -6,13 +6,13 @@ With δ⁺ = Zⁿ⁺¹ − Zⁿ, δ⁻ = Zⁿ − Zⁿ⁻¹ and r = τ (fⁿ⁺�
 import numpy as np
 
 from ..errors import RunError
+from .fine_system import FineSystem
 from .grid import TimeGrid
 from .linear import Operator, Solver, free_dropped
 from .schemes import Corrected, Split
 from .system import System, block_nest
 
 _MOST_ITERATIONS = 5000
-_FEW_STEPS = 30
 
 
 class Unsplit:
@@ -21,7 +21,7 @@ class Unsplit:
     `steps` says how many it is likely to take.
     """
 
-    def __init__(self, system: System, grid: TimeGrid, steps: int):
+    def __init__(self, system: System | FineSystem, grid: TimeGrid, steps: int):
         self.system, self.grid, self.steps = system, grid, steps
         self._key: tuple[float, ...] = ()
         self._solver: Solver | None = None
@@ -32,8 +32,8 @@ class Unsplit:
             self.release()
             # Only a factor that many steps use is worth making quick to apply.
             typical = self.grid.stencil[min(2, self.steps), 0], self.grid.lengths[0]
-            many = key == typical and self.steps > _FEW_STEPS
-            self._key, self._solver = key, self.system.solver(key[0], key[1], many)
+            solves = self.steps if key == typical else 1
+            self._key, self._solver = key, self.system.solver(key[0], key[1], solves)
         return self._solver
 
     def release(self) -> None:

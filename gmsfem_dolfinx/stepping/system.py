@@ -16,6 +16,7 @@ type Method = Callable[[PETSc.Mat, bool], dict[str, Any]]
 # Basis functions can be dependent. Schemes solve for increments, so this excess on the diagonal
 # of a factored matrix changes no steady state, and any other by less than rounding does.
 _EXCESS = 1e-13
+_FEW_STEPS = 30
 
 
 def block_of(modes: np.ndarray, blocks: Sequence[int]) -> np.ndarray:
@@ -53,7 +54,6 @@ class System:
     """C and B. Every method is collective on their communicator.
 
     Args:
-        prefix: of the PETSc options for the unsplit solver.
         method: chooses the default solver of the whole, or of a block.
         modes: for each local row, its place in its neighborhood; blocks are ranges of these.
         varying: matrices that are added to B, each with its weight at every time level.
@@ -63,13 +63,12 @@ class System:
         self,
         C: PETSc.Mat,
         B: PETSc.Mat,
-        prefix: str,
         method: Method,
-        options: Options = None,
-        modes: np.ndarray | None = None,
+        options: Options,
+        modes: np.ndarray,
         varying: Sequence[tuple[PETSc.Mat, np.ndarray]] = (),
     ):
-        self.C, self.B, self.prefix, self.options, self.modes = C, B, prefix, options, modes
+        self.C, self.B, self.options, self.modes = C, B, options, modes
         self.method, self.varying = method, varying
         self._fixed_part = B.copy() if varying else B
         #: The weights that B now has.
@@ -98,21 +97,20 @@ class System:
         matrix = self.C.copy()
         matrix.scale(c)
         matrix.axpy(b, self.B, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        if factored and self.modes is not None:
+        if factored:
             diagonal = matrix.getDiagonal()
             diagonal.scale(1 + _EXCESS)
             matrix.setDiagonal(diagonal)
         return matrix
 
-    def solver(self, c: float, b: float, many_steps: bool) -> Solver:
-        """The inverse of c C + b B."""
+    def solver(self, c: float, b: float, solves: int) -> Solver:
+        """The inverse of c C + b B, for about so many solves."""
         matrix = self.combination(c, b, factored=True)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        defaults = method_options(self.prefix, self.method(matrix, many_steps), self.options)
-        return Solver(matrix, self.prefix, defaults, self.options)
+        defaults = method_options("coarse_", self.method(matrix, solves > _FEW_STEPS), self.options)
+        return Solver(matrix, "coarse_", defaults, self.options)
 
     def fields(self, blocks: Sequence[int]) -> list[PETSc.IS]:
-        assert self.modes is not None
         return block_rows(self.C, self.modes, blocks)
 
     def block_solver(

@@ -1,0 +1,253 @@
+"""Sum element matrices into sparse rows, and multiply by them."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel.exchange import Route, Window
+from ..problem.geometry import Geometry
+from .elements import CELLS, MATRIX, TEMPLATES, Elements
+
+_STARTS, _INDICES, _VALUES = "i8[::1]", "i4[::1]", "f8[::1]"
+
+
+@numba.njit(f"Tuple(({_STARTS},{_STARTS}))({CELLS},i8)", cache=True)
+def _incidence(cells: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the first `rows` nodes, its places in the flattened `cells`."""
+    flat, starts = cells.reshape(-1), np.zeros(rows + 1, np.int64)
+    for node in flat:
+        if node < rows:
+            starts[node + 1] += 1
+    for row in range(rows):
+        starts[row + 1] += starts[row]
+    cursor, places = starts.copy(), np.empty(starts[-1], np.int64)
+    for place, node in enumerate(flat):
+        if node < rows:
+            # Three bits hold the vertex, which spares the readers a division.
+            places[cursor[node]] = (place // cells.shape[1]) << 3 | place % cells.shape[1]
+            cursor[node] += 1
+    return starts, places
+
+
+@numba.njit(f"Tuple(({_STARTS},{_INDICES}))({CELLS},{_STARTS},{_STARTS},b1[:,::1],i8)", cache=True)
+def _pattern(
+    cells: np.ndarray, first: np.ndarray, places: np.ndarray, coupled: np.ndarray, nodes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and columns of the rows. Each row begins with its diagonal entry."""
+    rows, count = len(first) - 1, 0
+    starts, seen = np.zeros(rows + 1, np.int64), np.full(nodes, -1, np.int32)
+    # Pages of this generous array that stay untouched take no memory.
+    columns = np.empty(rows + len(places) * cells.shape[1], np.int32)
+    for row in range(rows):
+        columns[count], seen[row] = row, row
+        count += 1
+        for place in places[first[row] : first[row + 1]]:
+            for j in range(cells.shape[1]):
+                node = cells[place >> 3, j]
+                if coupled[place & 7, j] and seen[node] != row:
+                    columns[count], seen[node] = node, row
+                    count += 1
+        starts[row + 1] = count
+    return starts, columns[:count]
+
+
+@numba.njit(
+    f"{_VALUES}({MATRIX},{TEMPLATES},{CELLS},{_STARTS},{_STARTS},{_STARTS},{_INDICES},i8)",
+    cache=True,
+)
+def _entries(
+    weights: np.ndarray,
+    templates: np.ndarray,
+    cells: np.ndarray,
+    first: np.ndarray,
+    places: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    nodes: int,
+) -> np.ndarray:
+    size, data, row_values = cells.shape[1], np.empty(len(columns)), np.zeros(nodes)
+    for row in range(len(first) - 1):
+        for place in places[first[row] : first[row + 1]]:
+            cell, i = place >> 3, place & 7
+            for j in range(size):
+                value = 0.0 if len(templates) else weights[cell, i * size + j]
+                for k in range(len(templates)):
+                    value += weights[cell, k] * templates[k, i, j]
+                row_values[np.uint32(cells[cell, j])] += value
+        for entry in range(starts[row], starts[row + 1]):
+            column = np.uint32(columns[entry])
+            data[entry], row_values[column] = row_values[column], 0.0
+    return data
+
+
+@numba.njit(
+    f"void({_STARTS},{_INDICES},{_VALUES},{_VALUES},f8[:,:],f8[:,:],{MATRIX})",
+    cache=True,
+    fastmath={"contract"},
+)
+def _multiply(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    data: np.ndarray,
+    sums: np.ndarray,
+    owned: np.ndarray,
+    foreign: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """result[k, i] = Σ_j a_ij (x_jk − x_ik) + sums_i x_ik, four columns at a time if it can."""
+    rows, count, done = len(owned), owned.shape[1], 0
+    if count >= 4:
+        x = np.empty((rows + len(foreign), 4))
+        while done + 4 <= count:
+            for row in range(len(x)):
+                for k in range(4):
+                    x[row, k] = (
+                        owned[row, done + k] if row < rows else foreign[row - rows, done + k]
+                    )
+            for row in range(rows):
+                a, b, c, d = x[row, 0], x[row, 1], x[row, 2], x[row, 3]
+                p, q, r, s = sums[row] * a, sums[row] * b, sums[row] * c, sums[row] * d
+                for entry in range(np.uint64(starts[row] + 1), np.uint64(starts[row + 1])):
+                    j, value = np.uint32(columns[entry]), data[entry]
+                    p += value * (x[j, 0] - a)
+                    q += value * (x[j, 1] - b)
+                    r += value * (x[j, 2] - c)
+                    s += value * (x[j, 3] - d)
+                result[done, row], result[done + 1, row] = p, q
+                result[done + 2, row], result[done + 3, row] = r, s
+            done += 4
+    y = np.empty(rows + len(foreign))
+    for k in range(done, count):
+        for row in range(len(y)):
+            y[row] = owned[row, k] if row < rows else foreign[row - rows, k]
+        for row in range(rows):
+            total = sums[row] * y[row]
+            for entry in range(np.uint64(starts[row] + 1), np.uint64(starts[row + 1])):
+                total += data[entry] * (y[np.uint32(columns[entry])] - y[row])
+            result[k, row] = total
+
+
+@numba.njit(
+    f"Tuple(({_STARTS},{_STARTS},{_VALUES}))({_STARTS},{_INDICES},{_VALUES},{_VALUES},{_STARTS},i8)",
+    cache=True,
+)
+def _free_rows(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    data: np.ndarray,
+    sums: np.ndarray,
+    number: np.ndarray,
+    first: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sorted CSR rows in global numbers. A node whose `number` is −1 gets a row of the identity."""
+    ends, count = np.zeros(len(starts), np.int64), 0
+    numbers, values = np.empty(len(columns), np.int64), np.empty(len(columns))
+    for row in range(len(starts) - 1):
+        numbers[count], values[count] = first + row, 1.0
+        count += 1
+        if number[row] >= 0:
+            values[count - 1] = sums[row] - data[starts[row] + 1 : starts[row + 1]].sum()
+            for entry in range(starts[row] + 1, starts[row + 1]):
+                column, place = number[columns[entry]], count
+                if column >= 0:
+                    while place > ends[row] and numbers[place - 1] > column:
+                        numbers[place], values[place] = numbers[place - 1], values[place - 1]
+                        place -= 1
+                    numbers[place], values[place] = column, data[entry]
+                    count += 1
+        ends[row + 1] = count
+    return ends, numbers[:count], values[:count]
+
+
+class Pattern:
+    """Where the rows of this rank's owned nodes have entries. Every method is collective.
+
+    A rank borrows the neighbors' cells that touch its nodes, so that its rows are complete.
+    `coupled` says which vertices of a cell share an entry; by default all do.
+    """
+
+    def __init__(self, geometry: Geometry, cells: np.ndarray, coupled: np.ndarray | None = None):
+        self.comm, self.owned = comm, owned = geometry.comm, geometry.owned
+        ends = np.cumsum(comm.allgather(owned))
+        self.first = int(ends[comm.rank]) - owned
+        touching, vertex = np.nonzero(cells >= owned)
+        owners = np.searchsorted(ends, geometry.dofs[cells[touching, vertex]], side="right")
+        self._lent, ranks = np.divmod(np.unique(touching * comm.size + owners), comm.size)
+        self._route = Route(comm, ranks)
+        borrowed = self._route.send(geometry.dofs[cells[self._lent]])
+        everyone = np.unique(np.concatenate([geometry.dofs[owned:], borrowed.ravel()]))
+        self._foreign = everyone[(everyone < self.first) | (everyone >= self.first + owned)]
+        self._window = Window(comm, owned, self._foreign)
+        self._cells = cells
+        if comm.size > 1:
+            self._cells = np.vstack([self._local(geometry.dofs)[cells], self._local(borrowed)])
+        self._nodes = owned + len(self._foreign)
+        if coupled is None:
+            coupled = np.ones((cells.shape[1],) * 2, bool)
+        self._incidence = _incidence(self._cells, owned)
+        self.starts, self.columns = _pattern(self._cells, *self._incidence, coupled, self._nodes)
+
+    def _local(self, dofs: np.ndarray) -> np.ndarray:
+        is_mine = (dofs >= self.first) & (dofs < self.first + self.owned)
+        foreign = self.owned + np.searchsorted(self._foreign, dofs)
+        return np.where(is_mine, dofs - self.first, foreign).astype(np.int32)
+
+    def assemble(self, elements: Elements, ignores_constants: bool = False) -> "SparseMatrix":
+        """The sum of the cells' matrices. Its row sums are exactly 0 if it `ignores_constants`."""
+        weights = elements.weights
+        if self.comm.size > 1:
+            weights = np.vstack([weights, self._route.send(weights[self._lent])])
+        data = _entries(
+            weights, elements.templates, self._cells, *self._incidence,
+            self.starts, self.columns, self._nodes,
+        )  # fmt: skip
+        if ignores_constants or not self.owned:
+            return SparseMatrix(self, data, np.zeros(self.owned))
+        return SparseMatrix(self, data, np.add.reduceat(data, self.starts[:-1]))
+
+    def foreign(self, values: np.ndarray) -> np.ndarray:
+        """The rows of a fine vector that this rank's rows reach, but that it does not own."""
+        return values[:0] if self.comm.size == 1 else self._window.read(values)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """A fine matrix, kept as its entries beside the diagonal and its row sums.
+
+    Products use differences of neighboring values. So a stiff region that floats at some level
+    leaks nothing through rounding, however high the contrast.
+    """
+
+    pattern: Pattern
+    data: np.ndarray
+    sums: np.ndarray
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with each column. Collective."""
+        pattern, result = self.pattern, np.empty(vectors.shape[::-1])
+        foreign = pattern.foreign(vectors)
+        _multiply(pattern.starts, pattern.columns, self.data, self.sums, vectors, foreign, result)
+        return result.T
+
+    def plus(self, factor: float, other: "SparseMatrix") -> "SparseMatrix":
+        data = factor * other.data
+        data += self.data
+        return SparseMatrix(self.pattern, data, self.sums + factor * other.sums)
+
+    def plus_diagonal(self, diagonal: np.ndarray) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, self.data, self.sums + diagonal)
+
+    def to_petsc(self, free: np.ndarray) -> PETSc.Mat:
+        """For PETSc, with rows and columns of the identity at nodes not `free`. Collective."""
+        pattern = self.pattern
+        number = np.where(free, pattern.first + np.arange(pattern.owned), -1)
+        number = np.concatenate([number, pattern.foreign(number)])
+        starts, columns, values = _free_rows(
+            pattern.starts, pattern.columns, self.data, self.sums, number, pattern.first
+        )
+        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
+        matrix = PETSc.Mat().createAIJ(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
