@@ -19,12 +19,11 @@ from ..stepping.grid import TimeGrid
 from ..stepping.linear import Solver
 from .span import unit_directions
 
-import os
-
-ENV = lambda n, d: float(os.environ.get(n, d))
-
 # Random sums beyond the number of directions that are expected.
-_SPARE = 3
+_SPARE = 2
+# The share of the residual that a round leaves for later. A multigrid cycle shows its true size,
+# so there more can wait; the weights that stand in for it with a direct solver are less sure.
+_CUTOFF, _ROUGH_CUTOFF = 0.05, 0.2
 # More directions than this in one round would hold too many fine vectors at once.
 MOST_DIRECTIONS = 160
 # Multigrid that needs more iterations than this has met a medium that it cannot handle.
@@ -33,7 +32,7 @@ _MOST_ITERATIONS = 400
 
 def run_shift(grid: TimeGrid) -> float:
     """s = 2 / √(τT), midway between the fastest and the slowest rate that the run resolves."""
-    return 0.0 if grid.steady else float(ENV("SH", 2) / np.sqrt(grid.lengths[1] * grid.times[-1]))
+    return 0.0 if grid.steady else float(2 / np.sqrt(grid.lengths[1] * grid.times[-1]))
 
 
 class ShiftedSolver:
@@ -44,9 +43,9 @@ class ShiftedSolver:
     """
 
     def __init__(
-        self, system: FineSystem, grid: TimeGrid, kind: SolverKind, fallback: SolverKind | None
+        self, system: FineSystem, shift: float, kind: SolverKind, fallback: SolverKind | None
     ):
-        self.system, self.space, self.shift = system, system.space, run_shift(grid)
+        self.system, self.space, self.shift = system, system.space, shift
         self.kind, self._fallback = kind, fallback
         named = {name for name in parse_options(system.options) if name.startswith("fine_")}
         self._is_ours = not any(
@@ -112,35 +111,32 @@ class Directions:
     def __init__(self, solver: ShiftedSolver, samples: int, expected: int):
         self.solver, self.comm, self.expected = solver, solver.space.comm, expected
         self._samples = samples
-        # One level's residual is about this share of a sum over them all, and must not be missed.
-        self._cutoff = float(np.clip(ENV("CUT", 1) * samples**-0.5, 0.005, ENV("CMAX", 0.1)))
 
     def loads(self, sums: Callable[[int], np.ndarray]) -> np.ndarray:
         """The leading directions of the residual, of which `sums(n)` makes n new random sums."""
-        most = min(MOST_DIRECTIONS, self._samples + _SPARE)
-        block = sums(min(self.expected + _SPARE, most))
+        iterates, most = self.solver.iterates, min(MOST_DIRECTIONS, self._samples + _SPARE)
+        block = rough = np.empty((self.solver.space.owned, 0))
         while True:
-            grams = []
-            for weight in self.solver.weights:
-                scaled = block * weight[:, None]
-                grams.append(inner(self.comm, scaled, scaled))
-            chosen = _leading(grams, self._cutoff)
             count = block.shape[1]
-            if chosen.shape[1] + 2 + count // 16 <= count or count == most:
+            new = sums(min(count or self.expected + _SPARE, most - count))
+            block = np.vstack([block.T, new.T]).T if count else new
+            if iterates:
+                # One cycle of multigrid shows what a whole solve would make of each load.
+                rough = np.vstack([rough.T, self.solver.roughly(new).T]).T
+                grams = [inner(self.comm, rough, other) for other in (block, rough)]
+            else:
+                scaled = (block * weight[:, None] for weight in self.solver.weights)
+                grams = [inner(self.comm, one, one) for one in scaled]
+            cutoff = _ROUGH_CUTOFF if iterates else _CUTOFF
+            chosen, count = _leading(grams, cutoff), block.shape[1]
+            if chosen.shape[1] + 1 + count // 16 <= count or count == most:
                 self.expected = chosen.shape[1] + count // 12
                 return (chosen.T @ block.T).T
-            block = np.vstack([block.T, sums(min(count, most - count)).T]).T
 
     def functions(self, loads: np.ndarray, accuracy: float) -> np.ndarray:
         """K⁻¹ · loads, scaled and combined to be about orthonormal in K."""
-        solver = self.solver
-        if loads.shape[1] > 1 and solver.iterates:
-            # One cycle of multigrid shows which loads are worth a whole solve.
-            rough = solver.roughly(loads)
-            grams = [inner(self.comm, rough, other) for other in (loads, rough)]
-            loads = (_leading(grams, ENV("CIT", 3) * self._cutoff).T @ loads.T).T
         if not loads.shape[1]:
             return loads
-        solved = solver(loads, accuracy)
+        solved = self.solver(loads, accuracy)
         gram = inner(self.comm, solved, loads)
         return (unit_directions(gram, np.diagonal(gram)).T @ solved.T).T

@@ -7,13 +7,13 @@ estimate is that change alone: the error of the solution a few rounds earlier, a
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..parallel.collective import progress
-from .directions import ENV, MOST_DIRECTIONS, ShiftedSolver
-from .norms import Errors, Meter, Scales
+from .directions import MOST_DIRECTIONS, ShiftedSolver
+from .norms import INFLOW, Errors, Meter, Scales
 from .trajectory import Trajectory
 
 _MOST_ROUNDS = 300
@@ -21,6 +21,10 @@ _MOST_ROUNDS = 300
 _SETTLED, _NEGLIGIBLE = 0.15, 1e-6
 # Rounding in the solves leaves about this much, and no estimate claims less.
 _ROUNDING = 1e-9
+# The change over too few rounds is scaled up to the full number, and by this factor besides.
+_HASTE = 2.0
+# The share of the error that a rough solve may leave. More would cost more rounds than it saves.
+_ACCURACY = 1e-6, 0.03
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,23 @@ class Assessment:
     @classmethod
     def exact(cls, levels: int, nodes: int, scenarios: int) -> "Assessment":
         """Of the fine solve itself."""
-        errors = Errors(*np.zeros((4, scenarios)), then=np.zeros((levels, scenarios)))
+        zero = np.zeros(scenarios)
+        errors = Errors(zero, zero, zero, zero, np.zeros((levels, scenarios)))
         nothing = np.broadcast_to(0.0, (nodes, scenarios))
         return cls(errors, errors, None, nothing, nothing)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of a reduction after a round. Its two figures are in energy, against u's peak."""
+
+    #: The coefficients some rounds ago.
+    earlier: np.ndarray
+    #: The change since then, times this, bounds the error that is left.
+    factor: float
+    #: That bound, and the change since the start.
+    left: np.ndarray
+    gained: np.ndarray
 
 
 class Refinement:
@@ -61,11 +79,8 @@ class Refinement:
     ):
         self.meter, self.reduction, self.solver = meter, meter.reduction, solver
         self.tolerance, self.first_level, self.may_add = tolerance, first_level, may_add
-        self._start = self._earlier = self.reduction.y
-
-    def needed_functions(self) -> np.ndarray:
-        """The functions without those of the last rounds, which only confirmed the estimate."""
-        return self.reduction.span.functions[:, : self._earlier.shape[2]]
+        self._start = self.reduction.y
+        self._latest: Progress | None = None
 
     def estimate(self, split: np.ndarray | None = None) -> Assessment:
         """The error of the reduction's run, or of the run whose states are lower by `split`.
@@ -73,112 +88,107 @@ class Refinement:
         If it is over the tolerance, the rounds go on until their functions can mend it.
         """
         tolerance = self.tolerance or np.inf
-        floor = max(_NEGLIGIBLE, 0.01 * (self.tolerance or 0.0))
-        for change, rough, rough_error in self._rounds():
-            if (rough > np.maximum(_SETTLED * np.minimum(rough_error, 1), floor)).any():
+        floor = min(max(_NEGLIGIBLE, 0.01 * (self.tolerance or 0.0)), 0.1 * tolerance)
+        for now in self._rounds():
+            if (now.left > np.maximum(_SETTLED * np.minimum(now.gained, 1), floor)).any():
                 continue
             scales = self.meter.scales()
-            error = self._promised(self.reduction.since(self._start), scales)
-            allowed = np.maximum(_SETTLED * np.minimum(error, 1), min(floor, 0.1 * tolerance))
+            found, left = self._assessment(self._start, None, scales)
+            error, unknown = (e.promised(self.first_level) for e in (found.total, left))
+            allowed = np.maximum(_SETTLED * np.minimum(error, 1), floor)
             # No inflow is reported, so it only has to be known against the tolerance.
-            allowed[3] = np.maximum(allowed[3], 0.1 * tolerance)
-            if (error + allowed > tolerance).any():
+            allowed[INFLOW] = np.maximum(allowed[INFLOW], 0.1 * tolerance)
+            if (error > tolerance).any():
                 allowed = np.minimum(allowed, 0.3 * tolerance)
-            if (self._promised(change, scales) <= allowed).all():
-                break
-        return self._assessment(self._start, split)
+            if (unknown <= np.maximum(allowed, _ROUNDING)).all():
+                return found if split is None else self._assessment(self._start, split, scales)[0]
+        return self._assessment(self._start, split, self.meter.scales())[0]
+
+    def needed_functions(self) -> np.ndarray:
+        """The functions without those of the last rounds, which only confirmed the estimate."""
+        count = self._latest.earlier.shape[2] if self._latest else 0
+        return self.reduction.span.functions[:, : count or None]
 
     def meet_tolerance(self) -> tuple[Assessment, bool]:
-        """The assessment, and whether the functions at the start are enough without the new ones."""
+        """The assessment, and whether the functions at the start are enough without new ones."""
         assert self.tolerance is not None
-        for change, rough, rough_error in self._rounds():
-            if (rough > self.tolerance).any():
+        for now in self._rounds():
+            if (now.left > self.tolerance).any():
                 continue
             scales = self.meter.scales()
-            if (rough + rough_error <= self.tolerance).all() and self._start.size:
-                found = self._assessment(self._start, None, scales)
+            if (now.left + now.gained <= self.tolerance).all():
+                found = self._assessment(self._start, None, scales)[0]
                 if self._meets(found):
                     return found, True
-            if self._meets(found := self._assessment(None, None, scales)):
+            if now.factor == 1 and self._meets(found := self._assessment(None, None, scales)[0]):
                 return found, False
-        return self._assessment(None, None), False
+        return self._assessment(None, None, self.meter.scales())[0], False
 
     def _meets(self, found: Assessment) -> bool:
         assert self.tolerance is not None
         worst = found.total.promised(self.first_level).max()
-        return bool(worst <= max(self.tolerance, 2 * _ROUNDING))
+        return bool(worst <= max(self.tolerance, 3 * _ROUNDING))
 
-    def _promised(self, error: Trajectory, scales: tuple[Scales, np.ndarray]) -> np.ndarray:
-        return self.meter.errors(error, *scales).promised(self.first_level)
-
-    def _window(self) -> float:
+    def _window(self) -> int:
         """The rounds over which the change is taken: enough to halve the error at the least.
 
-        A round shrinks it by exp(−2 √(sτ)) at the worst. Rough solves need one round more.
+        A round shrinks it by exp(−2 √(sτ)) in the fastest modes, and likewise in the slowest. Rough
+        solves can stall, which looks like convergence, so they get one round more.
         """
-        grid = self.reduction.grid
-        rate = 1.0 if grid.steady else math.sqrt(self.solver.shift * grid.lengths[1])
-        return max(ENV("W", 2), math.ceil(ENV("WR", 0.5) / rate)) + self.solver.iterates * ENV(
-            "WI", 1
-        )
+        grid, shift, rate = self.reduction.grid, self.solver.shift, 1.0
+        if not grid.steady:
+            rate = min(math.sqrt(shift * grid.lengths[1]), 2 / math.sqrt(shift * grid.times[-1]))
+        return max(2, math.ceil(0.5 / rate)) + self.solver.iterates
 
-    def _rounds(self) -> Iterator[tuple[Trajectory, np.ndarray, np.ndarray]]:
-        """After each round, once there are enough: the change over the window.
-
-        With it come two figures that are cheap to find: that change in energy, and the whole
-        correction in energy, both relative to the solution's peak.
-        """
+    def _rounds(self) -> Iterator[Progress]:
         reduction, meter = self.reduction, self.meter
-        earlier, credit, latest = [(0.0, reduction.y)], 0.0, 1.0
-        goal = self.tolerance or 0.02
+        history, credit, change = [(0.0, reduction.y)], 0.0, 1.0
         for done in range(_MOST_ROUNDS):
             loads = reduction.residual_directions()
             if not self.may_add(loads.shape[1], reduction.y.shape[2]):
                 return
             progress.get()("Global functions", done, done + 3)
             # A solve that changes the solution little need not be exact.
-            reduction.grow(
-                loads, float(np.clip(ENV("ACC", 0.3) * goal / latest, 1e-6, ENV("AMAX", 0.1)))
-            )
+            accuracy = 0.1 * (self.tolerance or 0.02) / max(change, 1e-300)
+            reduction.grow(loads, float(np.clip(accuracy, *_ACCURACY)))
             # A round that could not take all directions counts for less.
-            credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 1 / 3
-            peak = meter.peak_energy()
-            latest = max(float((meter.worst_energy(earlier[-1][1]) / peak).max()), 1e-300)
-            earlier.append((credit, reduction.y))
-            while credit - earlier[1][0] >= self._window() - 1e-9:
-                del earlier[0]
-            self._earlier = earlier[0][1]
-            if ENV("DBG", 0):
-                print(
-                    done,
-                    loads.shape[1],
-                    reduction.y.shape[2],
-                    latest,
-                    self.solver._solver.iterations,
-                )
-            if credit - earlier[0][0] >= self._window() - 1e-9:
-                rough = (meter.worst_energy(y) / peak for y in (self._earlier, self._start))
-                yield reduction.since(self._earlier), *rough
+            credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 0.25
+            history.append((credit, reduction.y))
+            while credit - history[1][0] >= self._window():
+                del history[0]
+            covered = (credit - history[0][0]) / self._window()
+            factor, peak = 1.0 if covered >= 1 else _HASTE / covered, meter.peak_energy()
+            wanted = history[-2][1], history[0][1], self._start
+            changes = {id(y): y for y in wanted}
+            changes = {key: meter.worst_energy(y) / peak for key, y in changes.items()}
+            last, recent, gained = (changes[id(y)] for y in wanted)
+            change = float(last.max())
+            self._latest = Progress(history[0][1], factor, factor * recent, gained)
+            yield self._latest
 
     def _assessment(
-        self,
-        start: np.ndarray | None,
-        split: np.ndarray | None,
-        scales: tuple[Scales, np.ndarray] | None = None,
-    ) -> Assessment:
-        """Of the solution with the coefficients `start`; with None, of the present one."""
-        meter, reduction = self.meter, self.reduction
-        scales, error = scales or meter.scales(), reduction.since(self._earlier)
-        change, worst = meter.errors_and_map(error, *scales)
-        total = basis = change = change.at_least(_ROUNDING)
+        self, start: np.ndarray | None, split: np.ndarray | None, scales: tuple[Scales, np.ndarray]
+    ) -> tuple[Assessment, Errors]:
+        """Of the solution with the coefficients `start`, or with None of the present one.
+
+        With it comes the bound on the error that the present solution has left.
+        """
+        meter, reduction, now = self.meter, self.reduction, self._latest
+        error = reduction.since(now.earlier if now else self._start)
+        found, worst = meter.errors_and_map(error, *scales)
+        left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
+        # One norm's change can be small by chance.
+        left = replace(left, max=np.maximum(left.max, 0.1 * left.energy)).at_least(_ROUNDING)
+        total = basis = left
         if start is not None:
-            error = reduction.since(start)
-            found, worst = meter.errors_and_map(error, *scales)
-            total = basis = found + change
+            if now and start is not now.earlier:
+                error = reduction.since(start)
+                found, worst = meter.errors_and_map(error, *scales)
+            total = basis = found + left
         splitting = None
         if split is not None:
-            splitting = meter.errors(Trajectory(0 * error.a, split), *scales)
+            splitting = meter.errors_and_map(Trajectory(0 * error.a, split), *scales)[0]
             found, worst = meter.errors_and_map(Trajectory(error.a, split), *scales)
-            total = found + change
+            total = found + left
         last = np.full(reduction.scenarios, reduction.grid.steps)
-        return Assessment(total, basis, splitting, meter.fields(error, last), worst)
+        return Assessment(total, basis, splitting, meter.fields(error, last), worst), left

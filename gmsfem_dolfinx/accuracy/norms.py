@@ -21,6 +21,8 @@ DECAYED = 1e-3
 _ROUNDING = 1e-10
 # Inflows below this share of the flow within the domain are measured against that.
 _TRICKLE = 1e-3
+#: The rows of `Errors.promised` that are no norm of the whole run.
+INFLOW, THEN = 3, 4
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,13 @@ class Errors:
 
     def __add__(self, other: "Errors") -> "Errors":
         return Errors(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+    def times(self, energy: float, nodal: float) -> "Errors":
+        """Scaled by one factor in the norms of energy and the inflows, and by both in L2."""
+        l2 = self.l2 * max(energy, nodal)
+        return Errors(
+            energy * self.energy, l2, nodal * self.max, energy * self.inflow, energy * self.then
+        )
 
     def at_least(self, floor: float) -> "Errors":
         return Errors(*(np.maximum(values, floor) for values in vars(self).values()))
@@ -173,9 +182,6 @@ class Meter:
         scales = Scales.of(space, l2, energy, bounds, offset, self._start)
         return scales, scales.inflow(abs(inflow).max(axis=(0, 1), initial=0))
 
-    def errors(self, error: Trajectory, scales: Scales, flow: np.ndarray) -> Errors:
-        return self.errors_and_map(error, scales, flow)[0]
-
     def errors_and_map(
         self, error: Trajectory, scales: Scales, flow: np.ndarray
     ) -> tuple[Errors, np.ndarray]:
@@ -236,12 +242,12 @@ class Meter:
     def _at_peaks(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
         """X a at the nodes where a column of X peaks: its highest and lowest value, from level 1."""
         values, comm = self.span.values, self.space.comm
-        new, self._searched = values[self._active, self._searched :], self.span.count
-        for signed in (new, -new) if new.shape[1] else ():
-            mine = signed.max(axis=0, initial=-np.inf)
-            is_mine = mine == reduce_array(comm, mine, MPI.MAX)
-            if len(signed):
-                self._nodes = np.union1d(self._nodes, self._active[signed.argmax(axis=0)[is_mine]])
+        new, self._searched = values.T[self._searched :], self.span.count
+        for sign, find in ((1, np.argmax), (-1, np.argmin)) if len(new) else ():
+            nodes = find(new, axis=1) if len(values) else np.empty(0, int)
+            mine = sign * new[np.arange(len(new)), nodes] if len(nodes) else np.zeros(len(new))
+            is_mine = (mine == reduce_array(comm, mine, MPI.MAX)) & (mine > 0)
+            self._nodes = np.union1d(self._nodes, nodes[is_mine[: len(nodes)]])
         sampled = times(path.a[1:], values[self._nodes].T)
         highs, lows = sampled.max(axis=2, initial=-np.inf), sampled.min(axis=2, initial=np.inf)
         return reduce_array(comm, highs, MPI.MAX), reduce_array(comm, lows, MPI.MIN)

@@ -6,13 +6,17 @@ equation on the present functions G, forms the residual of u + G y, and adds K�
 directions to G. With exact solves and no R, G spans a rational Krylov space with the one pole s.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numba
 import numpy as np
 
+from ..basis.global_functions import GlobalFunctions
 from ..basis.local import whitening
 from ..coarse.model import Model
+from ..fine.sparse import SparseMatrix
 from ..fine.terms import inner, join
 from ..stepping.fine_system import FineSystem
 from .directions import Directions, ShiftedSolver
@@ -50,13 +54,14 @@ class Reduction:
         model: Model,
         solver: ShiftedSolver,
         run: CoarseRun | None,
-        start: np.ndarray | None,
+        start: GlobalFunctions | None,
         inputs: int,
     ):
         self.model, self.run, self.grid = model, run, model.grid
         self.system: FineSystem = solver.system
         space, lifting, system = model.space, model.lifting, self.system
         products = [space.M, system.fixed_part, *(part for part, _ in system.varying)]
+        self._sizes = np.zeros(lifting.scenarios)
         fixed = np.vstack([space.valence > 0, lifting.shapes.T]).T
         self.span = Span(
             space,
@@ -66,7 +71,8 @@ class Reduction:
             run.restrict if run else None,
         )
         if start is not None:
-            self.span.append(start)
+            known = {space.M: start.mass, space.A: start.stiffness}
+            self.span.append(start.values, known)
         self.scenarios, levels = lifting.scenarios, self.grid.steps + 1
         self._known = lifting.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
         self._directions = Directions(solver, self.grid.steps * self.scenarios, inputs)
@@ -75,7 +81,16 @@ class Reduction:
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
         #: The coefficients of G, indexed [level, scenario, function].
         self.y = np.zeros((levels, self.scenarios, 0))
-        self._march()
+        if start is not None:
+            self._march()
+
+    def functions(self) -> GlobalFunctions:
+        """G."""
+        span, space = self.span, self.model.space
+        if space.A not in span.gram:
+            return GlobalFunctions.of(space, span.functions, span.shift)
+        matrices = map(span.among_functions, (space.M, space.A))
+        return GlobalFunctions(space, span.functions, span.shift, *matrices)
 
     def solution(self) -> Trajectory:
         """k + R z + G y."""
@@ -89,7 +104,7 @@ class Reduction:
         return Trajectory(a)
 
     def residual_directions(self) -> np.ndarray:
-        return self._directions.loads(self._residual_sums)
+        return self._directions.loads(self._random_sums)
 
     def grow(self, loads: np.ndarray, accuracy: float) -> None:
         """Add the functions for these directions of the residual, and solve again."""
@@ -105,16 +120,33 @@ class Reduction:
             np.add.at(sizes, terms.scenario, largest)
         return sizes
 
-    def _residual_sums(self, count: int) -> np.ndarray:
-        """Random sums of the residual over levels and scenarios, as columns."""
-        grid, space, system = self.grid, self.model.space, self.system
-        levels = self._random.standard_normal((grid.steps + 1, count))
-        levels[0] = 0
+    @cached_property
+    def _emphasis(self) -> np.ndarray:
+        """Weights by level, under which the levels where loads change count as much as all others.
+
+        Without them a short pulse would vanish in a sum over a long run.
+        """
+        activity = np.zeros(self.grid.steps + 1)
+        for terms in self.model.loads:
+            jumps = np.diff(terms.weights[1:], axis=0, prepend=0, append=terms.weights[-1:])
+            jumps /= abs(terms.weights).max(axis=0)
+            shares = jumps**2 / np.maximum((jumps**2).sum(axis=0), 1e-300)
+            activity[1:] = np.maximum(activity[1:], shares[:-1].max(axis=1, initial=0))
+        return np.sqrt(1 + self.grid.steps * activity / max(activity.sum(), 1e-300))[:, None]
+
+    def _random_sums(self, count: int) -> np.ndarray:
+        levels = self._random.standard_normal((self.grid.steps + 1, count)) * self._emphasis
         scenarios = np.ones((1, count))
         if self.scenarios > 1:
             sizes = np.maximum(self._sizes, 1e-3 * self._load_sizes)
             scenarios = self._random.standard_normal((self.scenarios, count))
             scenarios /= np.where(sizes > 0, sizes, np.inf)[:, None]
+        return self.residual_sums(levels, scenarios)
+
+    def residual_sums(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        """Column b sums the residuals from level 1 on, by the weights levels[l, b] scenarios[s, b]."""
+        grid, space, system, count = self.grid, self.model.space, self.system, levels.shape[1]
+        levels = levels * (np.arange(len(levels)) > 0)[:, None]
 
         def mixed(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return np.einsum("bsm,sb->bm", np.tensordot(weights.T, states, 1), scenarios)
@@ -132,28 +164,40 @@ class Reduction:
         sums[~space.free] = 0
         return sums
 
-    def _projected_loads(self) -> np.ndarray:
-        """Gᵀr, indexed [level, scenario, function]."""
-        span, model, system = self.span, self.model, self.system
+    def tested_residual(self, vectors: np.ndarray) -> np.ndarray:
+        """vectorsᵀ r for the residual r of the run alone, indexed [level, scenario, vector]."""
+        assert self.run is not None
+        run, comm = self.run, self.model.space.comm
+        rows = [inner(comm, vectors, terms.shapes) for terms in self.model.loads]
+        return self._tested(rows, lambda product: run.restrict(product(vectors)))
+
+    def _projected_residual(self) -> np.ndarray:
+        """The same for G, from products that earlier rounds have mostly made."""
+        span, comm = self.span, self.model.space.comm
         new = span.functions[:, len(self._load_rows[0]) :]
         self._load_rows = [
-            np.vstack([rows, inner(model.space.comm, new, terms.shapes)])
-            for rows, terms in zip(self._load_rows, model.loads, strict=True)
+            np.vstack([rows, inner(comm, new, terms.shapes)])
+            for rows, terms in zip(self._load_rows, self.model.loads, strict=True)
         ]
-        projected = join(
-            [replace(t, shapes=r) for t, r in zip(model.loads, self._load_rows, strict=True)]
-        )
-        loads = projected.history(projected.shapes).transpose(0, 2, 1)
+        return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
+
+    def _tested(
+        self, load_rows: list[np.ndarray], cross: Callable[[SparseMatrix], np.ndarray]
+    ) -> np.ndarray:
+        """Vᵀr, from Vᵀ times the shapes of each load, and RᵀPV for each fine matrix P."""
+        model, system = self.model, self.system
+        loads = join([replace(t, shapes=r) for t, r in zip(model.loads, load_rows, strict=True)])
+        tested = loads.history(loads.shapes).transpose(0, 2, 1)
         if self.run:
-            tested = {p: times(self.run.states, c[:, span.first :]) for p, c in span.cross.items()}
-            loads -= tested[system.fixed_part] + self.grid.derivative(tested[model.space.M])
+            tested -= times(self.run.states, cross(system.fixed_part))
+            tested -= self.grid.derivative(times(self.run.states, cross(model.space.M)))
             for part, change in system.varying:
-                loads -= change[:, None, None] * tested[part]
-        return loads
+                tested -= change[:, None, None] * times(self.run.states, cross(part))
+        return tested
 
     def _march(self) -> None:
         span, system, grid = self.span, self.system, self.grid
-        loads, white = self._projected_loads(), whitening(span.shifted_gram())
+        loads, white = self._projected_residual(), whitening(span.shifted_gram())
         mass, stiffness = (span.among_functions(p) for p in (system.space.M, system.fixed_part))
         storages, modes = np.linalg.eigh(white.T @ mass @ white)
         modes, rates = white @ modes, grid.stencil / grid.lengths[:, None]

@@ -1,6 +1,6 @@
 """A growing set of fine vectors, with their Gram matrices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -58,9 +58,11 @@ class Span:
         """GᵀKG."""
         return self.among_functions(self._stiffness) + self.shift * self.among_functions(self._mass)
 
-    def append(self, block: np.ndarray) -> None:
-        """Add columns as they are."""
-        self._keep(block, self._products_with(block))
+    def append(
+        self, block: np.ndarray, known: Mapping[SparseMatrix, np.ndarray] | None = None
+    ) -> None:
+        """Add columns as they are. `known` may hold their Gram matrices in some products."""
+        self._keep(block, self._products_with(block, known or {}))
 
     def extend(self, block: np.ndarray) -> int:
         """Add what is new in the block's span to G, and return the number of columns added."""
@@ -68,7 +70,7 @@ class Span:
         for _ in range(4):
             if not block.shape[1]:
                 return 0
-            found = self._products_with(block)
+            found = self._products_with(block, {})
             in_k = found[self._stiffness][1] + self.shift * found[self._mass][1]
             own, overlap = in_k[self.count :], in_k[old]
             gram = self.shifted_gram()
@@ -81,7 +83,9 @@ class Span:
             block = (white.T @ block.T - (along @ white).T @ self.functions.T).T
         return 0
 
-    def _products_with(self, block: np.ndarray) -> dict[SparseMatrix, tuple[np.ndarray, ...]]:
+    def _products_with(
+        self, block: np.ndarray, known: Mapping[SparseMatrix, np.ndarray]
+    ) -> dict[SparseMatrix, tuple[np.ndarray, ...]]:
         """By product P: RᵀP·block, and [X, block]ᵀP·block."""
         needed = self.count + block.shape[1]
         if needed > len(self._rows):
@@ -90,8 +94,13 @@ class Span:
             rows[: self.count] = self._rows[: self.count]
             self._rows = rows
         self._rows[self.count : needed] = block.T
-        found = {}
+        found: dict[SparseMatrix, tuple[np.ndarray, ...]] = {}
         for product in self.gram:
+            if product in known:
+                # Only a basis's first functions come so, and no other space stands beside them.
+                border = inner(self.space.comm, product(self.values), block)
+                found[product] = np.empty((0, block.shape[1])), np.vstack([border, known[product]])
+                continue
             image = product(block)
             found[product] = (
                 self._restrict(image),

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from ..fine.terms import dense
 from ..parallel.collective import reduce_array
 from .region import Region
 from .settings import BasisSettings
@@ -69,10 +69,26 @@ class Spaces:
     def restrict(self, fine: Any) -> np.ndarray:
         """Rᵀ f, for dense or sparse columns."""
         coarse = np.zeros((self.size, fine.shape[1]))
-        for first in range(0, fine.shape[1], _COLUMNS_AT_ONCE):
-            some = slice(first, first + _COLUMNS_AT_ONCE)
-            values = self.region.window.read(np.ascontiguousarray(dense(fine[:, some])))
+        if scipy.sparse.issparse(fine):
+            values = self._on_region(fine.tocoo())
+            is_loaded = np.diff(values.indptr) > 0
             for space in self.local:
-                nearby = values.take(space.nodes, axis=0)
-                coarse[self.rows(space), some] = space.functions.T @ nearby
+                if (loaded := is_loaded[space.nodes]).any():
+                    nearby = values[space.nodes[loaded]]
+                    coarse[self.rows(space)] = (nearby.T @ space.functions[loaded]).T
+        elif coarse.size:
+            for first in range(0, fine.shape[1], _COLUMNS_AT_ONCE):
+                some = slice(first, first + _COLUMNS_AT_ONCE)
+                values = self.region.window.read(np.ascontiguousarray(fine[:, some]))
+                for space in self.local:
+                    nearby = values.take(space.nodes, axis=0)
+                    coarse[self.rows(space), some] = space.functions.T @ nearby
         return reduce_array(self.comm, coarse)
+
+    def _on_region(self, fine: scipy.sparse.coo_array) -> scipy.sparse.csr_array:
+        """A fine vector with a few entries, such as the loads of wells, on the region's nodes."""
+        parts = self.comm.allgather((self.space.geometry.dofs[fine.row], fine.col, fine.data))
+        dofs, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        nodes = self.region.find(dofs) if len(self.region.dofs) else np.full(len(dofs), -1)
+        entries = values[nodes >= 0], (nodes[nodes >= 0], columns[nodes >= 0])
+        return scipy.sparse.csr_array(entries, shape=(len(self.region.dofs), fine.shape[1]))

@@ -122,13 +122,17 @@ class _Evaluator:
             key = (identity, None if np.isscalar(factor) else name)
             if varies_in_time(h):
                 self.space.sampler.check_axes(name, h)
-                sample = partial(self._at_time, name, h, self.space.geometry.x[nodes])
+                points = np.asfortranarray(self.space.geometry.x[nodes]).view()
+                points.flags.writeable = False
+                # Times from all over the run come first, so that later ones add few shapes.
+                order = np.argsort(np.arange(len(self.times)) * 0.6180339887 % 1)
                 shapes, table = compress(
                     self.space.comm,
-                    map(sample, self.times),
+                    (self._at_time(name, h, points, t) for t in self.times[order]),
                     f"The changing shape of {name}",
                     "Write it as a sum of products of a function of t and a function of x.",
                 )
+                table = table[np.argsort(order)]
                 for k in range(shapes.shape[1]):
                     shape = partial(placed, shapes[:, k])
                     terms.add((key, k), shape, weights * table[:, k], scenarios)

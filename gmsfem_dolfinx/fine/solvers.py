@@ -27,8 +27,7 @@ _MULTIGRID = {
 _STRENGTH = {
     "pc_use_amat": False,
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_threshold_scale": 0.5,
-    "pc_gamg_aggressive_coarsening": 3,
+    "pc_gamg_aggressive_coarsening": 10,
 }
 
 

@@ -14,6 +14,7 @@ from ..parallel.environment import require_memory
 
 _SAMPLES_AT_ONCE = 32
 _DROPPED = 1e-13
+_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,20 @@ class Terms:
 
     def at(self, level: int) -> np.ndarray:
         """The sum at one time level, with a column per scenario."""
-        return self.total(self.weights[level])
+        return self.rows(slice(level, level + 1))[0].T
 
-    def total(self, weights: np.ndarray) -> np.ndarray:
-        """The sum with any row of weights."""
-        coefficients = self.coefficients(weights)
-        if len(self.column) == self.scenarios == 1 and isinstance(self.shapes, np.ndarray):
-            return self.shapes * coefficients  # BLAS is slow for a single column.
-        return (coefficients @ self.shapes.T).T
+    def rows(self, levels: slice) -> np.ndarray:
+        """The sum at some time levels, indexed [level, scenario, node]."""
+        weights, count = self.weights[levels], self.shapes.shape[1]
+        matrix = np.zeros((len(weights), self.scenarios, count))
+        matrix[:, self.scenario, self.column] = weights
+        used = np.flatnonzero(matrix.any(axis=(0, 1)))
+        # Such shapes as the initial states act on one level only.
+        shapes = self.shapes
+        if 2 * len(used) <= count:
+            matrix, shapes = matrix[:, :, used], shapes[:, used]
+        rows = matrix.reshape(len(weights) * self.scenarios, shapes.shape[1]) @ shapes.T
+        return rows.reshape(len(weights), self.scenarios, shapes.shape[0])
 
     def history(self, values: np.ndarray) -> np.ndarray:
         """From functionals' values on the shapes to [level, functional, scenario]."""
@@ -136,10 +143,13 @@ class TermsBuilder:
 
 def _leading_directions(comm: MPI.Comm, block: np.ndarray, floor: float) -> np.ndarray:
     """Orthonormal columns that span a distributed block down to singular value `floor`."""
-    triangle = np.linalg.qr(np.vstack([block, np.zeros((1, block.shape[1]))]), mode="r")
+    # A factorization of short pieces, and then of their triangles, stays within the cache.
+    pieces = np.array_split(block, 1 + len(block) // 2000)
+    triangles = [np.linalg.qr(piece, mode="r") for piece in pieces if piece.any()]
+    triangle = np.linalg.qr(np.vstack([*triangles, np.zeros((1, block.shape[1]))]), mode="r")
     _, values, directions = np.linalg.svd(np.vstack(comm.allgather(triangle)), full_matrices=False)
     kept = comm.bcast(values > floor)
-    return block @ (directions[kept].T / values[kept])
+    return ((directions[kept] / values[kept, None]) @ block.T).T
 
 
 def compress(
@@ -149,20 +159,25 @@ def compress(
 
     `what` and `advice` make the message if the shapes do not fit in memory.
     """
-    shapes, weights, largest = None, [], 0.0
+    shapes, probes, weights, largest = None, None, [], 0.0
     for some in batched(samples, _SAMPLES_AT_ONCE):
         block = np.array(some).T
-        shapes = block[:, :0] if shapes is None else shapes
-        largest = max(largest, np.sqrt(comm.allreduce((block**2).sum())))
+        if shapes is None or probes is None:
+            shapes = block[:, :0]
+            probes = np.random.default_rng(comm.rank).standard_normal((_PROBES, len(block))).T
+        largest = max(largest, np.sqrt(comm.allreduce(np.vdot(block.T, block.T))))
         new, floor = block, _DROPPED * largest
-        # The second pass restores the orthogonality that the first loses to rounding.
-        for _ in range(2):
-            if new.shape[1]:
-                new = new - shapes @ reduce_array(comm, shapes.T @ new)
-                new, floor = _leading_directions(comm, new, floor), 0.5
-        require_memory(comm, 3 * shapes.nbytes, what, advice)
-        shapes = np.hstack([shapes, new])
-        weights.append(reduce_array(comm, block.T @ shapes))
+        # The probes are random and orthogonal to the shapes, so they measure what those miss.
+        if np.linalg.norm(inner(comm, probes, block)) > floor * np.sqrt(_PROBES):
+            # The second pass restores the orthogonality that the first loses to rounding.
+            for _ in range(2):
+                if new.shape[1]:
+                    new = new - (inner(comm, new, shapes) @ shapes.T).T
+                    new, floor = _leading_directions(comm, new, floor), 0.5
+            require_memory(comm, 3 * shapes.nbytes, what, advice)
+            shapes = np.vstack([shapes.T, new.T]).T
+            probes = probes - new @ inner(comm, new, probes)
+        weights.append(inner(comm, block, shapes))
     assert shapes is not None
     return shapes, np.vstack(
         [np.pad(w, ((0, 0), (0, shapes.shape[1] - w.shape[1]))) for w in weights]

@@ -82,6 +82,8 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
             file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
             file.attrs.update(method=basis.method, shift=spanning.shift)
             file["index"], file["checksums"] = index, np.array(checksums, np.int64)
+            for name in ("mass", "stiffness") if spanning.size else ():
+                file.create_dataset(name, data=getattr(spanning, name), fletcher32=True)
             shapes = {"records": (offsets[-1],), "global": (spanning.size, nodes.count)}
             for name, shape in shapes.items():
                 array = file.create_dataset(name, shape, "<f8", fill_time="never")
@@ -153,19 +155,26 @@ def _read_local(path: Path, space: FineSpace, settings: BasisSettings) -> Spaces
 
 
 def _read_global(path: Path, space: FineSpace) -> GlobalFunctions:
-    places, comm = _node_order(space).position, space.comm
+    def header() -> tuple | None:
+        with _opened(path) as file:
+            if "mass" not in file:
+                return None
+            checksums, shift = file["checksums"][:].tolist(), float(file.attrs["shift"])
+            return checksums, shift, file["mass"][:], file["stiffness"][:]
+
+    if (found := on_root(space.comm, header)) is None:
+        return GlobalFunctions.none(space)
+    places, checksums = _node_order(space).position, found[0]
     first, last = (places.min(), places.max() + 1) if len(places) else (0, 0)
-    with together(comm), _opened(path) as file:
-        is_first_format = file.attrs["version"] == 1
-        checksums = [] if is_first_format else file["checksums"][:].tolist()
-        shift = 0.0 if is_first_format else float(file.attrs["shift"])
-        values = np.empty((len(checksums), space.owned))
+    values = np.empty((len(checksums), space.owned))
+    with together(space.comm), _opened(path) as file:
+        stored = file["global"]
         for number, row in enumerate(values):
-            row[:] = file["global"][number, first:last][places - first]
-    if checksums != [_checksum(comm, places, row) for row in values]:
+            stored[number, first:last].take(places - first, out=row)
+    if checksums != [_checksum(space.comm, places, row) for row in values]:
         with _opened(path):
             raise ValueError("a checksum does not match")
-    return GlobalFunctions.of(space, values.T, shift)
+    return GlobalFunctions(space, values.T, *found[1:])
 
 
 @single_threaded

@@ -34,6 +34,8 @@ _SIZE_VARIABLES = (
 )
 _FIRST_SPECIAL_SLURM_STEP = 0xFFFFFFF0  # the batch script, salloc's shell and the like
 
+# Less than this is not worth the milliseconds that it takes to look.
+_TRIVIAL_BYTES = 5e6
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -124,8 +126,8 @@ def require_memory(comm: "MPI.Comm", bytes_per_rank: float, what: str, advice: s
 
     The message reads "`what` needs about ... `advice`".
     """
-    needed, available = max(comm.allgather(bytes_per_rank)), memory_available(comm)
-    if needed > available:
+    needed = max(comm.allgather(bytes_per_rank))
+    if needed > _TRIVIAL_BYTES and needed > (available := memory_available(comm)):
         each = f" on each of {comm.size} ranks" if comm.size > 1 else ""
         raise InputError(
             f"{what[:1].upper()}{what[1:]} needs about {_readable(needed)} of memory{each}, but "

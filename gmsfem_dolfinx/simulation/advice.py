@@ -1,6 +1,7 @@
 """Tell the user when a result is poor, and which setting to change."""
 
 from ..accuracy.estimate import Assessment
+from ..accuracy.norms import INFLOW, THEN
 from ..stepping.grid import TimeGrid
 from .basis import Basis
 
@@ -21,9 +22,9 @@ def accuracy_warnings(
     settings, warnings = basis.settings, []
     errors = found.basis.promised(first_level)[:, scenario]
     if settings.tolerance is None:
-        errors[3] = 0
+        errors[INFLOW] = 0
     worst, where = errors.max(), _MEASURES[errors.argmax()]
-    if errors.argmax() == 4 and not grid.steady:
+    if errors.argmax() == THEN and not grid.steady:
         level = first_level + found.basis.then[first_level:, scenario].argmax()
         where += f" at t = {grid.times[level]:g}"
     if settings.tolerance is not None and worst > settings.tolerance:

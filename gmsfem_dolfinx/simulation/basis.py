@@ -76,7 +76,12 @@ class Basis:
             ]
         self.seconds = {stage: clock.seconds[stage] for stage in ("setup", "offline")}
 
-    def _with(self, spanning: GlobalFunctions) -> "Basis":
+    def _with_local(self, local: Spaces) -> "Basis":
+        """The same global functions, with other local ones."""
+        functions = Functions(local, self._functions.spanning)
+        return Basis(functions, self.settings, Clock(**self.seconds))
+
+    def _with_global(self, spanning: GlobalFunctions) -> "Basis":
         """The same local functions, with other global ones."""
         functions, clock = Functions(self._functions.local, spanning), Clock(**self.seconds)
         return Basis(functions, self.settings, clock, local_part=self._local_part)

@@ -4,82 +4,103 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy.estimate import Assessment
+from ..basis.build import region_for
+from ..basis.functions import Functions
+from ..basis.global_functions import GlobalFunctions
+from ..basis.localized import constants
 from ..stepping.schemes import Scheme
 from .basis import Basis, local_basis
 from .clock import Clock
-from .control import ErrorControl
+from .control import ErrorControl, Outcome
+from .trials import LONGEST_HISTORY
 
-_NAMES = {"fine": "the fine solve", "global": "global functions", "transient": "local functions"}
 # The fine solve is exact and its cost is certain, so another method must promise to take at most
 # this share of its time.
-_WORTH_IT = 0.75
+_WORTH_IT = 0.85
+_NAMES = {"global": "global functions", "transient": "local functions"}
+
+
+def choose(control: ErrorControl, basis: Basis, scheme: Scheme) -> tuple[Outcome, str]:
+    """The basis to run on, and a note on how it was chosen. Collective."""
+    if not isinstance(scheme, str):
+        task = control.task
+        settings = replace(basis.settings, method="transient", end=task.grid.end)
+        built = local_basis(
+            task.problem, settings.resolved(task.space.geometry), task.options, Clock()
+        )
+        note = 'The method is "transient", as a split or corrected scheme needs local functions.'
+        return control.enrich_local(built, scheme), note
+
+    seconds = predictions(control, basis)
+    fine = seconds.pop("fine")
+    ratios = " and ".join(f"{_NAMES[name]} {time / fine:.2g}" for name, time in seconds.items())
+    reason = f"{_size(control)} the likely times against the fine solve are: {ratios}."
+    method = min(seconds, key=seconds.__getitem__)
+    if seconds[method] > _WORTH_IT * fine:
+        return Outcome(basis._as_fine(), None), f'The method is "fine". {reason}'
+    outcome = (
+        _global(control, basis, fine) if method == "global" else _local(control, basis, scheme)
+    )
+    if outcome is not None:
+        return outcome, f'The method is "{method}". {reason}'
+    note = f'The method is "fine", after {_NAMES[method]} gained too slowly. {reason}'
+    return Outcome(basis._as_fine(), None), note
 
 
 def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
-    """The likely seconds of each method. Collective."""
-    task, tolerance = control.task, basis.settings.tolerance
-    grid, costs, forcing, scenarios = task.grid, task.costs, task.forcing, len(task.names)
-    assert tolerance is not None
-    steps = np.column_stack(
-        [grid.lengths, grid.stencil[:, 0], *(t.change for t in forcing.transfer)]
-    )
-    matrices = 1 + int(np.diff(steps[1:], axis=0).any(axis=1).sum())
-    shapes = sum(t.shapes.shape[1] for t in (forcing.sources, *forcing.side_loads.values()))
-    sizes = grid.steps, scenarios, control.inputs, tolerance
-    return {
-        "fine": costs.fine_solve(grid.steps, scenarios, matrices, shapes),
-        "global": costs.global_functions(*sizes, basis._functions.spanning.size),
-        # Their check takes about as much as that of a basis with no functions.
-        "transient": costs.local_functions(basis.settings, grid.steps, scenarios)
-        + costs.global_functions(*sizes, 1),
+    """The likely seconds of each method that can serve the task. Collective."""
+    task, work = control.task, control.workload
+    grid, costs, forcing = task.grid, task.costs, task.forcing
+    matrices = [grid.lengths, grid.stencil[:, 0], *(one.change for one in forcing.transfer)]
+    changes = int(np.diff(np.column_stack(matrices)[1:], axis=0).any(axis=1).sum())
+    shapes = sum(terms.shapes.shape[1] for terms in (forcing.sources, *forcing.side_loads.values()))
+    seconds = {
+        "fine": costs.fine_solve(work, 1 + changes, shapes, task.fine_system.needs_refinement),
+        "global": costs.global_functions(work, basis._functions.spanning.size),
     }
+    shape = np.add(_coarse_cells(basis), 1)
+    is_kept = 20 * shape.prod() * work.samples < LONGEST_HISTORY
+    if not grid.steady and is_kept and np.sort(shape)[-2] > 4:
+        seconds["transient"] = costs.local_functions(work, tuple(shape))
+    return seconds
 
 
-def choose(
-    control: ErrorControl, basis: Basis, scheme: Scheme
-) -> tuple[Basis, Assessment | None, str]:
-    """The basis to run on, its assessment unless it is the fine grid, and a note. Collective."""
-    task, tolerance, grid = control.task, basis.settings.tolerance, control.task.grid
-    assert tolerance is not None
-    if not isinstance(scheme, str):
-        note = 'Method "transient": a split or corrected scheme needs local functions.'
-        return *_local(control, basis, scheme), note
-    seconds = predictions(control, basis)
-    fine = seconds.pop("fine")
-    method = min(seconds, key=seconds.__getitem__)
-    size = "a steady state" if grid.steady else f"{grid.steps:,} steps"
-    if len(task.names) > 1:
-        size += f" of {len(task.names)} scenarios"
-    size = f"for {size} with {control.inputs} independent input{'s' * (control.inputs > 1)}"
-    ratios = ", and ".join(f"{_NAMES[m]} {s / fine:.2g} times" for m, s in seconds.items())
-    reason = f"{size}, the likely time against the fine solve is: {ratios}."
-    if seconds[method] > _WORTH_IT * fine:
-        return basis._as_fine(), None, f'Method "fine": {reason}'
-    if method == "transient":
-        return *_local(control, basis, scheme), f'Method "transient": {reason}'
+def _size(control: ErrorControl) -> str:
+    work = control.workload
+    size = "a steady state" if control.task.grid.steady else f"{work.steps:,} steps"
+    size += f" of {work.scenarios} scenarios" * (work.scenarios > 1)
+    return f"For {size} with {work.inputs} independent input{'s' * (work.inputs > 1)},"
 
-    spent, samples = 0.0, grid.steps * len(task.names)
-    rounds_left = task.costs.global_rounds(grid.steps, tolerance)
 
-    def may_go_on(width: int, count: int) -> bool:
-        """What is spent is lost either way, but rounds that never end must not go on for ever."""
+def _global(control: ErrorControl, basis: Basis, fine_seconds: float) -> Outcome | None:
+    costs, work = control.task.costs, control.workload
+    spent, rounds_left = 0.0, costs.global_rounds(work)
+
+    def may_go_on(width: int, size: int) -> bool:
+        """What is spent is lost either way, but rounds that do not end must not go on for ever."""
         nonlocal spent, rounds_left
-        solver = control.solver(tolerance)
-        cost = task.costs.global_round(solver.kind, width, count, samples)
+        cost = costs.global_round(control.solver().kind, width, size, work.samples)
         spent, rounds_left = spent + cost, rounds_left - 1
-        return cost * max(rounds_left // 2, 2) < fine and spent < 2 * fine
+        return cost * max(rounds_left // 2, 2) < fine_seconds and spent < 2 * fine_seconds
 
-    grown, found = control.grow_global(basis, may_go_on)
-    if found.total.promised(control.first_level).max() <= tolerance:
-        return grown, found, f'Method "global": {reason}'
-    note = f'Method "fine": global functions had not met the tolerance with {grown.size} of them.'
-    return basis._as_fine(), None, note
+    outcome = control.grow_global(basis, may_go_on)
+    return outcome if outcome.assessment and control.meets_tolerance(outcome.assessment) else None
 
 
-def _local(control: ErrorControl, basis: Basis, scheme: Scheme) -> tuple[Basis, Assessment]:
+def _coarse_cells(basis: Basis) -> tuple[int, ...]:
+    """Twice as wide as the default ones: these functions need no local solves, which grow dear."""
+    return tuple((count + 1) // 2 for count in basis.settings.coarse or ())
+
+
+def _local(control: ErrorControl, basis: Basis, scheme: Scheme) -> Outcome | None:
     task = control.task
-    settings = replace(basis.settings, method="transient", end=task.grid.end)
-    settings = settings.resolved(task.space.geometry)
-    built = local_basis(task.problem, settings, task.options, Clock())
-    return control.enrich_local(built, scheme)
+    settings = replace(
+        basis.settings, method="transient", coarse=_coarse_cells(basis), end=task.grid.end,
+        snapshots="global", oversampling=0.0,
+    )  # fmt: skip
+    task.costs.require_local_functions(settings)
+    local = constants(region_for(task.space, settings), settings)
+    if not local.size:
+        return None
+    start = Basis(Functions(local, GlobalFunctions.none(task.space)), settings, Clock())
+    return control.localize(start, scheme)

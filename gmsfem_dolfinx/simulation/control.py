@@ -1,33 +1,42 @@
-"""Estimate a basis's error for a task, and add global functions until it meets its tolerance."""
+"""Estimate a basis's error for a task, and add functions until it meets its tolerance."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..accuracy.directions import MOST_DIRECTIONS, ShiftedSolver
+from ..accuracy.directions import ShiftedSolver, run_shift
 from ..accuracy.estimate import Assessment, Refinement
+from ..accuracy.inputs import count_inputs
 from ..accuracy.norms import Meter
 from ..accuracy.reduction import Reduction
 from ..accuracy.seeds import seed_functions
-from ..accuracy.trajectory import CoarseRun
 from ..basis.global_functions import GlobalFunctions
-from ..coarse.galerkin import galerkin
 from ..coarse.model import Model
-from ..coarse.trial import MultiscaleTrial
-from ..fine.terms import compress, inner
-from ..parallel.collective import progress
 from ..stepping.linear import free_dropped
 from ..stepping.schemes import Corrected, Scheme, Split
 from .basis import Basis
+from .costs import Workload
+from .localizing import LocalRefinement
 from .systems import choose_scheme
 from .task import Task
+from .trials import LONGEST_HISTORY, trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
 _MOST_PASSES = 5
-# A longer history of coarse states, in numbers, is kept compressed.
-_LONGEST_HISTORY = 5e7
+# Local functions hold the slow modes already, so their samples are taken nearer to the time step.
+_LOCAL_SHIFT = 4
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A basis for a task, with its errors unless it is the fine grid."""
+
+    basis: Basis
+    assessment: Assessment | None
+    #: The states of the task's own run, if they were found on the way.
+    states: np.ndarray | None = None
 
 
 class ErrorControl:
@@ -35,46 +44,32 @@ class ErrorControl:
 
     Args:
         first_level: from here on, the tolerance also holds against the energy at each level.
+        tolerance: the basis's, if it has one.
     """
 
-    def __init__(self, task: Task, first_level: int):
-        self.task, self.first_level = task, first_level
-        self._samples = task.grid.steps * len(task.names)
+    def __init__(self, task: Task, first_level: int, tolerance: float | None):
+        self.task, self.first_level, self.tolerance = task, first_level, tolerance
         self._solver: ShiftedSolver | None = None
 
     @cached_property
-    def inputs(self) -> int:
-        """The rank of the data: how many loads have both a shape and a history of their own.
+    def workload(self) -> Workload:
+        task = self.task
+        inputs = count_inputs(task.space, task.forcing)
+        return Workload(task.grid.steps, len(task.names), inputs, self.tolerance or 0.02)
 
-        It is counted on random sums of the data, down to a hundredth of the largest. Beyond the
-        most that a round takes, it is the number of shapes.
-        """
-        task, forcing, random = self.task, self.task.forcing, np.random.default_rng(0)
-        rank = 0
-        for terms in (*forcing.loads(), forcing.dirichlet, forcing.initial):
-            count = terms.shapes.shape[1]
-            if count > 2:
-                nodes = np.arange(0, task.space.owned, 1 + task.space.size // 5000)
-                levels = random.standard_normal((task.grid.steps + 1, min(count, MOST_DIRECTIONS)))
-                scenarios = random.standard_normal((terms.scenarios, levels.shape[1]))
-                few = terms.mapped(lambda shapes: shapes[nodes])  # noqa: B023
-                if terms is forcing.wells:
-                    few = replace(terms, shapes=np.eye(count) / task.space.comm.size**0.5)
-                sums = few.mixtures(levels, scenarios)
-                values = np.linalg.eigvalsh(inner(task.space.comm, sums, sums))
-                found = int((values > 1e-4 * values[-1]).sum())
-                count = found if found < 0.9 * MOST_DIRECTIONS else count
-            rank += count
-        return max(1, min(rank, self._samples))
+    def meets_tolerance(self, found: Assessment) -> bool:
+        assert self.tolerance is not None
+        return bool(found.basis.promised(self.first_level).max() <= self.tolerance)
 
-    def solver(self, tolerance: float | None) -> ShiftedSolver:
+    def solver(self, for_samples: bool = False) -> ShiftedSolver:
+        """The one fine solver. Its first use decides its kind and its shift."""
         if self._solver is None:
             task, costs = self.task, self.task.costs
-            rounds = costs.global_rounds(task.grid.steps, tolerance or 0.02)
-            kind = costs.solver(rounds, self.inputs + 1, rough=True)
+            kind = costs.sample_solver() if for_samples else costs.global_solver(self.workload)
             advice = "Use more machines, or fixed modes with output.estimate = false."
             costs.require_solver(kind, "The error estimate", advice)
-            self._solver = ShiftedSolver(task.fine_system, task.grid, kind, costs.fallback(kind))
+            shift = run_shift(task.grid) * (_LOCAL_SHIFT if for_samples else 1)
+            self._solver = ShiftedSolver(task.fine_system, shift, kind, costs.fallback(kind))
         return self._solver
 
     def release(self) -> None:
@@ -84,113 +79,87 @@ class ErrorControl:
 
     def grow_global(
         self, basis: Basis, may_go_on: Callable[[int, int], bool] | None = None
-    ) -> tuple[Basis, Assessment]:
+    ) -> Outcome:
         """A basis of global functions alone that meets the tolerance, from those of `basis`.
 
         `may_go_on` is told the width of each round and the size so far, and can end the rounds.
         """
-        task, tolerance, start = self.task, basis.settings.tolerance, basis._functions.spanning
-        assert tolerance is not None
-        solver = self.solver(tolerance)
+        assert self.tolerance is not None
+        task, start, solver = self.task, basis._functions.spanning, self.solver()
         if not start.size:
-            start = seed_functions(solver, task.forcing, 0.1 * tolerance)
+            start = seed_functions(solver, task.forcing, 0.1 * self.tolerance)
         model = Model(task.space, task.forcing, task.grid, start.lift)
-        reduction = Reduction(model, solver, None, start.values, self.inputs)
-        found, is_enough = self._refinement(reduction, tolerance, may_go_on).meet_tolerance()
+        reduction = Reduction(model, solver, None, start, self.workload.inputs)
+        found, is_enough = self._refinement(reduction, may_go_on).meet_tolerance()
         if is_enough and start is basis._functions.spanning:
-            return basis, found
-        if not is_enough:
-            span = reduction.span
-            if task.springs is None:
-                matrices = map(span.among_functions, (task.space.M, task.space.A))
-                start = GlobalFunctions(task.space, span.functions, solver.shift, *matrices)
-            else:
-                start = GlobalFunctions.of(task.space, span.functions, solver.shift)
-        return basis._with(start), found
+            return Outcome(basis, found)
+        return Outcome(basis._with_global(start if is_enough else reduction.functions()), found)
 
-    def enrich_local(self, basis: Basis, scheme: Scheme) -> tuple[Basis, Assessment]:
-        """The basis with the global functions that its tolerance needs beside its local ones."""
-        tolerance, space, best = basis.settings.tolerance, self.task.space, np.inf
-        assert tolerance is not None
+    def enrich_local(self, basis: Basis, scheme: Scheme) -> Outcome:
+        """The basis with the functions that its tolerance needs beside its local ones."""
+        if self._localizes(basis, scheme) and (outcome := self.localize(basis, scheme)):
+            return outcome
+        best = np.inf
         for passes in range(1, _MOST_PASSES + 1):
-            found, new = self.assess(basis, scheme, tolerance)
+            found, new = self._assess_globally(basis, scheme)
             error = found.basis.promised(self.first_level).max()
-            if error <= tolerance or error > 0.8 * best or passes == _MOST_PASSES:
+            if self.meets_tolerance(found) or error > 0.8 * best or passes == _MOST_PASSES:
                 break
             values = np.vstack([basis._functions.spanning.values.T, new.T]).T
-            shift = self.solver(tolerance).shift
-            basis, best = basis._with(GlobalFunctions.of(space, values, shift)), error
-        return basis, found
+            spanning = GlobalFunctions.of(self.task.space, values, self.solver().shift)
+            basis, best = basis._with_global(spanning), error
+        return Outcome(basis, found)
 
-    def assess(
-        self, basis: Basis, scheme: Scheme, tolerance: float | None = None
-    ) -> tuple[Assessment, np.ndarray]:
-        """The errors of a run on the basis as it is, and global functions that would mend them."""
+    def localize(self, basis: Basis, scheme: Scheme) -> Outcome | None:
+        """The basis with the local functions that its tolerance needs; None if they stall."""
+        found = self._local_refinement(basis, scheme).meet_tolerance(basis)
+        return Outcome(*found) if found else None
+
+    def assess(self, basis: Basis, scheme: Scheme) -> Assessment:
+        """The errors of a run on the basis as it is."""
+        found = None
+        if self._localizes(basis, scheme):
+            found = self._local_refinement(basis, scheme).estimate(basis)
+        return found or self._assess_globally(basis, scheme)[0]
+
+    def _localizes(self, basis: Basis, scheme: Scheme) -> bool:
+        """Whether local functions are the cheaper way to measure and mend this basis's error."""
+        work, costs = self.workload, self.task.costs
+        if basis._functions.local is None or not isinstance(scheme, str) or self.task.grid.steady:
+            return False
+        if 2 * basis.size * work.samples > LONGEST_HISTORY:
+            return False
+        local = costs.local_functions(work, basis.counts.shape, basis.size)
+        return local < costs.global_functions(work)
+
+    def _local_refinement(self, basis: Basis, scheme: Scheme) -> LocalRefinement:
+        solver, scheme = self.solver(for_samples=True), choose_scheme(scheme, basis)
+        return LocalRefinement(self.task, solver, scheme, self.first_level)
+
+    def _assess_globally(self, basis: Basis, scheme: Scheme) -> tuple[Assessment, np.ndarray]:
+        """The errors, and global functions that would mend them."""
         task, count = self.task, len(self.task.names)
         scheme = choose_scheme("auto" if task.grid.steady else scheme, basis)
-        schemes = [scheme]
+        schemes, unsplit = [scheme], choose_scheme("auto", basis)
         # Where the unsplit matrix cannot be factored, a corrected run stands in for the unsplit one.
-        unsplit = choose_scheme("auto", basis)
         if isinstance(scheme, Split) or (isinstance(scheme, Corrected) and unsplit == "euler"):
             schemes.insert(0, unsplit)
-        model, run = self._trial_runs(basis, schemes)
+        model, run = trial_runs(task, basis, schemes)
         split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
         run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
-        reduction = Reduction(model, self.solver(tolerance), run, None, self.inputs)
-        refinement = self._refinement(reduction, tolerance)
+        reduction = Reduction(model, self.solver(), run, None, self.workload.inputs)
+        refinement = self._refinement(reduction)
         return refinement.estimate(split), refinement.needed_functions()
 
     def _refinement(
-        self,
-        reduction: Reduction,
-        tolerance: float | None,
-        may_go_on: Callable[[int, int], bool] | None = None,
+        self, reduction: Reduction, may_go_on: Callable[[int, int], bool] | None = None
     ) -> Refinement:
         task = self.task
 
         def may_add(width: int, size: int) -> bool:
-            fits = task.costs.room_for_functions(width + size // 6, self._samples)
+            fits = task.costs.room_for_functions(width + size // 6, self.workload.samples)
             return fits and (may_go_on is None or may_go_on(width, size))
 
         settle = task.floating.offsets if task.floating and task.grid.steady else None
         meter = Meter(reduction, settle)
-        return Refinement(meter, self.solver(tolerance), tolerance, self.first_level, may_add)
-
-    def _trial_runs(self, basis: Basis, schemes: list[Scheme]) -> tuple[Model, CoarseRun]:
-        """Run each scheme on the basis. Their scenarios stand side by side in the states."""
-        task, space, grid, report = self.task, self.task.space, self.task.grid, progress.get()
-        trial = task.trial(basis, schemes[-1])
-        assert isinstance(trial, MultiscaleTrial)
-        model = task.model(trial)
-        marches = [task.march(basis, trial, model, scheme) for scheme in schemes]
-
-        def states_at(level: int) -> np.ndarray:
-            for march in marches:
-                while march.level < level:
-                    march.step()
-                    report("Trial run", level, grid.steps)
-                    if level == grid.steps:
-                        march.watch()
-            return np.vstack([march.z for march in marches])
-
-        shape, directions = (grid.steps + 1, len(schemes) * len(task.names)), None
-        with np.errstate(over="ignore", invalid="ignore"):
-            if np.prod(shape) * basis.size <= _LONGEST_HISTORY:
-                rows = np.vstack([states_at(level) for level in range(shape[0])])
-                rows = np.ascontiguousarray(trial.whole(rows.T).T)
-            else:
-                directions, rows = compress(
-                    trial.layout.comm,
-                    (row for level in range(shape[0]) for row in states_at(level)),
-                    "The history of the coarse states",
-                    "Take fewer steps or scenarios, or switch the estimate off.",
-                )
-                directions = trial.whole(directions)
-        marches.clear()
-        free_dropped(space.comm)
-
-        summands = dict(zip((space.M, space.A), basis._summands, strict=True))
-        norms = {space.l2_product: space.unit_mass, space.energy_product: space.diffusion}
-        missing = {product: cells for product, cells in norms.items() if product not in summands}
-        summands |= zip(missing, galerkin(basis._functions, [*missing.values()]), strict=True)
-        return model, CoarseRun(basis._functions, summands, rows.reshape(*shape, -1), directions)
+        return Refinement(meter, self.solver(), self.tolerance, self.first_level, may_add)

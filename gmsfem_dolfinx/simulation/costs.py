@@ -19,6 +19,10 @@ from ..parallel.environment import memory_available, require_memory
 _STEP_ITERATIONS, _ROUGH_ITERATIONS = 14, 6
 # A multiply-add in a dense matrix product, and a number read from memory.
 _DENSE, _STREAM = 7e-11, 6e-10
+# What Python spends on a time step.
+_STEP = 6e-5
+# The fine solves that local functions are cut from.
+_SAMPLE_CALLS, _SAMPLES_PER_CALL = 14, 7
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,21 @@ class SolverCost:
     each: float
     #: Per rank.
     memory: float
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The size of a task, apart from its grid."""
+
+    steps: int
+    scenarios: int
+    #: The rank of the data over all times and scenarios.
+    inputs: int
+    tolerance: float
+
+    @property
+    def samples(self) -> int:
+        return self.steps * self.scenarios
 
 
 def factor_entries(shape: np.ndarray) -> float:
@@ -100,12 +119,18 @@ class Costs:
         """The solver to take if this one fails."""
         return "mumps" if kind == "multigrid" and "mumps" in self._kinds() else None
 
-    def fine_solve(self, steps: int, scenarios: int, matrices: int, shapes: int) -> float:
+    def global_solver(self, work: Workload) -> SolverKind:
+        return self.solver(self.global_rounds(work), work.inputs + 1, rough=True)
+
+    def sample_solver(self) -> SolverKind:
+        return self.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
+
+    def fine_solve(self, work: Workload, matrices: int, shapes: int, refines: bool) -> float:
         """With so many different `matrices` to factor, and dense `shapes` in the load."""
-        calls = steps / matrices
-        solving = matrices * self._solving(self.solver(calls, scenarios), calls, scenarios, False)
-        vectors = self._share * (_STREAM * (12 * scenarios + shapes) + _DENSE * shapes * scenarios)
-        return solving + steps * (6e-5 + scenarios * self.product + vectors)
+        count, calls = work.scenarios, work.steps / matrices * (1 + refines)
+        solving = matrices * self._solving(self.solver(calls, count), calls, count, False)
+        vectors = self._share * (_STREAM * (12 * count + shapes) + _DENSE * shapes * count)
+        return solving + work.steps * (_STEP + count * self.product * (1 + 2 * refines) + vectors)
 
     def global_round(self, kind: SolverKind, width: float, size: float, samples: int) -> float:
         """Adding `width` global functions to `size`, for so many levels times scenarios."""
@@ -116,29 +141,31 @@ class Costs:
         vectors = 25 * _STREAM * self._share * sums
         return 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
 
-    def global_rounds(self, steps: int, tolerance: float) -> int:
-        """The error falls by about exp(−2 / steps^⅛) a round, and two more rounds confirm it."""
-        return 2 + math.ceil(math.log(1 / tolerance) * steps**0.25 / 3)
+    def global_rounds(self, work: Workload) -> int:
+        """A round shrinks the error by about exp(−3 / steps^¼), and two more confirm it."""
+        return 2 + math.ceil(math.log(1 / work.tolerance) * work.steps**0.25 / 3)
 
-    def global_functions(
-        self, steps: int, scenarios: int, inputs: int, tolerance: float, size: int = 0
-    ) -> float:
-        """Growing a basis for loads of rank `inputs`, or checking one of `size`; and the run."""
-        rounds = self.global_rounds(steps, tolerance) if not size else 3
-        kind = self.solver(rounds, inputs + 1, rough=True)
+    def global_functions(self, work: Workload, size: int = 0) -> float:
+        """Growing a basis, or checking one of `size` functions; and the run on it."""
+        rounds, kind = 3 if size else self.global_rounds(work), self.global_solver(work)
+        width = work.inputs + 1
         growing = sum(
-            self.global_round(kind, inputs + 1, size + k * (inputs + 1), steps * scenarios)
-            for k in range(rounds)
+            self.global_round(kind, width, size + k * width, work.samples) for k in range(rounds)
         )
-        run = steps * (6e-5 + (size + rounds * inputs) ** 2 * (2 * _STREAM + scenarios * _DENSE))
+        entries = (size + rounds * width) ** 2
+        run = work.steps * (_STEP + entries * (2 * _STREAM + work.scenarios * _DENSE))
         return 0.01 + self.of_solver(kind).setup + growing + run
 
-    def local_functions(self, settings: BasisSettings, steps: int, scenarios: int) -> float:
-        """Building them, and two runs on them: one to check, and the real one."""
-        shape = np.add(settings.coarse or (), 1)
-        entries = shape.prod() * MOST_AT_START**2 * factor_entries(shape)
-        building = self._share * (1.5e-4 if self.dim == 3 else 2.5e-5)
-        return building + 2 * steps * (6e-5 + scenarios * entries * 3e-9)
+    def local_functions(self, work: Workload, shape: tuple[int, ...], size: int = 0) -> float:
+        """Rounds of local functions on this grid of coarse nodes, from `size` functions or none."""
+        nodes, sharper = math.prod(shape), math.log(1 / work.tolerance) / math.log(50)
+        modes, rounds = max(size / nodes, 5 * self.dim * sharper), 6 * sharper
+        entries = nodes * modes**2 * (2 * factor_entries(np.array(shape)) + 3**self.dim)
+        run = work.steps * _STEP + work.samples * entries * _STREAM + entries * 1e-7
+        patches = nodes / self.ranks * 1e-3 + self._share * 2**self.dim * 3**self.dim * 1e-7
+        calls = _SAMPLE_CALLS * sharper
+        solving = self._solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
+        return solving + rounds * (run + patches + 100 * self.product)
 
     def room_for_functions(self, count: int, samples: int) -> bool:
         """Whether `count` more global functions fit, with their copies and their histories."""

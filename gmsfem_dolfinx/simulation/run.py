@@ -25,7 +25,7 @@ from .advice import accuracy_warnings
 from .basis import Basis
 from .choice import choose
 from .clock import Clock
-from .control import ErrorControl
+from .control import ErrorControl, Outcome
 from .solution import Solution, estimates
 from .systems import choose_scheme
 from .task import Task
@@ -89,10 +89,12 @@ class Run:
             if accurate_from is not None:
                 first = np.searchsorted(self.grid.times, accurate_from * (1 - 1e-9))
                 self._first_level = int(np.clip(first, 1, self.grid.steps))
+        states = None
         self._enriched = enrich and not is_fine and bool(basis and basis.settings.tolerance)
         if basis is not None and self._enriched:
             with self._clock("offline"):
-                basis = self._meet_tolerance(basis, scheme)
+                outcome = self._meet_tolerance(basis, scheme)
+            basis, self._assessment, states = outcome.basis, outcome.assessment, outcome.states
         if task.floating is not None:
             self.notes.append(
                 f"Nothing fixes the level of u in {task.floating.count} closed part(s); "
@@ -114,20 +116,22 @@ class Run:
         else:
             self.scheme = choose_scheme(scheme, basis)
         self._start()
+        if states is not None:
+            self._march.recorded = states[:, :, self._trial.rows]
 
-    def _meet_tolerance(self, basis: Basis, scheme: Scheme) -> Basis:
-        control = ErrorControl(self._task, self._first_level)
+    def _meet_tolerance(self, basis: Basis, scheme: Scheme) -> Outcome:
+        control = ErrorControl(self._task, self._first_level, basis.settings.tolerance)
         if basis.settings.method == "auto":
-            basis, self._assessment, note = choose(control, basis, scheme)
+            outcome, note = choose(control, basis, scheme)
             self.notes.append(note)
         elif basis.settings.is_local:
-            basis, self._assessment = control.enrich_local(basis, scheme)
+            outcome = control.enrich_local(basis, scheme)
         else:
-            basis, self._assessment = control.grow_global(basis)
+            outcome = control.grow_global(basis)
             if not isinstance(scheme, str):
-                self._assessment = control.assess(basis, scheme, basis.settings.tolerance)[0]
+                outcome = Outcome(outcome.basis, control.assess(outcome.basis, scheme))
         control.release()
-        return basis
+        return outcome
 
     def _start(self) -> None:
         task = self._task
@@ -275,8 +279,8 @@ class Run:
             return self._assessment
         if self.method == "fine":
             return Assessment.exact(self.grid.steps + 1, self.space.owned, len(self.offset))
-        control = ErrorControl(self._task, self._first_level)
-        found = control.assess(self.basis, self.scheme, self.basis.settings.tolerance)[0]
+        control = ErrorControl(self._task, self._first_level, self.basis.settings.tolerance)
+        found = control.assess(self.basis, self.scheme)
         control.release()
         return found
 

@@ -59,19 +59,22 @@ def solve_scenarios(
     tolerance: float = 1e-3,
     estimate: bool = True,
     fields: bool = True,
+    enrich: bool = True,
     accurate_from: float | None = None,
     placement: str = "auto",
     petsc_options: Options = None,
 ) -> dict[str, Solution]:
     """Step several scenarios together on one basis, and return their solutions by name.
 
-    With `fields` off, only histories are computed. Other arguments are as in `solve`. Collective.
+    With `fields` off, only histories are computed. With `enrich` off, a basis with a tolerance is
+    used as it is, and `estimate` can switch its check off. Other arguments are as in `solve`.
+    Collective.
     """
     if basis is None:
         basis = build_basis(problem, method="auto", end=TimeGrid(end, step).end)
     run = Run(
         problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
-        scenarios=scenarios, accurate_from=accurate_from, placement=placement,
+        scenarios=scenarios, accurate_from=accurate_from, placement=placement, enrich=enrich,
         petsc_options=petsc_options,
     )  # fmt: skip
     solutions = run.finish(estimate, fields)

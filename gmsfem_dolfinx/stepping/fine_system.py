@@ -1,8 +1,10 @@
 """The matrices of M u' + A(t) u = f on the fine grid, and solvers for their combinations."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..fine.solvers import SolverKind, has_box_cells, nodal_quadrature, solver_options
 from ..fine.space import FineSpace
@@ -11,6 +13,9 @@ from ..fine.transfer import TransferChange
 from ..parallel.collective import reduce_array
 from ..parallel.options import Options
 from .linear import Solver, method_options
+
+# Beyond this contrast, rounding in a solve can reach a millionth of the solution.
+_ROUNDING_CONTRAST = 2e7
 
 
 def fine_solver(
@@ -67,6 +72,15 @@ class FineSystem:
         #: The weights that A now has.
         self.weights = (0.0,) * len(transfer)
         self._A, self._held = self.fixed_part, np.flatnonzero(~space.free)
+
+    @cached_property
+    def needs_refinement(self) -> bool:
+        """Whether a solve should be repeated on its residual, which is exact at any contrast."""
+        kappa, dim = self.space.medium.kappa, self.space.geometry.dim
+        along_axes = kappa[:, :: dim + 1] if kappa.shape[1] == dim * dim else kappa
+        high = self.comm.allreduce(along_axes.max(initial=0), MPI.MAX)
+        low = self.comm.allreduce(along_axes.min(initial=np.inf), MPI.MIN)
+        return bool(high > _ROUNDING_CONTRAST * low)
 
     def with_weights(self, weights: Sequence[float]) -> SparseMatrix:
         matrix = self.fixed_part

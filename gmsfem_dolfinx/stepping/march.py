@@ -1,13 +1,14 @@
 """March a system through a time grid, and stop if it grows without cause."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, RunError
 from ..fine.terms import Terms
-from .grid import TimeGrid
 from .fine_system import FineSystem
+from .grid import TimeGrid
 from .schemes import Corrected, Scheme, Split
 from .stability import check_stability
 from .steppers import CorrectedStep, SplitStep, Unsplit
@@ -39,6 +40,8 @@ class March:
     ):
         self.system, self.grid, self.scheme = system, grid, scheme
         self.loads, self.initial = loads, initial
+        self._ready: Any = ()
+        self._ready_from, self._levels_at_once = 0, int(np.clip(4e6 // (1 + initial.size), 1, 32))
         self.level, self.z, self.last = 0, np.zeros(initial.shape), np.zeros(initial.shape)
         steps = min(scheme.startup, grid.steps) if isinstance(scheme, Split) else grid.steps
         self.stepper: Callable[..., np.ndarray] = Unsplit(system, grid, steps)
@@ -60,30 +63,34 @@ class March:
         self.explained = np.zeros(len(initial))
         #: The last level that the watch has passed.
         self.watched = 0
+        #: The states of all levels, if a trial run has found them already.
+        self.recorded: np.ndarray | None = None
 
     def step(self) -> None:
         level = self.level + 1
         self.system.move_to(level)
-        residual = self._residual(level)
-        if level in self._split_levels:
+        if self.recorded is not None:
+            self.last = self.recorded[level] - self.z
+        elif level in self._split_levels:
             split = self._split or self._start_splitting()
-            self.last = split(level, self.z, residual, self.last)
+            self.last = split(level, self.z, self._residual(level), self.last)
         else:
-            self.last = self.stepper(level, self.z, residual, self.last)
+            self.last = self.stepper(level, self.z, self._residual(level), self.last)
         self.z, self.level = self.z + self.last, level
-        if self.grid.steady and isinstance(self.system, FineSystem):
-            # The residual is exact at any contrast and the solver is not, so refine once.
-            self.z = self.z + self.stepper(level, self.z, self._residual(level), 0 * self.last)
         if level % _WATCH_EVERY == 0:
             self.watch()
 
     def _residual(self, level: int) -> np.ndarray:
         """τ (f − B Z), with the load of `level`."""
-        residual = -self.system.stiffness(self.z)
-        for terms in self.loads:
-            if terms.weights[level].any():
-                residual += terms.at(level).T
-        return residual * self.grid.lengths[level]
+        return (self._load(level) - self.system.stiffness(self.z)) * self.grid.lengths[level]
+
+    def _load(self, level: int) -> np.ndarray:
+        """Several levels at a time take less per level: the shapes are read only once."""
+        first, count = self._ready_from, self._levels_at_once
+        if not first <= level < first + len(self._ready):
+            self._ready_from = first = level
+            self._ready = sum(terms.rows(slice(level, level + count)) for terms in self.loads)
+        return self._ready[level - first]
 
     def watch(self) -> None:
         """Raise if the state is not finite, or has outgrown its data."""

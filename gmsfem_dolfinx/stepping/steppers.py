@@ -46,7 +46,12 @@ class Unsplit:
     ) -> np.ndarray:
         if lag := self.grid.stencil[level, 2]:
             residual = residual + lag * self.system.mass(last)
-        return self.solver(level)(residual, last)
+        system, solve = self.system, self.solver(level)
+        increment = solve(residual, last)
+        if isinstance(system, FineSystem) and system.needs_refinement:
+            residual = residual - self.grid.stencil[level, 0] * system.mass(increment)
+            increment += solve(residual - self.grid.lengths[level] * system.stiffness(increment))
+        return increment
 
 
 class SplitStep:

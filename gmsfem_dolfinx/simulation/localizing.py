@@ -1,0 +1,152 @@
+"""Refine a basis with local functions, for data that have many independent inputs.
+
+Global functions need fine solves for each input. Here a round takes a few samples of the error, cuts
+them into local functions, and runs again. The change between two runs is known exactly. What error
+is left follows from how far the samples have shrunk.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..accuracy.directions import ShiftedSolver
+from ..accuracy.estimate import Assessment
+from ..accuracy.norms import Meter, Scales
+from ..accuracy.reduction import Reduction
+from ..accuracy.samples import ErrorSamples, sample_error
+from ..accuracy.trajectory import Trajectory
+from ..basis.localized import with_localized
+from ..stepping.schemes import Scheme
+from .basis import Basis
+from .task import Task
+from .trials import LONGEST_HISTORY, trial_runs
+
+_MOST_ROUNDS = 8
+# The error that is left gets harder to see in the samples from round to round, by up to this factor.
+_SAFETY = 1.5
+# Samples that keep more than this share of their size have stalled.
+_STALLED = 0.9
+# A round may leave this share of the tolerance in the samples.
+_LEFT = 0.25
+# The error of the first basis is known well enough once what is left is this share of it.
+_SETTLED = 0.3
+
+
+@dataclass(frozen=True)
+class Round:
+    """A basis, the run on it, and what is known of its error."""
+
+    basis: Basis
+    meter: Meter
+    scales: tuple[Scales, np.ndarray]
+    samples: ErrorSamples
+
+    @property
+    def states(self) -> np.ndarray:
+        assert self.meter.run is not None
+        return self.meter.run.states
+
+    def since(self, earlier: "Round") -> Trajectory:
+        """This round's solution less that of an earlier one, whose functions it has too."""
+        mine, theirs = (np.append(one.basis.counts.ravel(), 0) for one in (self, earlier))
+        counts = np.append(theirs[:-1], earlier.basis.size - theirs.sum())
+        gained = np.cumsum(mine) - mine - (np.cumsum(theirs) - theirs)
+        change = self.states.copy()
+        change[:, :, np.arange(earlier.basis.size) + np.repeat(gained, counts)] -= earlier.states
+        return Trajectory(0 * self.meter.reduction.solution().a, change)
+
+
+class LocalRefinement:
+    """Every method is collective, and returns None if the rounds stall."""
+
+    def __init__(self, task: Task, solver: ShiftedSolver, scheme: Scheme, first_level: int):
+        self.task, self.solver, self.scheme, self.first_level = task, solver, scheme, first_level
+        self._random = np.random.default_rng(0)
+
+    def estimate(self, basis: Basis) -> Assessment | None:
+        """The error of a run on the basis as it is."""
+        for first, last, left in self._rounds(basis, basis.settings.tolerance or 0.02):
+            found = self._assessment(last, last.since(first), left)
+            error, unknown = (e.promised(self.first_level) for e in (found.total, left.total))
+            if (unknown <= np.maximum(_SETTLED * error, 0.3 * error.max(axis=0)))[
+                [0, 1, 2, 4]
+            ].all():
+                return found
+            if unknown.max() <= 0.02 * _SETTLED:
+                return found
+        return None
+
+    def meet_tolerance(self, basis: Basis) -> tuple[Basis, Assessment, np.ndarray] | None:
+        """A basis that meets its tolerance, its assessment, and the states of the run on it."""
+        tolerance = basis.settings.tolerance
+        assert tolerance is not None
+        for first, last, left in self._rounds(basis, tolerance):
+            if left.total.promised(self.first_level).max() > tolerance:
+                continue
+            if first.samples.energy <= tolerance:
+                found = self._assessment(last, last.since(first), left)
+                if found.total.promised(self.first_level).max() <= tolerance:
+                    return basis, found, first.states
+            return last.basis, left, last.states
+        return None
+
+    def _rounds(self, basis: Basis, tolerance: float) -> Iterator[tuple[Round, Round, Assessment]]:
+        """The first round, the latest, and the error that is left in the latest."""
+        first = last = self._round(basis, None)
+        for _ in range(_MOST_ROUNDS):
+            before, samples = last, last.samples
+            # Far from the goal, it pays to add what the error turns into over the next steps too.
+            followers = (
+                2 if samples.energy > 10 * tolerance else int(samples.energy > 2 * tolerance)
+            )
+            local = before.basis._functions.local
+            assert local is not None
+            local = with_localized(
+                local,
+                samples.with_followers(self.solver, followers),
+                self.solver.shift,
+                min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy),
+                min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal),
+            )
+            if local.size * self.task.grid.steps * len(self.task.names) > 0.9 * LONGEST_HISTORY:
+                return
+            last = self._round(before.basis._with_local(local), before)
+            shrunk = last.samples.energy / samples.energy, last.samples.nodal / samples.nodal
+            if min(shrunk) > _STALLED:
+                return
+            # A change from a solution that was nowhere near says little of what is left.
+            if samples.energy < 0.5 and last.samples.energy < max(
+                tolerance, 0.3 * first.samples.energy
+            ):
+                yield first, last, self._left(last, before, *shrunk)
+
+    def _round(self, basis: Basis, before: Round | None) -> Round:
+        task = self.task
+        model, run = trial_runs(task, basis, [self.scheme], before.meter.model if before else None)
+        meter = Meter(Reduction(model, self.solver, run, None, 1), None)
+        scales = meter.scales()
+        samples = sample_error(
+            meter.reduction, self.solver, scales[0], self.first_level, self._random
+        )
+        return Round(basis, meter, scales, samples)
+
+    def _left(self, last: Round, before: Round, *shrunk: float) -> Assessment:
+        """If the error shrinks by the factor ρ, what is left is ρ / √(1 − ρ²) times the change."""
+        change = self._assessment(last, last.since(before), None)
+        ratios = np.minimum(shrunk, _STALLED)
+        energy, nodal = _SAFETY * ratios / np.sqrt(1 - ratios**2)
+        errors, samples = change.total.times(energy, nodal), last.samples
+        # The samples' own size guards against a change that is small because nothing helped.
+        errors = replace(
+            errors,
+            energy=np.maximum(errors.energy, samples.energy),
+            max=np.maximum(errors.max, samples.nodal / samples.range),
+        )
+        return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
+
+    def _assessment(self, last: Round, error: Trajectory, left: Assessment | None) -> Assessment:
+        errors, worst = last.meter.errors_and_map(error, *last.scales)
+        errors = errors + left.total if left else errors
+        final = last.meter.fields(error, np.full(len(self.task.names), self.task.grid.steps))
+        return Assessment(errors, errors, None, final, worst)
