@@ -143,5 +143,14 @@ PYTHON
     echo "Installed. To put gmsfem and mpirun on PATH: source .venv/bin/activate"
 fi
 
-# Compile the numba kernels now, so that the first run's timings do not include them.
-"$python" -c "import gmsfem_dolfinx.simulation"
+# Compile the byte code, the kernels and the forms for boxes now, so that no run waits for them.
+"$python" -m compileall -q gmsfem_dolfinx
+"$python" - <<'PYTHON'
+from mpi4py import MPI
+
+import gmsfem_dolfinx as gms
+
+for cells in (2, 2), (2, 2, 2):
+    mesh = gms.box_mesh(MPI.COMM_SELF, cells, cells)
+    gms.solve_fine(gms.Problem(mesh, boundary={"all": gms.Robin(1.0)}))
+PYTHON

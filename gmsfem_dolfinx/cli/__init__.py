@@ -1,5 +1,7 @@
 """The `gmsfem` command."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -21,6 +23,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     # Python would not see Ctrl-C while a rank waits in MPI. Files are safe at any moment.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    # Imports make a million objects and hardly any garbage. Looking for it less often, and not at
+    # all when the process ends, saves a fifth of a small run's time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
     from .commands import dispatch
     from .failure import guarded

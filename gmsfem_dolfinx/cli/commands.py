@@ -51,6 +51,14 @@ def _load(name: str, overrides: list[str] | None) -> "Case":
     return on_root(_world(), lambda: load_case(name, overrides or ()))
 
 
+def _announce_compiling() -> None:
+    from ..parallel.jit import must_compile
+    from .terminal import Terminal
+
+    if _world().rank == 0 and must_compile():
+        Terminal(_world()).say("Compiling kernels for the first run. This takes about a minute.")
+
+
 @app.command
 def run(
     case: str,
@@ -88,6 +96,7 @@ def run(
         inputs = read_inputs(loaded, comm)
     destination = on_root(comm, lambda: find_destination(loaded, inputs, out, resume, overwrite))
     check_stack()
+    _announce_compiling()
     from .run import run_case
 
     run_case(comm, loaded, inputs, destination, comparisons, petsc, watch)

@@ -20,6 +20,8 @@ MOST_ANIMATED = 50
 _MOST_LABELLED = 12
 # Beyond this ratio of its sides, a box is stretched to be readable.
 _THINNEST = 5
+# Inches to the left of a panel, to its right, above it and below it.
+_MARGINS = 0.85, 0.95, 0.55, 0.55
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,9 @@ def _limits(images: Sequence[np.ndarray]) -> tuple[float, float]:
 
 
 def _save(figure: Figure, path: Path) -> None:
+    figure.set_dpi(120)
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=120, pil_kwargs={"compress_level": 3})
+        FigureCanvasAgg(figure).print_png(temporary, pil_kwargs={"compress_level": 1})
 
 
 def animated_frames(count: int) -> list[int]:
@@ -106,9 +109,8 @@ class Painter:
             for image, values in zip(column, panel.images, strict=True):
                 image.set_data(values)
             old = column[0].axes.get_title().partition("\n")
-            column[0].axes.set_title(panel.title + old[1] + old[2])
+            column[0].axes.title.set_text(panel.title + old[1] + old[2])
             canvas.draw()
-            figure.set_layout_engine("none")
             images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
         save_animation(images, path)
 
@@ -126,13 +128,26 @@ class Painter:
         """A column for each panel, and a row for each section."""
         boxes = [np.diff(section.extent)[::2] for section in self.sections]
         ratios = np.clip([tall / wide for wide, tall in boxes], 1 / _THINNEST, _THINNEST)
-        side = min(width / len(panels) - 1.6, (7 if len(boxes) == 1 else 10) / ratios.sum())
-        size = max(side + 1.7, 3.5) * len(panels), side * ratios.sum() + 0.9 * len(boxes) + 0.4
-        figure = Figure(size, layout="compressed")
-        figure.suptitle(name, parse_math=False)
-        grid = figure.subplots(len(boxes), len(panels), squeeze=False, height_ratios=ratios)
+        left, right, top, bottom = _MARGINS
+        side = min(
+            width / len(panels) - left - right, (7 if len(boxes) == 1 else 10) / ratios.sum()
+        )
+        # Placing the axes by hand, in inches, takes a third of the time of matplotlib's layouts.
+        cell, tops = max(side + left + right, 3.7), np.cumsum(side * ratios + top + bottom)
+        size = np.array([cell * len(panels), tops[-1] + 0.3])
+        figure = Figure(tuple(size))
+        figure.suptitle(name, parse_math=False, y=1 - 0.1 / size[1])
+
+        def place(x: float, y: float, wide: float, tall: float) -> Any:
+            return figure.add_axes(tuple(np.array([x, y, wide, tall]) / np.tile(size, 2)))
+
         columns = []
-        for panel, column in zip(panels, grid.T, strict=True):
+        for number, panel in enumerate(panels):
+            x = cell * number + left + (cell - side - left - right) / 2
+            lows = tops[-1] - tops + bottom
+            column = [
+                place(x, y, side, side * ratio) for y, ratio in zip(lows, ratios, strict=True)
+            ]
             low, high = panel.limits or _limits(panel.images)
             style = {
                 "cmap": panel.colours,
@@ -147,9 +162,13 @@ class Painter:
                 cuts = zip(section.normal, section.position, strict=True)
                 title = [panel.title] * (row == 0) + [f"{'xyz'[a]} = {at:g}" for a, at in cuts]
                 xlabel, ylabel = ("xyz"[axis] for axis in section.axes)
-                axes.set(title="\n".join(title), xlabel=xlabel, ylabel=ylabel, facecolor="0.85")
-                axes.set(aspect="auto", box_aspect=ratios[row])
-            figure.colorbar(images[0], ax=list(column), aspect=10 + 3 * size[1])
+                axes.set(xlabel=xlabel, ylabel=ylabel, facecolor="0.85", aspect="auto")
+                # With their places given, matplotlib need not measure the ticks for them.
+                axes.set_title("\n".join(title), y=1.0, pad=12 if len(title) == 1 else 6)
+                axes.xaxis.set_label_coords(0.5, -0.3 / (side * ratios[row]))
+                axes.yaxis.set_label_coords(-0.55 / side, 0.5)
+            bar = place(x + side + 0.12, bottom, 0.15, tops[-1] - top - bottom)
+            figure.colorbar(images[0], cax=bar)
             columns.append(images)
         return figure, columns
 

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from mpi4py import MPI
@@ -18,6 +19,20 @@ def _cache_folder() -> Path:
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="gmsfem-"))
+
+
+def must_compile() -> bool:
+    """Whether the cache lacks any of numba's kernels or holds no form, so that a run will wait."""
+    from numba.core.caching import FunctionCache
+
+    package = Path(__file__).parents[1]
+    for source in (package / "fine/elements.py", package / "fine/sparse.py"):
+        # Numba places a cache by the file that a function comes from.
+        stand_in = FunctionType(must_compile.__code__.replace(co_filename=str(source)), globals())
+        indices = Path(FunctionCache(stand_in).cache_path).glob(f"{source.stem}.*.nbi")
+        if not any(index.stat().st_mtime >= source.stat().st_mtime for index in indices):
+            return True
+    return not any(_cache_folder().glob("*.c.cached"))
 
 
 @contextmanager
