@@ -1,139 +1,110 @@
 """Does a run meet its tolerance, and does its estimate tell the truth? Nothing here is timed.
 
-Run it serially. It writes tables and two figures to results/benchmarks/.
+Under mpirun the ranks share the problems out. Tables and figures go to results/benchmarks/.
 """
 
 import warnings
+from functools import partial
 
 from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import DATA
-from jobs import OUT, report
+from jobs import OUT, percent, report
 from matplotlib.figure import Figure
+from random_problems import NORMS, judge, random_problem
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.io.readers import read_field
 
-ZERO = {"all": gms.Dirichlet(0.0)}
+WORLD = MPI.COMM_WORLD
 DRIVEN = {"ymin": gms.Dirichlet(1.0), "ymax": gms.Dirichlet(0.0)}
-SPE10_TIMES, SPE10_COARSE = {"end": 4000, "step": 40}, (6, 22)
+SPE10_TIMES = {"end": 4000, "step": 40}
+TITLES = {"energy": "energy", "l2": "L2", "max": "worst node"}
 
 
-def spe10(kappa: np.ndarray, **data) -> gms.Problem:
-    return gms.Problem(gms.box_mesh(MPI.COMM_SELF, (1200, 2200), (60, 220)), kappa, **data)
+def layer(kappa: np.ndarray, **data) -> tuple[gms.Problem, dict]:
+    mesh = gms.box_mesh(MPI.COMM_SELF, (1200, 2200), (60, 220))
+    return gms.Problem(mesh, kappa, **data), SPE10_TIMES
 
 
-def outcome(problem: gms.Problem, times: dict, fine=None, **basis) -> tuple[int, float, float, int]:
-    """Unknowns, true and estimated error in energy, and fine unknowns."""
-    solution = gms.solve(problem, gms.build_basis(problem, end=times["end"], **basis), **times)
-    error = solution.errors(fine or gms.solve_fine(problem, **times))["energy"]
-    return solution.coarse_dofs, error, solution.estimate.energy, solution.fine_dofs
+def judge_all(makers: list, **settings) -> list[dict]:
+    mine = []
+    for make in makers[WORLD.rank :: WORLD.size]:
+        found = judge(*make(), **settings)
+        solution = found.pop("solution")
+        mine.append(found | {"warned": bool(solution.warnings), "size": solution.coarse_dofs})
+    return [one for part in WORLD.allgather(mine) for one in part]
 
 
-def all_layers(kx: np.ndarray) -> None:
-    problems = (spe10(layer, source=1.0, boundary=ZERO) for layer in kx)
-    size, error, estimate, fine = np.transpose(
-        [outcome(p, SPE10_TIMES, coarse=SPE10_COARSE, tolerance=0.02) for p in problems]
-    )
-    row = {
-        "layers within 2%": f"{(error <= 0.02).sum()} of {len(kx)}",
-        "worst error": f"{error.max():.2%}",
-        "median size / fine": f"1/{fine[0] / np.median(size):.1f}",
-        "estimate / error": f"{min(estimate / error):.2f} to {max(estimate / error):.2f}",
+def pairs(found: list[dict], norm: str) -> np.ndarray:
+    """The true errors, and their estimates."""
+    return np.array([[one[key][norm] for one in found] for key in ("true", "estimate")])
+
+
+def row(label: str, method: str, tolerance: float, found: list[dict]) -> dict:
+    true, estimate = np.hstack([pairs(found, norm) for norm in NORMS])
+    ratios = estimate[true > 1e-4] / true[true > 1e-4]
+    worst = {key: max(one["true"][key] for one in found) for key in (*NORMS, "inflow")}
+    return {
+        "problems": label,
+        "method": method,
+        "tolerance": f"{100 * tolerance:g}%",
+        "over it": sum(max(one["true"].values()) > tolerance for one in found),
+        "warned": sum(one["warned"] for one in found),
+        "worst energy, L2, node, %": percent(worst),
+        "worst inflow, %": f"{100 * worst['inflow']:.2g}",
+        "estimate / error: least, median": f"{ratios.min():.2f}, {np.median(ratios):.1f}"
+        if len(ratios)
+        else "",
+        "median unknowns": int(np.median([one["size"] for one in found])),
     }
-    report("accuracy-layers", [row])
-    figure, layers = Figure((8, 5), layout="constrained"), np.arange(1, len(kx) + 1)
-    top, bottom = figure.subplots(2, sharex=True)
-    top.plot(layers, 100 * error, "o", ms=4, label="true")
-    top.plot(layers, 100 * estimate, "_", label="estimated")
-    top.axhline(2, color="grey", ls="--", label="tolerance")
-    top.set(ylabel="energy error, %", ylim=(0, 2.6), title="SPE10, tolerance = 0.02")
-    top.legend(ncols=3, loc="upper center", frameon=False)
-    bottom.bar(layers, 100 * size / fine)
-    bottom.set(xlabel="layer", ylabel="unknowns, % of fine")
-    figure.savefig(OUT / "accuracy-layers.png", dpi=100)
 
 
-def error_against_size(kx: np.ndarray) -> None:
-    figure, rows = Figure((9, 4), layout="constrained"), []
-    for axes, layer in zip(figure.subplots(1, 2, sharey=True), (36, 85), strict=True):
-        problem = spe10(kx[layer - 1], source=1.0, boundary=ZERO)
-        fine, rows = gms.solve_fine(problem, **SPE10_TIMES), [*rows, {"layer": layer}]
-        curves = {
-            "gmsfem, fixed modes": [{"method": "gmsfem", "modes": n} for n in (2, 4, 6, 10, 16)],
-            "transient, fixed modes": [{"modes": n} for n in (2, 4, 6, 10, 16)],
-            "transient, tolerance": [{"tolerance": t} for t in (0.2, 0.05, 0.02, 0.005, 0.002)],
-        }
-        for label, bases in curves.items():
-            size, error, *_ = np.transpose(
-                [outcome(problem, SPE10_TIMES, fine, coarse=SPE10_COARSE, **b) for b in bases]
-            )
-            axes.loglog(size, 100 * error, "o-", label=label)
-            for basis, value in zip(bases, error, strict=True):
-                if basis.get("modes") in (6, 10):
-                    rows[-1][f"{label.split(',')[0]}, {basis['modes']} modes"] = f"{value:.2%}"
-        axes.set(xlabel="coarse unknowns (fine: 13,481)", title=f"SPE10 layer {layer}")
-        axes.set_xticks([300, 1000, 3000], ["300", "1000", "3000"])
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-        axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("energy error, %")
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(OUT / "accuracy-size.png", dpi=100)
-    report("accuracy-modes", rows)
-
-
-def other_problems(kx: np.ndarray) -> None:
-    corners = [(10, 5), (1190, 5), (10, 2195), (1190, 2195)]
-    five = [gms.Well("I", (610, 1105), 4.0), *(gms.Well(str(at), at, -1.0) for at in corners)]
-    problems = {}
-    for layer in (36, 85):
-        problems[f"layer {layer}, driven by two sides"] = (
-            spe10(kx[layer - 1], boundary=DRIVEN),
-            SPE10_TIMES,
-        )
-        problems[f"layer {layer}, five wells"] = spe10(kx[layer - 1], wells=five), SPE10_TIMES
-    image = read_field(DATA / "gslib/ti_strebelle.sgems").values
-    for label, data in (
-        ("f = 1", {"source": 1.0, "boundary": ZERO}),
-        ("driven", {"boundary": DRIVEN}),
-    ):
-        for power in (2, 4, 6, 8):
-            mesh = gms.box_mesh(MPI.COMM_SELF, (1, 1), (250, 250))
-            problem = gms.Problem(mesh, np.where(image, 10.0**power, 1.0), **data)
-            problems[f"Strebelle 1e{power}, {label}"] = problem, {"end": 0.05, "step": 1e-3}
-
-    def egg(file: str, name: str | None = None) -> np.ndarray:
-        return read_field(DATA / "egg" / file, shape=(60, 60, 7), name=name).values
-
-    spots = [(36, 452, 1.0), (212, 228, 1.0), (276, 316, -2.0)]
-    problem = gms.Problem(
-        gms.box_mesh(MPI.COMM_SELF, (480, 480, 28), (60, 60, 7)),
-        [egg("PERM_realization1.INC", name) for name in ("PERMX", "PERMY", "PERMZ")],
-        active=egg("ACTIVE.INC"),
-        wells=[gms.Well(str(x), (x, y, 0), rate, to=(x, y, 28)) for x, y, rate in spots],
+def promise(kx: np.ndarray) -> None:
+    seeds = [partial(random_problem, seed) for seed in range(500)]
+    layers = [partial(layer, kappa, boundary=DRIVEN) for kappa in kx]
+    plan = [("500 random", seeds, 0.02), ("85 layers", layers, 0.02)]
+    plan += [("50 random", seeds[:50], tolerance) for tolerance in (1e-3, 1e-4)]
+    figure, rows = Figure((10, 3.9), layout="constrained"), []
+    panels = figure.subplots(1, 3, sharey=True)
+    for label, makers, tolerance in plan:
+        for method in ("global", "transient"):
+            found = judge_all(makers, method=method, tolerance=tolerance)
+            rows.append(row(label, method, tolerance, found))
+            for axes, norm in zip(panels, NORMS, strict=True) if makers is seeds else ():
+                axes.loglog(*pairs(found, norm), ".", ms=3, label=method)
+    for axes, norm in zip(panels, NORMS, strict=True):
+        axes.plot([1e-6, 0.05], [1e-6, 0.05], "k", lw=0.7, label="estimate = error")
+        axes.axvline(0.02, color="grey", ls="--", label="tolerance")
+        axes.set(xlim=(1e-6, 0.05), ylim=(1e-6, 0.05), xlabel="true error", title=TITLES[norm])
+    panels[0].set_ylabel("estimate")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
-    problems["Egg, three wells"] = problem, {"end": 40, "step": 1}
-    rows = []
-    for label, (problem, times) in problems.items():
-        size, error, estimate, fine = outcome(problem, times, tolerance=0.02)
-        rows.append(
-            {
-                "problem": label,
-                "unknowns": size,
-                "fine": fine,
-                "error": f"{error:.2%}",
-                "estimate": f"{estimate:.2%}",
-            }
+    if WORLD.rank == 0:
+        report("accuracy-promise", rows)
+        figure.savefig(OUT / "accuracy-promise.png", dpi=100)
+
+
+def fixed_modes(kx: np.ndarray) -> None:
+    rows, data = [], {"source": 1.0, "boundary": {"all": gms.Dirichlet(0.0)}}
+    for number, method, modes in (
+        (n, m, k) for n in (36, 85) for m in ("gmsfem", "transient") for k in (6, 10)
+    ):
+        [found] = judge_all(
+            [partial(layer, kx[number - 1], **data)], coarse=(6, 22), method=method, modes=modes
         )
-    report("accuracy-problems", rows)
+        figures = {
+            "energy, L2, node, %": percent(found["true"]),
+            "estimated, %": percent(found["estimate"]),
+        }
+        rows.append({"layer": number, "method": method, "modes": modes} | figures)
+    if WORLD.rank == 0:
+        report("accuracy-modes", rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gms.AccuracyWarning)
-    OUT.mkdir(parents=True, exist_ok=True)
-    kx = read_field(DATA / "spe10/spe_perm.dat.gz", shape=(60, 220, 85), name="kx").values
-    error_against_size(kx)
-    other_problems(kx)
-    all_layers(kx)
+    kx = gms.read_field(DATA / "spe10/spe_perm.dat.gz", shape=(60, 220, 85), name="kx").values
+    fixed_modes(kx)
+    promise(kx)

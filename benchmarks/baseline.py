@@ -10,6 +10,7 @@ from mpi4py import MPI  # isort: skip
 
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from cases import Case
 from dolfinx import fem, mesh
@@ -43,6 +44,7 @@ class Baseline:
         diffusion = sum(k * u.dx(axis) * v.dx(axis) for axis, k in enumerate(kappa))
         storage = self._on_cells(np.broadcast_to(case.storage, case.kappa[0].shape))
         self.x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+        self.axes = self.x.T.copy()
         on_edge = (np.isclose(self.x[:, :dim], 0) | np.isclose(self.x[:, :dim], case.size)).any(1)
         self.fixed = np.flatnonzero(on_edge & case.dirichlet).astype(np.int32)
 
@@ -53,7 +55,7 @@ class Baseline:
         K.assemble()
         K.zeroRowsColumnsLocal(self.fixed, 1.0)
         K.setOption(PETSc.Mat.Option.SPD, True)
-        self.wells = self.well_load(case.wells)
+        self.wells = self.well_loads()
         self.setup = time.perf_counter() - start
 
         start = time.perf_counter()
@@ -72,35 +74,60 @@ class Baseline:
         function.x.array[:] = array[self._index]
         return function
 
-    def well_load(self, wells: tuple) -> PETSc.Vec:
-        load, case = self.M.createVecRight(), self.case
-        if wells:
-            density, kappa = np.zeros(case.kappa[0].shape), np.mean(case.kappa, axis=0)
-            for i, j, rate in wells:
-                density[..., j, i] = rate * kappa[..., j, i] / kappa[..., j, i].sum()
-            density /= np.prod(np.divide(case.size, case.cells))
-            form = fem.form(self._on_cells(density) * ufl.TestFunction(self.V) * ufl.dx)
-            load = dolfinx.fem.petsc.assemble_vector(form)
-            load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        return load
+    def well_loads(self) -> scipy.sparse.csr_array:
+        """A column for each well at a rate of one, on this rank's nodes."""
+        case, dim = self.case, len(self.case.size)
+        shape, kappa = np.add(case.cells, 1), np.mean(case.kappa, axis=0)
+        index = np.rint(self.x[:, :dim] / case.size * case.cells).astype(int)
+        row_of = np.full(shape, -1)
+        row_of[tuple(index.T)] = np.arange(len(index))
+        loads = scipy.sparse.dok_array((len(index), len(case.wells)))
+        for well, (i, j, _) in enumerate(case.wells):
+            shares = np.atleast_1d(kappa[..., j, i] / kappa[..., j, i].sum())
+            if dim == 3:
+                shares = np.convolve(shares, [0.5, 0.5])
+            for rows in row_of[i : i + 2, j : j + 2].reshape(4, -1):
+                loads[rows[rows >= 0], well] = shares[rows >= 0] / 4
+        return loads.tocsr()
 
-    def run(self, h, initial, wells: PETSc.Vec, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The solution at this rank's nodes, and the seconds of each step."""
-        u, b, source = (self.M.createVecRight() for _ in range(3))
-        iterative, previous = self.ksp.type == "cg", None
+    def rates(self, step: int) -> np.ndarray:
+        case, rates = self.case, np.array([rate for *_, rate in self.case.wells])
+        if case.schedule is None:
+            return rates
+        return rates * case.schedule[(step - 1) * len(case.schedule) // case.steps]
+
+    def nodal(self, data) -> np.ndarray:
+        return data(self.axes) if callable(data) else np.full(len(self.x), float(data))
+
+    def run(self, h, initial, rate: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """u at the compared levels, on this rank's nodes; and the seconds of each step.
+
+        `rate` scales all wells.
+        """
+        case, (u, b, source) = self.case, (self.M.createVecRight() for _ in range(3))
+        iterative, previous, kept = self.ksp.type == "cg", None, []
+        loaded, compared = np.flatnonzero(np.diff(self.wells.indptr)), set(case.compared_levels)
+        wells = self.wells[loaded] * (rate * self.tau)
         # Cases with a source have storage 1, so M is the plain mass matrix.
-        u.array[:] = h(self.x.T) if callable(h) else h
+        u.array[:] = self.nodal(h)
         self.M.mult(u, source)
-        u.array[:] = initial(self.x.T) if callable(initial) else initial
+        u.array[:] = self.nodal(initial)
         clock = [time.perf_counter()]
         for step in range(1, steps + 1):
-            self.M.mult(u, b)
-            b.maxpy([self.tau * self.case.g(step * self.tau), self.tau], [source, wells])
+            if case.moving:
+                source.array[:] = u.array + self.tau * case.moving(self.axes, step * self.tau)
+                self.M.mult(source, b)
+            else:
+                self.M.mult(u, b)
+                b.axpy(self.tau * case.g(step * self.tau), source)
+            b.array[loaded] += wells @ self.rates(step)
             b.array[self.fixed] = 0
             if iterative:
                 current = u.array.copy()
                 u.array[:] = current if step < 3 else 2 * current - previous
                 previous = current
             self.ksp.solve(b, u)
+            if step in compared:
+                kept.append(u.array.copy())
             clock.append(time.perf_counter())
-        return u.array.copy(), np.diff(clock)
+        return np.array(kept), np.diff(clock)

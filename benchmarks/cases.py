@@ -41,6 +41,10 @@ class Case:
         return self.kappa[0].shape[::-1]
 
     @property
+    def times(self) -> dict[str, float]:
+        return {"end": self.end, "step": self.end / self.steps}
+
+    @property
     def compared_levels(self) -> np.ndarray:
         """Where errors are measured: densely at the start, and just after a well's rate changes."""
         early = np.geomspace(1, self.steps, 10).round()

@@ -38,29 +38,44 @@ def launch(
     return result
 
 
-def whole(result: dict) -> float:
-    return result["setup"] + result.get("offline", 0) + result["stepping"]
-
-
 def median_of(count: int, ranks: int, job: dict) -> dict:
     """Of several runs, the one with the median whole time."""
-    return sorted((launch(ranks, job) for _ in range(count)), key=whole)[count // 2]
+    return sorted((launch(ranks, job) for _ in range(count)), key=lambda r: r["whole"])[count // 2]
 
 
-def l2_error(u: np.ndarray, reference: np.ndarray) -> float:
-    """Relative, for Q1 functions on a regular grid; the mass matrix is a product over the axes."""
+def errors(case, u: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """The three errors of the promise, for Q1 fields indexed [level, z, y, x].
 
-    def square(values: np.ndarray) -> float:
-        image = values
-        for axis in range(values.ndim):
-            rows = np.moveaxis(image, axis, 0)
-            image = np.zeros_like(rows)
-            image[:-1] += 2 * rows[:-1] + rows[1:]
-            image[1:] += 2 * rows[1:] + rows[:-1]
-            image = np.moveaxis(image, 0, axis)
-        return (values * image).sum()
+    This uses NumPy alone. The level of the end is the last, and counts against its own energy too.
+    """
+    widths, dim = np.divide(case.size, case.cells)[::-1], len(case.size)
+    kappa = (case.kappa * dim)[:dim][::-1]
 
-    return float(np.sqrt(square(u - reference) / square(reference)))
+    def mean_square(values: np.ndarray, axes) -> np.ndarray:
+        """Over each cell, of a function that is linear along these axes."""
+        if not axes:
+            return values**2
+        low, high = (np.delete(values, end, axes[0]) for end in (-1, 0))
+        return mean_square((low + high) / 2, axes[1:]) + mean_square(high - low, axes[1:]) / 12
+
+    def norms(field: np.ndarray) -> tuple[float, float]:
+        energy = 0.0
+        for axis in range(dim):
+            slope, others = np.diff(field, axis=axis) / widths[axis], set(range(dim)) - {axis}
+            energy += (kappa[axis] * mean_square(slope, [*others])).sum()
+        return np.sqrt(energy), np.sqrt(mean_square(field, [*range(dim)]).sum())
+
+    missed, sizes = (np.array([*map(norms, fields)]) for fields in (u - reference, reference))
+    energy, l2 = missed.max(axis=0) / sizes.max(axis=0)
+    return {
+        "energy": float(max(energy, missed[-1, 0] / sizes[-1, 0])),
+        "l2": float(l2),
+        "max": float(abs(u - reference).max() / np.ptp(reference)),
+    }
+
+
+def percent(found: dict[str, float]) -> str:
+    return ", ".join(f"{100 * found[norm]:.2g}" for norm in ("energy", "l2", "max"))
 
 
 def report(name: str, rows: list[dict]) -> None:

@@ -3,8 +3,6 @@
 The tests take a quick sample of it, and accuracy.py takes 500.
 """
 
-from dataclasses import dataclass
-
 from mpi4py import MPI  # isort: skip
 
 import numpy as np
@@ -16,14 +14,6 @@ from gmsfem_dolfinx.simulation.compare import errors_over_time
 MEDIA = ("channels", "barriers", "layers", "laminate", "lognormal", "inclusions", "flat cells")
 DRIVES = ("sides", "tide", "pulse", "wells", "moving source", "steady", "decay", "flux")
 NORMS = ("energy", "l2", "max")
-
-
-@dataclass(frozen=True)
-class Sample:
-    label: str
-    problem: gms.Problem
-    #: The arguments `end`, `step` and `scheme`.
-    times: dict
 
 
 def _kappa(random, medium, cells, contrast):
@@ -86,7 +76,8 @@ def _drive(random, drive, size, end, kappa):
     return {"boundary": {low: flux, high: outlet}, "initial": 1.0}
 
 
-def sample(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Sample:
+def random_problem(seed: int) -> tuple[gms.Problem, dict]:
+    """A problem on this rank alone, and its arguments `end`, `step` and `scheme`."""
     random = np.random.default_rng(seed)
     medium, drive = MEDIA[seed % len(MEDIA)], DRIVES[seed % len(DRIVES)]
     is_3d = random.random() < 0.25
@@ -102,14 +93,13 @@ def sample(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Sample:
     times = {"end": end, "step": end / int(20 * 10 ** random.random())}
     times["scheme"] = "bdf2" if random.random() < 0.2 else "euler"
     problem = gms.Problem(
-        gms.box_mesh(comm, size, cells),
+        gms.box_mesh(MPI.COMM_SELF, size, cells),
         kappa,
         storage=1.0 if random.random() < 0.7 else gms.lognormal(cells, 100, seed) / 10,
         probes={"p": 0.4 * size} if random.random() < 0.3 else {},
         **_drive(random, drive, size, end, typical),
     )
-    label = f"{seed}: {medium} of contrast {10**power:.0e} in {len(cells)}D, {drive}"
-    return Sample(label, problem, {} if drive == "steady" else times)
+    return problem, {} if drive == "steady" else times
 
 
 def judge(problem: gms.Problem, times: dict, **settings) -> dict:

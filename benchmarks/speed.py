@@ -1,4 +1,6 @@
-"""gmsfem_dolfinx against the fastest plain fine-grid solve: `speed.py [--quick] [CASE …]`.
+"""The defaults against the fastest plain fine solve, and against a Krylov script.
+
+    speed.py [--quick] [CASE …]
 
 The first candidate for a baseline runs in full, and gives the reference solution. The others are
 tried on a few steps, and run in full if that suggests they could win. `--quick` leaves them out.
@@ -6,114 +8,98 @@ tried on a few steps, and run in full if that suggests they could win. `--quick`
 
 import sys
 
-import numpy as np
-from jobs import OUT, SCREENED, l2_error, launch, median_of, report, whole
+from jobs import OUT, SCREENED, launch, median_of, percent, report
 
-_SMALL = [("cholesky", 1), ("mumps", 1), ("mumps", 2), ("gamg", 2), ("gamg", 1)]
-_LARGE = [("gamg", 2), ("gamg-strong", 2), ("gamg", 1), ("mumps", 2)]
-_GLOBAL = {"snapshots": "global"}
-_PAPER = {"method": "gmsfem", "coarse": [16, 16], "modes": 6, "boundary_nodes": False}
-
-#: Per case: steps, runs to take the median of, baseline candidates, and our (label, ranks, job).
+_PLANAR = [("cholesky", 1), ("mumps", 1), ("mumps", 2), ("gamg", 2)]
+_SOLID = [("gamg", 2), ("gamg-strong", 2), ("gamg", 1), ("mumps", 2)]
+#: Per case: steps, runs to take the median of, and the solvers of the baseline and the script.
 PLAN = {
-    "example1": (250, 5, _SMALL, [
-        ("transient", 1, {"basis": {"coarse": [10, 10], "modes": 4, "oversampling": 0.05}}),
-        ("the paper's, split 1+5", 1, {"basis": _PAPER, "split": [1, 5]}),
-        ("defaults", 1, {"basis": {}}),
-    ]),
-    "channels": (1000, 1, _SMALL[:4], [
-        ("transient", 2, {"basis": {"coarse": [48, 48], "modes": 5, "oversampling": 0.1}}),
-        ("defaults", 2, {"basis": {}}),
-    ]),
-    "lognormal": (250, 1, [*_LARGE, ("cholesky", 1)], [
-        ("global snapshots", 2, {"basis": {"coarse": [8, 8, 8], "modes": 3} | _GLOBAL}),
-        ("local snapshots", 2, {"basis": {"coarse": [9, 9, 9], "modes": 6, "oversampling": 0.1}}),
-    ]),
-    "spe10": (200, 1, _LARGE, [
-        ("global snapshots", 2, {"basis": {"coarse": [10, 30, 10], "modes": 3} | _GLOBAL}),
-    ]),
-}  # fmt: skip
+    "example1": (250, 5, _PLANAR, [("cholesky", 1), ("mumps", 1)]),
+    "channels": (1000, 1, _PLANAR, [("mumps", 2)]),
+    "lognormal": (250, 1, _SOLID, [("gamg", 2)]),
+    # Neither a factor nor GAMG with a threshold is set up by the time that plain GAMG has finished.
+    "spe10": (200, 1, [("gamg", 2), ("gamg", 1)], [("gamg", 2)]),
+    "wells": (2000, 1, _PLANAR, [("cholesky", 1)]),
+    # The script needs its inputs as a list, which a moving source is not.
+    "moving": (2000, 1, _PLANAR, []),
+}
+_REFERENCE = str(OUT / "fine.npy")
 
 
 def best_baseline(case: str, steps: int, repeats: int, candidates: list) -> tuple[str, dict]:
     jobs = {f"{s} on {n}": (n, {"case": case, "solver": s}) for s, n in candidates}
-    label, (ranks, job) = next(iter(jobs.items()))
-    first = best = median_of(repeats, ranks, job | {"field": str(OUT / "fine.npy")})
-    rows, winner = (
-        [{"solver": label, "whole, s": f"{whole(best):.3g}", "from": "a full run"}],
-        label,
-    )
+    winner, (ranks, job) = next(iter(jobs.items()))
+    first = best = median_of(repeats, ranks, job | {"save": _REFERENCE})
+    rows = [{"solver": winner, "whole, s": f"{best['whole']:.3g}", "from": "a full run"}]
     for label, (ranks, job) in list(jobs.items())[1:]:
         # The allowance is for starting Python and reading the data.
-        tried = launch(ranks, job | {"steps": SCREENED}, timeout=whole(best) + 15)
+        tried = launch(ranks, job | {"steps": SCREENED}, timeout=best["whole"] + 15)
         if tried is None:
-            rows.append({"solver": label, "whole, s": f"> {whole(best):.3g}", "from": "stopped"})
+            rows.append({"solver": label, "whole, s": f"> {best['whole']:.3g}", "from": "stopped"})
             continue
         rest = steps * tried["step"]
         if "gamg" in label:
             # Multigrid needs fewer iterations as the solution settles.
-            measured = (first["stepping"] - first["factor"]) / first["start"]
+            measured = (first["whole"] - first["setup"] - first["factor"]) / first["start"]
             rest = tried["start"] * (
                 measured if "gamg" in rows[0]["solver"] else steps / SCREENED / 3
             )
         seconds, source = tried["setup"] + tried["factor"] + rest, f"{SCREENED} steps, scaled"
-        if seconds < 1.1 * whole(best):
-            tried = median_of(repeats, ranks, job)
-            seconds, source = whole(tried), "a full run"
-            if seconds < whole(best):
+        if seconds < 1.1 * best["whole"]:
+            tried = launch(ranks, job, timeout=1.1 * best["whole"] + 15)
+            seconds, source = (
+                (tried["whole"], "a full run") if tried else (best["whole"], "stopped")
+            )
+            if seconds < best["whole"]:
                 best, winner = tried, label
         rows.append({"solver": label, "whole, s": f"{seconds:.3g}", "from": source})
     report(f"baselines-{case}", rows)
     return winner, best
 
 
-def compare(case: str, quick: bool) -> list[dict]:
-    steps, repeats, candidates, ours = PLAN[case]
+def compare(case: str, quick: bool) -> dict:
+    steps, repeats, candidates, scripts = PLAN[case]
     baseline, fine = best_baseline(case, steps, repeats, candidates[:1] if quick else candidates)
-    rows = []
-    for label, ranks, job in ours:
-        job = job | {"case": case, "field": str(OUT / "ours.npy")}
-        # The estimate is timed on its own, and is no part of the whole.
-        result = median_of(
-            repeats,
-            ranks,
-            job | {"estimate": case != "spe10"},
-        )
-        saved = (fine["stepping"] - fine["factor"] - result["stepping"]) / steps
-        behind = result["setup"] + result["offline"] - fine["setup"] - fine["factor"]
-        rows.append(
-            {
-                "case": case,
-                "basis": f"{label}, on {ranks}",
-                "unknowns": result["size"],
-                "L2 error": f"{l2_error(np.load(OUT / 'ours.npy'), np.load(OUT / 'fine.npy')):.2%}",
-                "whole": f"{whole(fine) / whole(result):.1f}x",
-                "stepping": f"{fine['stepping'] / result['stepping']:.0f}x",
-                "ahead from step": max(1, int(np.ceil(behind / saved))),
-                "setup + offline + stepping, s": " + ".join(
-                    f"{result[s]:.3g}" for s in ("setup", "offline", "stepping")
-                ),
-                "estimate, s": f"{result['estimate']:.2g}" if "estimated" in result else "off",
-                "GB": f"{result['total_peak'] / 1024:.1f}",
-                "baseline": f"{baseline}: {fine['setup']:.3g} + {fine['stepping']:.3g} s",
-                "baseline, GB": f"{fine['total_peak'] / 1024:.1f}",
-            }
-        )
-    report(f"speed-{case}", rows)
-    return rows
-
-
-def scenarios() -> None:
-    result = launch(1, {"count": 100}, "scenarios.py")
-    row = {
-        "scenarios": 100,
-        "unknowns": result["size"],
-        "worst L2 error": f"{result['error']:.2%}",
-        "ours, ms each": f"{10 * result['ours']:.1f}",
-        "baseline, ms each": f"{10 * result['fine']:.0f}",
-        "ratio": f"{result['fine'] / result['ours']:.0f}x",
+    job = {"case": case, "against": _REFERENCE}
+    alone, shared = (median_of(repeats, ranks, job) for ranks in (1, 2))
+    ranks, ours = min((1, alone), (2, shared), key=lambda pair: pair[1]["whole"])
+    script, job = "", job | {"goal": ours["errors"], "patience": fine["whole"]}
+    if results := [median_of(repeats, n, job | {"solver": s}) for s, n in scripts]:
+        best = min(results, key=lambda result: result["whole"])
+        script = f"{'' if best['reached'] else 'under '}{fine['whole'] / best['whole']:.1f}x"
+    return {
+        "case": case,
+        "ours": f"{fine['whole'] / ours['whole']:.1f}x",
+        "script": script,
+        "method": ours["method"],
+        "unknowns": ours["size"],
+        "energy, L2, node, %": percent(ours["errors"]),
+        "estimated, %": percent(ours["estimate"]),
+        "GB": f"{ours['total'] / 1024:.1f}",
+        "seconds": f"{ours['whole']:.3g} on {ranks}",
+        "2 ranks against 1": f"{alone['whole'] / shared['whole']:.2f}",
+        "baseline": f"{fine['whole']:.3g} s, {baseline}, {fine['total'] / 1024:.1f} GB",
     }
-    report("speed-scenarios", [row])
+
+
+def scenarios() -> list[dict]:
+    found = launch(1, {"count": 100}, "scenarios.py")
+    return [
+        {
+            "case": f"100 scenarios, {label}",
+            "ours": f"{found['fine'] / found[key]:.0f}x",
+            "script": "",
+            "method": found["method"],
+            "unknowns": found["size"],
+            "energy, L2, node, %": percent(found["errors"]),
+            "estimated, %": percent(found["estimate"]) if key == "checked" else "",
+            "GB": f"{found[key + ' peak'] / 1024:.1f}",
+            "seconds": f"{found[key]:.3g} on 1",
+            "2 ranks against 1": "",
+            "baseline": f"{found['fine']:.3g} s, cholesky on 1",
+        }
+        for label, key in (("with the check", "checked"), ("without", "unchecked"))
+    ]
 
 
 if __name__ == "__main__":
@@ -121,7 +107,7 @@ if __name__ == "__main__":
     chosen = [word for word in sys.argv[1:] if word != "--quick"] or [*PLAN, "scenarios"]
     if unknown := set(chosen) - {*PLAN, "scenarios"}:
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join(PLAN)}, scenarios.")
-    if table := [row for case in chosen if case in PLAN for row in compare(case, quick)]:
+    table = []
+    for case in chosen:
+        table += scenarios() if case == "scenarios" else [compare(case, quick)]
         report("speed", table)
-    if "scenarios" in chosen:
-        scenarios()

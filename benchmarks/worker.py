@@ -5,12 +5,13 @@ import resource
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import CASES, Case
-from jobs import SCREENED
+from jobs import SCREENED, errors
 
 COMM = MPI.COMM_WORLD
 
@@ -19,36 +20,43 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def on_lattice(case: Case, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Nodal values of all ranks as one array, indexed [z, y, x]."""
-    field = np.zeros(np.add(case.cells, 1)[::-1])
+def on_lattice(case: Case, x: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """Rows of nodal values as one array on rank 0, indexed [row, z, y, x]."""
     index = np.rint(x[:, : len(case.size)] / case.size * case.cells).astype(int)
-    field[tuple(index.T[::-1])] = values
-    return COMM.allreduce(field)
+    fields = np.zeros((len(values), *np.add(case.cells, 1)[::-1])) if COMM.rank == 0 else None
+    for places, part in COMM.gather((index, values)) or ():
+        fields[(slice(None), *places.T[::-1])] = part
+    return fields
 
 
-def solution_on_lattice(case: Case, solution) -> np.ndarray:
-    V = solution.u.function_space
-    owned = V.dofmap.index_map.size_local
-    return on_lattice(case, V.tabulate_dof_coordinates()[:owned], solution.u.x.array[:owned])
+def fields_of(case: Case, problem, basis, **options) -> np.ndarray | None:
+    """u at the compared levels, from a second run on the basis. Scenarios follow each other."""
+    from gmsfem_dolfinx.simulation import Run
+
+    run, fields = Run(problem, basis, **case.times, enrich=False, **options), []
+    for level in case.compared_levels:
+        run.advance(level)
+        fields.append(run.field())
+    rows = np.moveaxis(fields, 2, 0).reshape(-1, run.space.owned)
+    return on_lattice(case, run.space.geometry.x[: run.space.owned], rows)
 
 
-def fine(case: Case, job: dict) -> tuple[dict, np.ndarray]:
+def fine(case: Case, job: dict) -> dict:
     from baseline import Baseline
 
     solver = Baseline(case, job["solver"])
-    u, steps = solver.run(case.h, case.initial, solver.wells, job.get("steps", case.steps))
+    u, steps = solver.run(case.h, case.initial, 1.0, job.get("steps", case.steps))
     result = {
         "setup": solver.setup,
         "factor": solver.factor,
-        "stepping": solver.factor + steps.sum(),
-    }
-    result |= {
+        "whole": solver.setup + solver.factor + steps.sum(),
         "step": float(np.median(steps)),
         "start": float(steps[:SCREENED].sum()),
         "peak": peak_megabytes(),
     }
-    return result, on_lattice(case, solver.x, u)
+    if "save" in job and (fields := on_lattice(case, solver.x, u)) is not None:
+        np.save(job["save"], fields)
+    return result
 
 
 def problem_of(case: Case, **more):
@@ -77,55 +85,40 @@ def problem_of(case: Case, **more):
     )
 
 
-def multiscale(case: Case, job: dict) -> tuple[dict, np.ndarray]:
+def ours(case: Case, job: dict) -> dict:
+    """All from the mesh to the final field and the estimate, with the defaults."""
     import gmsfem_dolfinx as gms
 
-    scheme = job.get("scheme", "auto")
-    if "split" in job:
-        scheme = (gms.Corrected if scheme == "corrected" else gms.Split)(job["split"])
-    steps, before = job.get("steps", case.steps), peak_megabytes()
-    start = time.perf_counter()
+    idle, start = peak_megabytes(), time.perf_counter()
     problem = problem_of(case)
-    stated = time.perf_counter() - start
-    basis = gms.build_basis(problem, end=case.end, **job["basis"])
-    offline_peak = peak_megabytes()
-    solution = gms.solve(
-        problem,
-        basis,
-        end=case.end * steps / case.steps,
-        step=case.end / case.steps,
-        scheme=scheme,
-        estimate=job.get("estimate", False),
-        placement=job.get("placement", "auto"),
-        petsc_options=job.get("petsc"),
-    )
-    result = solution.seconds | {"size": solution.coarse_dofs, "scheme": solution.scheme}
-    # All that is in no stage, such as making the mesh and the final field, counts as set-up.
-    result["setup"] = (
-        max(time.perf_counter() - start - sum(solution.seconds.values()), stated) + result["setup"]
-    )
-    result |= {"peak": peak_megabytes(), "offline_peak": offline_peak, "idle": before}
-    if solution.estimate:
-        result["estimated"] = solution.estimate.energy
-    return result, solution_on_lattice(case, solution)
+    basis = gms.build_basis(problem, method=job["method"]) if "method" in job else None
+    solution = gms.solve(problem, basis, **case.times)
+    result = {"whole": time.perf_counter() - start, "peak": peak_megabytes(), "idle": idle}
+    result |= {"size": solution.coarse_dofs, "method": solution.method}
+    result["estimate"] = {
+        norm: getattr(solution.estimate, norm) for norm in ("energy", "l2", "max")
+    }
+    if "against" in job and (fields := fields_of(case, problem, solution.basis)) is not None:
+        result["errors"] = errors(case, fields, np.load(job["against"]))
+    return result
 
 
 def main(job: dict) -> None:
+    from krylov import krylov
+
     warnings.simplefilter("ignore")
-    make, run = CASES[job["case"]], fine if "solver" in job else multiscale
+    run = krylov if "goal" in job else fine if "solver" in job else ours
     # A tiny run first: neither side is timed for compiling or loading its kernels.
-    tiny = make(2 if job["case"] == "spe10" else 8)
-    small_basis = {"modes": 2, "method": job.get("basis", {}).get("method", "transient")}
-    run(tiny, {"solver": job.get("solver"), "basis": small_basis, "steps": 2})
-    case = make(*job.get("arguments", []))
+    tiny = replace(CASES[job["case"]](2 if job["case"] == "spe10" else 8), steps=2)
+    if "solver" in job:
+        fine(tiny, {"solver": job["solver"]})
+    else:
+        ours(tiny, {"method": "global"})
+    case = CASES[job["case"]](*job.get("arguments", []))
     COMM.barrier()
-    result, field = run(case, job)
-    results = COMM.gather(result)
-    if results:
-        worst = {key: max(result[key] for result in results) for key in result}
-        if "field" in job:
-            np.save(job["field"], field)
-        print(json.dumps(worst | {"total_peak": sum(result["peak"] for result in results)}))
+    if results := COMM.gather(run(case, job)):
+        slowest = {key: max(one[key] for one in results) for key in ("whole", "peak")}
+        print(json.dumps(results[0] | slowest | {"total": sum(one["peak"] for one in results)}))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ Aim: go from a TIFF stack to a material property, by a steady solve in the pores
     −div(grad u) = 0 in the pores,    u = 1 at xmin,    u = 0 at xmax,    all else closed.
 
 In a cube of side L that takes the inflow J, the effective diffusivity is D = J / L, as a share of
-that in free space. J is also the energy of u, which the solution minimizes. So the multiscale D
-lies above the fine one, by the square of the relative energy error.
+that in free space. J is also the energy of u, which the solution minimizes. So the D of any
+conforming grid lies above the exact one.
 
     mpirun -n 2 python demos/fiberform.py [--crop 40]
 """
@@ -39,23 +39,17 @@ problem = gms.Problem(
     kappa=pores,
     boundary={"xmin": gms.Dirichlet(1.0), "xmax": gms.Dirichlet(0.0)},
 )
-# The cost of a local problem in 3D grows quickly with its size, so coarse cells are kept small.
-basis = gms.build_basis(problem, coarse=(side // 5,) * 3)
-solution = gms.solve(problem, basis)
-fine = gms.solve_fine(problem)
+# One steady state takes a single fine solve, so the default method is the fine solve itself.
+solution = gms.solve(problem)
 
 numbers = {
     "porosity": pores.mean(),
     "diffusivity": solution.inflow["xmin"][-1] / side,
-    "fine_diffusivity": fine.inflow["xmin"][-1] / side,
-    "estimate": solution.estimate.energy,
-    "coarse_dofs": solution.coarse_dofs,
     "fine_dofs": solution.fine_dofs,
-} | solution.errors(fine)
+}
 say(
-    "{coarse_dofs:,} coarse and {fine_dofs:,} fine unknowns; porosity {porosity:.3f}\n"
-    "Effective diffusivity: {diffusivity:.5f} multiscale, {fine_diffusivity:.5f} fine\n"
-    "Energy error against the fine grid: {energy:.2%}, estimated {estimate:.2%}".format(**numbers)
+    "{fine_dofs:,} unknowns; porosity {porosity:.3f}\n"
+    "Effective diffusivity: {diffusivity:.5f}".format(**numbers)
 )
 
 # The fibres show best in what they add to the straight drop of an empty cube.

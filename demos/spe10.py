@@ -31,22 +31,25 @@ papers = gms.build_basis(problem, COARSE, modes=6, method="gmsfem")
 unsplit = gms.solve(problem, papers, scheme="euler", **TIME)
 split = gms.solve(problem, papers, scheme=gms.Split((1, 5)), **TIME)
 
-# The default basis: first of the same size, then held to the default tolerance of 2%.
+# Local functions that know the time scale: first of the same size, then to a tolerance of 2%.
 six = gms.solve(problem, gms.build_basis(problem, COARSE, modes=6, end=TIME["end"]), **TIME)
-default = gms.solve(problem, gms.build_basis(problem, COARSE, end=TIME["end"]), **TIME)
+to_order = gms.solve(problem, gms.build_basis(problem, COARSE, end=TIME["end"]), **TIME)
 
 runs = {
     "gmsfem, 6 modes, unsplit": unsplit,
     "gmsfem, 6 modes, split 1+5": split,
     "transient, 6 modes": six,
-    "transient, tolerance 2%": default,
+    "transient, tolerance 2%": to_order,
+    "the defaults": gms.solve(problem, **TIME),
 }
 numbers = {}
-say(f"{'against the fine grid':28}{'unknowns':>9}{'L2':>9}{'energy':>9}{'estimate':>10}")
+say(f"{'errors at the end':28}{'unknowns':>9}{'energy':>9}{'L2':>9}{'node':>9}{'estimate':>10}")
 for name, run in runs.items():
-    errors, estimate = run.errors(fine), run.estimate.energy
+    # Of the estimate, this is the basis's part in energy at the end.
+    errors, estimate = run.errors(fine, ("energy", "l2", "max")), run.estimate.basis
     numbers[name] = errors | {"estimate": estimate, "unknowns": run.coarse_dofs}
-    say(f"{name:28}{run.coarse_dofs:9}{errors['l2']:9.2%}{errors['energy']:9.2%}{estimate:10.2%}")
+    shown = "".join(f"{error:9.3%}" for error in errors.values())
+    say(f"{name:28}{run.coarse_dofs:9}{shown}{estimate:10.3%}")
 numbers["splitting"] = errors = split.errors(unsplit)
 say(f"Splitting error, against unsplit: L2 {errors['l2']:.2e}, energy {errors['energy']:.2e}")
 

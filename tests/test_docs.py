@@ -43,7 +43,7 @@ def test_the_api_reference_lists_each_name_with_its_arguments(name):
         section = API.split(f"### `{name}`")[1].split("\n#")[0]
         listed = set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\|[^|]*", section, re.M))))
         own = [field.name for field in fields(public)] if name == "Solution" else []
-        own = own or ["size", "counts", "settings", "seconds"]
+        own = own or ["method", "size", "counts", "settings", "seconds"]
         assert listed == {word for word in [*own, *vars(public)] if not word.startswith("_")}
     elif inspect.isclass(public) and issubclass(public, Exception):
         assert f"`gms.{name}`" in API

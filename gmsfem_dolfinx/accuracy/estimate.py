@@ -2,7 +2,8 @@
 
 The estimate of a run on a given basis is its distance from the settled solution, plus what that
 still changed in its last rounds. A basis that is grown here keeps all its functions, and its
-estimate is that change alone: the error of the solution a few rounds earlier, and so a cautious one.
+estimate is that change alone. This is the error of the solution a few rounds earlier, so it is
+cautious.
 """
 
 import math
@@ -11,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..basis.settings import DEFAULT_TOLERANCE
 from ..parallel.collective import progress
 from .directions import MOST_DIRECTIONS, ShiftedSolver
 from .norms import INFLOW, Errors, Meter, Scales
@@ -149,7 +151,7 @@ class Refinement:
                 return
             progress.get()("Global functions", done, done + 3)
             # A solve that changes the solution little need not be exact.
-            accuracy = 0.1 * (self.tolerance or 0.02) / max(change, 1e-300)
+            accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(change, 1e-300)
             reduction.grow(loads, float(np.clip(accuracy, *_ACCURACY)))
             # A round that could not take all directions counts for less.
             credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 0.25

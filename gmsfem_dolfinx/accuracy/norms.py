@@ -202,7 +202,7 @@ class Meter:
         return errors, worst / scales.range
 
     def _inflows(self, path: Trajectory) -> np.ndarray:
-        """Indexed [side, level, scenario], of the known part plus the trajectory's other columns."""
+        """Indexed [side, level, scenario], of the known part plus the other columns."""
         if self._observers is None:
             return np.empty((0, *path.a.shape[:2]))
         span = self.span
@@ -240,7 +240,7 @@ class Meter:
         return reduce_array(comm, bounds, MPI.MAX) * [[-1], [1]], worst
 
     def _at_peaks(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
-        """X a at the nodes where a column of X peaks: its highest and lowest value, from level 1."""
+        """The extremes of X a among the nodes where a column of X peaks, from level 1 on."""
         values, comm = self.span.values, self.space.comm
         new, self._searched = values.T[self._searched :], self.span.count
         for sign, find in ((1, np.argmax), (-1, np.argmin)) if len(new) else ():

@@ -144,7 +144,7 @@ class Reduction:
         return self.residual_sums(levels, scenarios)
 
     def residual_sums(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        """Column b sums the residuals from level 1 on, by the weights levels[l, b] scenarios[s, b]."""
+        """Column b sums the residuals after the start, weighted by levels[l, b] scenarios[s, b]."""
         grid, space, system, count = self.grid, self.model.space, self.system, levels.shape[1]
         levels = levels * (np.arange(len(levels)) > 0)[:, None]
 

@@ -94,9 +94,11 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
         drop(basis, ("basis",), "method", LOCAL_KEYS)
         for key in LOCAL_KEYS:
             drop(basis, ("basis",), key, ["method"])
-    if isinstance(time, dict) and isinstance(basis, dict) and basis.get("method") == "fine":
-        if ("basis", "method") in changed and not any(parts[0] == "time" for parts in changed):
-            for key in ("split", *SPLIT_KEYS, *["scheme"] * (time.get("scheme") != "bdf2")):
+    is_fine = isinstance(basis, dict) and basis.get("method") == "fine"
+    if is_fine and ("basis", "method") in changed and isinstance(time, dict):
+        blocks = time.get("scheme") in ("split", "corrected")
+        for key in ("split", *SPLIT_KEYS, *["scheme"] * blocks):
+            if changed.isdisjoint({("time",), ("time", key)}):
                 time.pop(key, None)
     if isinstance(basis, dict) and any(
         basis.get("snapshots") in own and basis.get("method") != method

@@ -56,7 +56,7 @@ def _announce_compiling() -> None:
     from .terminal import Terminal
 
     if _world().rank == 0 and must_compile():
-        Terminal(_world()).say("Compiling kernels for the first run. This takes about a minute.")
+        Terminal(_world()).say("Compiling kernels for the first run. This can take a minute.")
 
 
 @app.command

@@ -62,7 +62,7 @@ class Terms:
         return result.transpose(0, 2, 1)
 
     def mixtures(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        """Column b is the sum over all levels l and scenarios s, by levels[l, b] scenarios[s, b]."""
+        """Column b sums all levels l and scenarios s, weighted by levels[l, b] scenarios[s, b]."""
         factors = np.zeros((self.shapes.shape[1], levels.shape[1]))
         np.add.at(factors, self.column, (self.weights.T @ levels) * scenarios[self.scenario])
         return (factors.T @ self.shapes.T).T

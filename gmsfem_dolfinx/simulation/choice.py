@@ -14,9 +14,9 @@ from .clock import Clock
 from .control import ErrorControl, Outcome
 from .trials import LONGEST_HISTORY
 
-# The fine solve is exact and its cost is certain, so another method must promise to take at most
-# this share of its time.
-_WORTH_IT = 0.85
+#: The fine solve is exact and its cost is certain, so another method must promise to take at most
+#: this share of its time.
+WORTH_IT = 0.85
 _NAMES = {"global": "global functions", "transient": "local functions"}
 
 
@@ -36,7 +36,7 @@ def choose(control: ErrorControl, basis: Basis, scheme: Scheme) -> tuple[Outcome
     ratios = " and ".join(f"{_NAMES[name]} {time / fine:.2g}" for name, time in seconds.items())
     reason = f"{_size(control)} the likely times against the fine solve are: {ratios}."
     method = min(seconds, key=seconds.__getitem__)
-    if seconds[method] > _WORTH_IT * fine:
+    if seconds[method] > WORTH_IT * fine:
         return Outcome(basis._as_fine(), None), f'The method is "fine". {reason}'
     outcome = (
         _global(control, basis, fine) if method == "global" else _local(control, basis, scheme)

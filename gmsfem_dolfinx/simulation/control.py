@@ -13,6 +13,7 @@ from ..accuracy.norms import Meter
 from ..accuracy.reduction import Reduction
 from ..accuracy.seeds import seed_functions
 from ..basis.global_functions import GlobalFunctions
+from ..basis.settings import DEFAULT_TOLERANCE
 from ..coarse.model import Model
 from ..stepping.linear import free_dropped
 from ..stepping.schemes import Corrected, Scheme, Split
@@ -55,7 +56,9 @@ class ErrorControl:
     def workload(self) -> Workload:
         task = self.task
         inputs = count_inputs(task.space, task.forcing)
-        return Workload(task.grid.steps, len(task.names), inputs, self.tolerance or 0.02)
+        return Workload(
+            task.grid.steps, len(task.names), inputs, self.tolerance or DEFAULT_TOLERANCE
+        )
 
     def meets_tolerance(self, found: Assessment) -> bool:
         assert self.tolerance is not None
@@ -86,6 +89,8 @@ class ErrorControl:
         """
         assert self.tolerance is not None
         task, start, solver = self.task, basis._functions.spanning, self.solver()
+        if not task.space.comm.allreduce(int(task.space.free.any())):
+            return Outcome(basis._as_fine(), None)
         if not start.size:
             start = seed_functions(solver, task.forcing, 0.1 * self.tolerance)
         model = Model(task.space, task.forcing, task.grid, start.lift)
@@ -141,7 +146,7 @@ class ErrorControl:
         task, count = self.task, len(self.task.names)
         scheme = choose_scheme("auto" if task.grid.steady else scheme, basis)
         schemes, unsplit = [scheme], choose_scheme("auto", basis)
-        # Where the unsplit matrix cannot be factored, a corrected run stands in for the unsplit one.
+        # If the unsplit matrix cannot be factored, a corrected run stands in for the unsplit one.
         if isinstance(scheme, Split) or (isinstance(scheme, Corrected) and unsplit == "euler"):
             schemes.insert(0, unsplit)
         model, run = trial_runs(task, basis, schemes)

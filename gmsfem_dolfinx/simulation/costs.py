@@ -1,7 +1,7 @@
 """The cost model: the time and memory that each way to solve a problem is likely to take.
 
-Times are seconds on the machine of docs/performance.md, fitted to `benchmarks/costs.py`. Only their
-ratios decide anything. They are counted and never clocked, so every run makes the same choice.
+Times are seconds on the machine of docs/performance.md; `benchmarks/methods.py` prints them beside
+measured ones. They are counted and never clocked, so every run makes the same choice.
 """
 
 import math

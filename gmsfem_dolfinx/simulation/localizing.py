@@ -1,8 +1,8 @@
 """Refine a basis with local functions, for data that have many independent inputs.
 
-Global functions need fine solves for each input. Here a round takes a few samples of the error, cuts
-them into local functions, and runs again. The change between two runs is known exactly. What error
-is left follows from how far the samples have shrunk.
+Global functions need fine solves for each input. Here a round takes a few samples of the error,
+cuts them into local functions, and runs again. The change between two runs is known exactly. What
+error is left follows from how far the samples have shrunk.
 """
 
 from collections.abc import Iterator
@@ -12,18 +12,19 @@ import numpy as np
 
 from ..accuracy.directions import ShiftedSolver
 from ..accuracy.estimate import Assessment
-from ..accuracy.norms import Meter, Scales
+from ..accuracy.norms import INFLOW, Meter, Scales
 from ..accuracy.reduction import Reduction
 from ..accuracy.samples import ErrorSamples, sample_error
 from ..accuracy.trajectory import Trajectory
 from ..basis.localized import with_localized
+from ..basis.settings import DEFAULT_TOLERANCE
 from ..stepping.schemes import Scheme
 from .basis import Basis
 from .task import Task
 from .trials import LONGEST_HISTORY, trial_runs
 
 _MOST_ROUNDS = 8
-# The error that is left gets harder to see in the samples from round to round, by up to this factor.
+# From one round to the next, the error gets harder to see in the samples by up to this factor.
 _SAFETY = 1.5
 # Samples that keep more than this share of their size have stalled.
 _STALLED = 0.9
@@ -66,30 +67,40 @@ class LocalRefinement:
 
     def estimate(self, basis: Basis) -> Assessment | None:
         """The error of a run on the basis as it is."""
-        for first, last, left in self._rounds(basis, basis.settings.tolerance or 0.02):
+        tolerance, best = basis.settings.tolerance, None
+        for first, last, left in self._rounds(basis, tolerance or DEFAULT_TOLERANCE):
             found = self._assessment(last, last.since(first), left)
-            error, unknown = (e.promised(self.first_level) for e in (found.total, left.total))
-            if (unknown <= np.maximum(_SETTLED * error, 0.3 * error.max(axis=0)))[
-                [0, 1, 2, 4]
-            ].all():
-                return found
-            if unknown.max() <= 0.02 * _SETTLED:
-                return found
-        return None
+            error, unknown = (np.delete(self._promised(one), INFLOW, 0) for one in (found, left))
+            if (unknown <= _SETTLED * np.maximum(error, 0.1 * error.max(axis=0))).all():
+                best = found
+                if tolerance is None or not self._is_in_doubt(found, left, tolerance):
+                    break
+        return best
 
     def meet_tolerance(self, basis: Basis) -> tuple[Basis, Assessment, np.ndarray] | None:
         """A basis that meets its tolerance, its assessment, and the states of the run on it."""
-        tolerance = basis.settings.tolerance
+        tolerance, best = basis.settings.tolerance, None
         assert tolerance is not None
         for first, last, left in self._rounds(basis, tolerance):
-            if left.total.promised(self.first_level).max() > tolerance:
+            if self._promised(left).max() > tolerance:
                 continue
-            if first.samples.energy <= tolerance:
-                found = self._assessment(last, last.since(first), left)
-                if found.total.promised(self.first_level).max() <= tolerance:
-                    return basis, found, first.states
-            return last.basis, left, last.states
-        return None
+            best = last.basis, left, last.states
+            if first.samples.energy > 1.5 * tolerance:
+                break
+            found = self._assessment(last, last.since(first), left)
+            if self._promised(found).max() <= tolerance:
+                return basis, found, first.states
+            if not self._is_in_doubt(found, left, tolerance):
+                break
+        return best
+
+    def _promised(self, found: Assessment) -> np.ndarray:
+        return found.total.promised(self.first_level)
+
+    def _is_in_doubt(self, found: Assessment, left: Assessment, tolerance: float) -> bool:
+        """Whether the first basis misses the tolerance only by what is still unknown."""
+        error = self._promised(found)
+        return bool((error - self._promised(left)).max() <= tolerance < error.max())
 
     def _rounds(self, basis: Basis, tolerance: float) -> Iterator[tuple[Round, Round, Assessment]]:
         """The first round, the latest, and the error that is left in the latest."""

@@ -154,6 +154,10 @@ def test_an_override_displaces_what_it_contradicts(tmp_path):
     assert solve_arguments(case)["scheme"] == gms.Split((2, 2))
     assert case.boundary["ymax"].given() == {"flux": 1}
     assert load_case("example1", ["basis.tolerance=0.1"]).basis.modes is None
+    assert basis_arguments(load_case("example1", ["basis.method=global"])).get("modes") is None
+    assert load_case("example1", ["basis.method=fine"]).time.chosen_scheme() == "auto"
+    assert load_case("example1", ["basis={}"]).basis.chosen_method() == "auto"
+    assert load_case("example1", ["basis={modes=6}"]).basis.chosen_method() == "transient"
     assert load_case("example1", ["basis.method=transient"]).basis.boundary_nodes
     with pytest.raises(gms.InputError, match="not both"):
         load_case(path, ["basis.modes=4", "basis.tolerance=0.1"])

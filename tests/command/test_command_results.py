@@ -241,6 +241,12 @@ def test_init_gives_a_case_that_checks_and_meets_its_tolerance(tmp_path):
     assert summary(tmp_path / "results/mine")["errors"]["fine"]["energy"] < 0.02
 
 
+def test_only_a_run_that_must_compile_says_so(here):
+    cold = {"XDG_CACHE_HOME": str(here / "cache")}
+    assert "Compiling" in gmsfem(here, "run", "small.toml", env=cold)
+    assert "Compiling" not in gmsfem(here, "run", "small.toml", env=cold)
+
+
 def test_a_terminal_gets_progress_bars(here):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "gmsfem_dolfinx", "run", "small.toml"]

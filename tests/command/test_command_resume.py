@@ -2,6 +2,7 @@
 
 import random
 import resource
+import shutil
 import signal
 import time
 from xml.etree import ElementTree
@@ -23,6 +24,10 @@ from command_tools import (
     summary,
     wait_for,
 )
+from mpi4py import MPI
+
+import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.case import build_problem, load_case
 
 RUN = "run", "small.toml", "--out", "out"
 # Mostly writing, so that kills land inside writes. The last step is a short one.
@@ -102,6 +107,38 @@ def test_an_enriched_basis_is_resumed_as_it_was(here):
     gmsfem(here, *RUN, *adaptive, "--resume", *sets("time.end=0.21"), ranks=2)
     assert history(here / "out")["mid"][:-1] == pytest.approx(before, rel=1e-10)
     assert summary(here / "out")["coarse_dofs"] == size
+
+
+@pytest.mark.parametrize("method", ["global", "fine"])
+def test_other_methods_write_all_results_and_resume_on_other_ranks(here, method):
+    options = sets(f"basis.method={method}", "time.scheme=bdf2", "output.checkpoint_steps=5")
+    gmsfem(here, *RUN, *options, *sets("output.pictures=true", "output.estimate=true"), "--compare", "fine")
+    found, straight = summary(here / "out"), shutil.copytree(here / "out", here / "straight")
+    assert found["method"] == method and (here / "out/error.png").exists()
+    for norm, error in found["errors"]["fine"]["over_time"].items():
+        assert error <= found["estimate"][norm] <= 0.02
+    gmsfem(here, *RUN, *options, "--resume", *sets("time.end=0.25"), ranks=2)
+    assert history(here / "out")["mid"][:21] == pytest.approx(history(straight)["mid"], rel=1e-10)
+    problem = build_problem(load_case(str(here / "small.toml"), []), MPI.COMM_SELF)
+    fine = gms.solve_fine(problem, end=0.25, step=0.01, scheme="bdf2").probes["mid"]
+    assert history(here / "out")["mid"] == pytest.approx(
+        fine, abs=1e-10 if method == "fine" else 0.01
+    )
+
+
+def test_a_default_run_goes_on_from_the_files_of_a_transient_one(here):
+    """Before "auto", a case with no method meant "transient"."""
+    head, tail = (
+        SMALL.split("[basis]")[0],
+        "[time]\nend = 0.2\nstep = 0.01\n[output]\npictures = false",
+    )
+    (here / "small.toml").write_text(head + tail)
+    stored = sets("basis.file=b.h5")
+    gmsfem(here, *RUN, *stored, *sets("basis.method=transient"))
+    assert "Resuming at step 20" in gmsfem(here, *RUN, *stored, "--resume")
+    before = (here / "b.h5").read_bytes()
+    assert "Loaded the basis" in gmsfem(here, *RUN, *stored, "--overwrite")
+    assert (here / "b.h5").read_bytes() == before
 
 
 @pytest.mark.parametrize(

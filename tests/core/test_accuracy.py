@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import ufl
 from core_helpers import CELL_TYPES, WORLD, ZERO, by_position, flow_problem, rough, unit_mesh
+from random_problems import judge
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
+from gmsfem_dolfinx.simulation.compare import errors_over_time
 
 TIMES = {"end": 0.02, "step": 0.001}
 
@@ -20,14 +22,12 @@ TIMES = {"end": 0.02, "step": 0.001}
 @pytest.mark.parametrize("times", [{}, TIMES, TIMES | {"scheme": "bdf2"}])
 def test_the_tolerance_is_met_and_the_estimate_is_close(tolerance, method, times):
     problem = flow_problem(cells=(45, 30))
-    basis = gms.build_basis(
-        problem, (5, 3), tolerance=tolerance, method=method, end=times.get("end")
-    )
-    solution = gms.solve(problem, basis, **times)
-    error = solution.errors(gms.solve_fine(problem, **times))["energy"]
-    assert error <= tolerance
-    assert 0.8 < solution.estimate.energy / error < 1.5
-    assert not solution.warnings
+    found = judge(problem, times, coarse=(5, 3), tolerance=tolerance, method=method)
+    assert max(found["true"].values()) <= tolerance
+    for norm, estimate in found["estimate"].items():
+        # One global function makes a steady state exact, and no estimate goes below rounding.
+        assert 0.8 * found["true"][norm] < estimate < max(1.5 * found["true"][norm], 2e-9)
+    assert not found["solution"].warnings
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -50,10 +50,9 @@ def test_random_problems_meet_the_default_tolerance(seed):
         wells=[gms.Well("w", random.uniform(0, 0.5, 2), gms.Table([0, end / 2], [1, -2], "step"))],
     )
     times = {"end": end, "step": end / random.uniform(3, 40)}
-    solution = gms.solve(problem, **times)
-    error = solution.errors(gms.solve_fine(problem, **times))["energy"]
-    assert error < 0.02
-    assert 0.6 < solution.estimate.energy / error < 2
+    found = judge(problem, times)
+    assert max(found["true"].values()) < 0.02
+    assert 0.6 < found["estimate"]["energy"] / found["true"]["energy"] < 2
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -65,22 +64,38 @@ def test_every_cell_type_meets_the_default_tolerance(cell_type, snapshots):
     assert solution.errors(gms.solve_fine(problem, **TIMES))["energy"] < 0.02
 
 
-def test_with_probes_the_tolerance_holds_early_in_the_run_too():
-    wells = [gms.Well("w", (0.5, 0.5), 1.0)]
+@pytest.mark.parametrize("method", ["transient", "global"])
+def test_with_probes_the_tolerance_holds_early_in_the_run_too(method):
+    # The later well is so strong that the first hardly counts against the run's peak.
+    late = gms.Table([0, 0.01], [0, 100], "step")
+    wells = [gms.Well("w", (0.5, 0.5), 1.0), gms.Well("late", (0.2, 0.2), late)]
     mesh = gms.box_mesh(WORLD, (1, 1), (48, 48))
     problem = gms.Problem(
         mesh, rough((48, 48), 10), boundary=ZERO, wells=wells, probes={"p": (0.6, 0.5)}
     )
-    early, late = (gms.solve(problem, end=0.02, step=2e-5, accurate_from=t) for t in (None, 0.02))
+    basis = gms.build_basis(problem, method=method, end=0.02)
+    early, late = (
+        gms.solve(problem, basis, end=0.02, step=2e-5, accurate_from=t) for t in (None, 0.02)
+    )
     assert list(early.estimate.history) == pytest.approx([2e-4, 2e-3, 2e-2])
+    assert list(late.estimate.history) == [2e-2]
     start = {"end": 2e-4, "step": 2e-5}
-    fine = gms.solve_fine(problem, **start)
-    errors = [
-        Run(problem, one.basis, **start, enrich=False).finish(False)[0].errors(fine)["energy"]
-        for one in (early, late)
-    ]
-    assert errors[0] < 0.02 < errors[1]
-    assert early.estimate.history[2e-4] == pytest.approx(errors[0], rel=0.3)
+    run = Run(problem, early.basis, **start, enrich=False)
+    error = run.finish(False)[0].errors(gms.solve_fine(problem, **start))["energy"]
+    assert error < early.estimate.history[2e-4] < 0.02
+    if method == "transient":
+        assert early.estimate.history[2e-4] == pytest.approx(error, rel=0.3)
+
+
+def test_the_excess_inflow_of_a_steady_state_is_its_squared_error_in_energy():
+    kappa = rough((12, 12, 12), 10) * (np.random.default_rng(1).random((12, 12, 12)) > 0.2)
+    sides = {"xmin": gms.Dirichlet(1.0), "xmax": gms.Dirichlet(0.0)}
+    problem = gms.Problem(gms.box_mesh(WORLD, (1, 1, 1), (12, 12, 12)), kappa, boundary=sides)
+    solution = gms.solve(problem, gms.build_basis(problem, (3, 3, 3), 8))
+    fine = gms.solve_fine(problem)
+    error = solution.errors(fine)["energy"]
+    assert solution.estimate.energy == pytest.approx(error, rel=0.01)
+    assert solution.inflow["xmin"] / fine.inflow["xmin"] - 1 == pytest.approx([error**2], rel=0.02)
 
 
 def test_a_poor_basis_warns_and_its_map_shows_where():
@@ -107,8 +122,11 @@ def test_a_poor_split_warns_with_its_true_error():
     basis = gms.build_basis(problem, (4, 3), 8, end=0.02)
     with pytest.warns(gms.AccuracyWarning, match="time.scheme"):
         split = gms.solve(problem, basis, **TIMES, scheme=gms.Split((4, 4)))
-    errors = split.errors(gms.solve(problem, basis, **TIMES))
-    assert split.estimate.splitting == pytest.approx(max(errors.values()))
+    runs = (Run(problem, basis, **TIMES, scheme=s) for s in (gms.Split((4, 4)), "euler"))
+    errors = errors_over_time(*runs)
+    worst = max(errors.energy[0], errors.l2[0], errors.max[0], errors.then[-1, 0])
+    # The estimate divides by the norms of the fine solution, and not of the unsplit one.
+    assert split.estimate.splitting == pytest.approx(worst, rel=0.01)
 
 
 def test_a_tolerance_out_of_reach_is_reported():
@@ -116,15 +134,15 @@ def test_a_tolerance_out_of_reach_is_reported():
     basis = gms.build_basis(problem, (5, 3), tolerance=1e-11, end=0.02)
     with pytest.warns(gms.AccuracyWarning, match="was not met.*Raise basis.tolerance"):
         solution = gms.solve(problem, basis, **TIMES)
-    assert solution.errors(gms.solve_fine(problem, **TIMES))["energy"] > 1e-11
-    assert "fine solve is likely to be cheaper" in solution.notes[0]
+    assert solution.errors(gms.solve_fine(problem, **TIMES))["energy"] < solution.estimate.energy
 
 
 @pytest.mark.parametrize("level", [0.0, 4.0])
-def test_a_flat_solution_is_no_cause_for_alarm(level):
+@pytest.mark.parametrize("settings", [{}, {"modes": 3}, {"method": "global"}, {"method": "auto"}])
+def test_a_flat_solution_is_no_cause_for_alarm(level, settings):
     mesh = gms.box_mesh(WORLD, (1, 1), (20, 20))
     problem = gms.Problem(mesh, rough((20, 20)), 0.0, level, {"xmin": gms.Dirichlet(level)})
-    solution = gms.solve(problem, **TIMES)
+    solution = gms.solve(problem, gms.build_basis(problem, end=0.02, **settings), **TIMES)
     assert by_position(solution.u)[1] == pytest.approx(level, abs=1e-9)
     assert not solution.warnings
 

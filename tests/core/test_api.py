@@ -143,14 +143,17 @@ def test_scenarios_equal_separate_runs(scheme):
     alone = gms.solve(problem, basis, **settings)
     assert distance(together["other"], alone) < 1e-8 < 0.01 < distance(together["same"], alone)
     assert together["other"].inflow["xmin"] == pytest.approx(alone.inflow["xmin"], rel=1e-6)
-    assert together["other"].estimate.energy == pytest.approx(alone.estimate.energy, rel=1e-6)
+    # Scenarios share the functions that measure their errors, which are found to 15%.
+    assert together["other"].estimate.energy == pytest.approx(alone.estimate.energy, rel=0.05)
 
 
-def test_a_tolerance_holds_for_every_scenario():
+@pytest.mark.parametrize("method", ["auto", "global", "transient"])
+def test_a_tolerance_holds_for_every_scenario(method):
     problem = flow_problem(boundary=ZERO)
     sources = ["1e6 * (x < 0.3)", "1e-3 * sin(20 * y)"]
     scenarios = [gms.Scenario(source, source, 0.0, {"P": 0}) for source in sources]
-    for source, solution in gms.solve_scenarios(problem, None, scenarios, **TIMES).items():
+    basis = gms.build_basis(problem, method=method, end=0.02)
+    for source, solution in gms.solve_scenarios(problem, basis, scenarios, **TIMES).items():
         fine = gms.solve_fine(
             flow_problem(boundary=ZERO, source=source, initial=0.0, wells=[]), **TIMES
         )

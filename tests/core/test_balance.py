@@ -5,6 +5,8 @@ import pytest
 from core_helpers import CELL_TYPES, WORLD, ZERO, by_position, flow_problem, rough, unit_mesh
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.simulation import Run
+from gmsfem_dolfinx.simulation.compare import errors_over_time
 
 pytestmark = pytest.mark.parallel
 TIMES = {"end": 0.0205, "step": 0.002}
@@ -64,12 +66,14 @@ def test_a_transfer_that_varies_in_time(transfer, scheme):
         boundary={"xmin": gms.Dirichlet("1 + t"), "ymin": gms.Robin(transfer, "2 - 30*t")}
     )
     fine = gms.solve_fine(problem, **TIMES, scheme=scheme.replace("corrected", "euler"))
-    solution = gms.solve(problem, **TIMES, scheme=scheme)
+    solution = gms.solve(problem, gms.build_basis(problem, end=0.0205), **TIMES, scheme=scheme)
     error = solution.errors(fine)["energy"]
     assert error < 0.02
-    assert solution.estimate.energy == pytest.approx(error, rel=0.4)
+    assert solution.estimate.basis == pytest.approx(error, rel=0.4)
+    alone = gms.solve(problem, gms.build_basis(problem, method="global"), **TIMES, scheme=scheme)
+    assert alone.errors(fine)["energy"] < alone.estimate.energy < 0.02
     if scheme == "euler":
-        assert max(imbalance(fine), imbalance(solution)) < 1e-8
+        assert max(imbalance(fine), imbalance(solution), imbalance(alone)) < 1e-8
         with pytest.raises(gms.InputError, match="transfer varies in time"):
             gms.solve(problem, solution.basis, **TIMES, scheme=gms.Split((1, 2)))
 
@@ -93,7 +97,7 @@ def porous(seed=0, shape=(24, 36)):
     return kappa
 
 
-@pytest.mark.parametrize("method", ["transient", "gmsfem"])
+@pytest.mark.parametrize("method", ["transient", "gmsfem", "global"])
 @pytest.mark.parametrize("times", [{}, {"end": 0.1, "step": 0.02}])
 def test_inactive_cells_and_pockets(method, times):
     kappa = porous()
@@ -107,7 +111,8 @@ def test_inactive_cells_and_pockets(method, times):
         probes={"pocket": (1.25, 0.8)},
     )
     fine = gms.solve_fine(problem, **times)
-    basis = gms.build_basis(problem, (7, 5), method=method, tolerance=0.01, end=times.get("end"))
+    coarse = None if method == "global" else (7, 5)
+    basis = gms.build_basis(problem, coarse, method=method, tolerance=0.01, end=times.get("end"))
     solution = gms.solve(problem, basis, **times)
     padded = np.pad(kappa > 0, 1)
     assert (
@@ -144,19 +149,26 @@ def test_zero_storage_in_places(scheme):
         problem, gms.build_basis(problem, (5, 3), 8, end=0.1), **times, scheme=scheme
     )
     error = solution.errors(fine)["energy"]
-    assert error == pytest.approx(solution.estimate.energy, rel=0.3)
+    runs = (
+        Run(problem, solution.basis, **times, scheme=scheme),
+        Run(problem, None, **times, scheme=fine.scheme),
+    )
+    worst = max(errors_over_time(*runs).energy[0], error)
+    assert worst == pytest.approx(solution.estimate.energy, rel=0.3)
     assert error < (0.5 if isinstance(scheme, gms.Split) else 0.05)
 
 
-def test_no_storage_at_all_follows_the_steady_state():
+@pytest.mark.parametrize("method", ["auto", "global", "transient"])
+def test_no_storage_at_all_follows_the_steady_state(method):
     problem = gms.Problem(
         gms.box_mesh(WORLD, (1, 1), (20, 20)), rough((20, 20)), "1", 5.0, ZERO, storage=0
     )
-    solution = gms.solve(problem, end=1, step=0.5)
+    solution = gms.solve(problem, gms.build_basis(problem, method=method, end=1), end=1, step=0.5)
     assert solution.errors(gms.solve_fine(problem))["energy"] < 0.02
 
 
-def test_a_closed_steady_domain_keeps_its_mean_if_its_wells_balance():
+@pytest.mark.parametrize("method", ["auto", "global", "transient"])
+def test_a_closed_steady_domain_keeps_its_mean_if_its_wells_balance(method):
     wells = [gms.Well("in", (0.1, 0.1), 1.0), gms.Well("out", (0.9, 0.8), -1.0)]
     problem = gms.Problem(
         gms.box_mesh(WORLD, (1, 1), (24, 24)), rough((24, 24)), initial=7.0, wells=wells
@@ -164,7 +176,7 @@ def test_a_closed_steady_domain_keeps_its_mean_if_its_wells_balance():
     late, steady, multiscale = (
         gms.solve_fine(problem, end=1e3, step=1e2),
         gms.solve_fine(problem),
-        gms.solve(problem),
+        gms.solve(problem, gms.build_basis(problem, method=method)),
     )
     assert steady.errors(late)["l2"] < 1e-7
     assert multiscale.errors(steady)["energy"] < 0.02

@@ -62,6 +62,7 @@ def test_solves_on_new_meshes_give_their_communicators_back():
         basis = gms.build_basis(problem, (2, 2), 2, end=2, snapshots="global")
         for scheme in "bdf2", gms.Split((1, 1), 0.9, 3.0), "corrected":
             gms.solve(problem, basis, end=3, step=1, scheme=scheme, placement="rows")
+        gms.solve(problem, gms.build_basis(problem, method="global"), end=3, step=1)
         counts.append(spare_communicators())
     assert counts[-1] >= counts[1]
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.fine.terms import Terms
 from gmsfem_dolfinx.stepping.grid import TimeGrid
 from gmsfem_dolfinx.stepping.march import March
 from gmsfem_dolfinx.stepping.system import System
@@ -29,7 +30,7 @@ def system_of(C, B):
         return PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
 
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
-    return System(matrix(C), matrix(B), "coarse_", lambda *_: direct, modes=np.arange(len(C)))
+    return System(matrix(C), matrix(B), lambda *_: direct, None, np.arange(len(C)))
 
 
 def marched(C, B, scheme, tau, start, loads):
@@ -37,10 +38,9 @@ def marched(C, B, scheme, tau, start, loads):
     loads = np.array(loads)
     loads[1] += C @ start / tau
     grid = TimeGrid(tau * (len(loads) - 1), tau)
-    march = March(
-        system_of(C, B), grid, scheme, np.eye(len(C)), lambda n: loads[n][None],
-        (C @ start)[None], tolerance=1e-3,
-    )  # fmt: skip
+    each = np.arange(len(C))
+    terms = Terms(np.eye(len(C)), loads, each, 0 * each, 1)
+    march = March(system_of(C, B), grid, scheme, [terms], (C @ start)[None], tolerance=1e-3)
     Z = [start]
     for _ in loads[1:]:
         march.step()

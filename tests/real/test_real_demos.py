@@ -6,14 +6,11 @@ import pytest
 from real_tools import case_summary, demo, script_numbers
 
 
-def check_error(error, estimate):
-    assert 0 < error < 0.02
-    assert estimate == pytest.approx(error, rel=0.3)
-
-
 def check_case(summary):
-    check_error(summary["errors"]["fine"]["energy"], summary["estimate"]["energy"])
-    assert summary["coarse_dofs"] < summary["fine_dofs"] / 4
+    assert summary["method"] == "global"
+    for norm, error in summary["errors"]["fine"]["over_time"].items():
+        assert 0 < error < summary["estimate"][norm] <= 0.02
+    assert summary["coarse_dofs"] < 50
     assert not summary["warnings"]
 
 
@@ -33,23 +30,24 @@ def test_spe10_layer_36(tmp_path, data_dir):
     assert numbers["gmsfem, 6 modes, unsplit"]["energy"] == pytest.approx(0.35, abs=0.01)
     assert numbers["splitting"]["energy"] == pytest.approx(0.12, abs=0.01)
     assert numbers["transient, 6 modes"]["energy"] < 0.025
-    default = numbers["transient, tolerance 2%"]
-    check_error(default["energy"], default["estimate"])
+    to_order = numbers["transient, tolerance 2%"]
+    assert 0 < to_order["energy"] < 0.02
+    assert to_order["estimate"] == pytest.approx(to_order["energy"], rel=0.3)
+    assert numbers["the defaults"]["energy"] < numbers["the defaults"]["estimate"] < 0.02
     correlation = numbers["correlation"]
     assert correlation.pop("as read") < -0.3
     assert min(correlation.values()) > -0.15
 
 
 def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
-    check_case(case_summary(tmp_path, "spe10_layer85", "domain.refine=1", data=data_dir))
+    check_case(case_summary(tmp_path, "spe10_layer85", ranks=2, data=data_dir))
     x, kappa, _ = last_frame(tmp_path / "results/spe10_layer85")
     row, column = (x[:, :2] // (10, 20)).astype(int).T
     assert np.array_equal(kappa, np.load(data_dir / "spe10/layer85.npy")[row, column])
 
 
 def test_egg(tmp_path, data_dir):
-    overrides = "time.step=0.02", "well.P1.rate=-100"
-    check_case(case_summary(tmp_path, "egg", *overrides, data=data_dir))
+    check_case(case_summary(tmp_path, "egg", "well.P1.rate=-100", ranks=2, data=data_dir))
     x, _, u = last_frame(tmp_path / "results/egg")
     assert len(u) == 18553
     # The sides are closed, so the cells hold the 59 m³/d that P1 no longer takes.
@@ -58,7 +56,9 @@ def test_egg(tmp_path, data_dir):
 
 
 def test_spe11a(tmp_path, data_dir):
-    summary = case_summary(tmp_path, "spe11a", "time.step=0.0004", data=data_dir)
+    summary = case_summary(
+        tmp_path, "spe11a", "time.step=0.0004", "basis.method=global", data=data_dir
+    )
     check_case(summary)
     x, kappa, _ = last_frame(tmp_path / "results/spe11a")
     assert len(kappa) == 280 * 120 - 2566
@@ -82,13 +82,10 @@ def test_fractures(tmp_path, data_dir):
 
 def test_fiberform(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "fiberform", "--crop", "24", data=data_dir)
-    check_error(numbers["energy"], numbers["estimate"])
     # Straight pores would give the porosity, which is Wiener's upper bound.
     assert numbers["diffusivity"] < numbers["porosity"] < 1
     # No value is published for this corner; this one is ours, and guards against change.
-    assert numbers["fine_diffusivity"] == pytest.approx(0.50088, abs=1e-4)
-    excess = numbers["diffusivity"] / numbers["fine_diffusivity"] - 1
-    assert excess == pytest.approx(numbers["energy"] ** 2, rel=0.02)
+    assert numbers["diffusivity"] == pytest.approx(0.50088, abs=1e-4)
 
 
 def test_missing_data_is_named(tmp_path):

@@ -45,9 +45,10 @@ def history(results):
 def test_the_tolerance_is_met(followed):
     first, tight = (summary(followed[0], name) for name in ("first", "tight"))
     assert first["estimate"]["energy"] < 0.02
-    assert tight["errors"]["fine"]["energy"] < 0.002
+    assert max(tight["errors"]["fine"]["over_time"].values()) < 0.002
     assert tight["ranks"] == 2
-    assert first["coarse_dofs"] < tight["coarse_dofs"] < tight["fine_dofs"] == 97 * 49
+    assert tight["method"] == "global"
+    assert tight["coarse_dofs"] < 100 < tight["fine_dofs"] == 97 * 49
 
 
 def test_the_well_pumps_and_the_run_resumes(followed):
