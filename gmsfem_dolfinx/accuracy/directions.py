@@ -9,9 +9,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import RunError
-from ..fine.solvers import SolverKind
+from ..fine.solvers import SolverKind, has_box_cells
 from ..fine.terms import inner
 from ..parallel.options import parse_options
 from ..stepping.fine_system import FineSystem, fine_solver
@@ -28,6 +29,7 @@ _CUTOFF, _ROUGH_CUTOFF = 0.05, 0.2
 MOST_DIRECTIONS = 160
 # Multigrid that needs more iterations than this has met a medium that it cannot handle.
 _MOST_ITERATIONS = 400
+_STEERING = {f"fine_{name}" for name in ("pc_type", "ksp_type", "ksp_rtol", "ksp_max_it")}
 
 
 def run_shift(grid: TimeGrid) -> float:
@@ -47,12 +49,10 @@ class ShiftedSolver:
     ):
         self.system, self.space, self.shift = system, system.space, shift
         self.kind, self._fallback = kind, fallback
-        named = {name for name in parse_options(system.options) if name.startswith("fine_")}
-        self._is_ours = not any(
-            "ksp_" in name and "view" not in name or "pc_" in name for name in named
+        # A user who says how to solve gets just that, and no rough solves.
+        self._is_ours = _STEERING.isdisjoint(
+            [*parse_options(system.options), *PETSc.Options().getAll()]
         )
-        #: The right-hand sides so far.
-        self.solves = 0
 
     @cached_property
     def _solver(self) -> Solver:
@@ -74,15 +74,21 @@ class ShiftedSolver:
     def iterates(self) -> bool:
         return self._solver.iterates
 
+    def with_shift(self, shift: float) -> "ShiftedSolver":
+        return ShiftedSolver(self.system, shift, self.kind, self._fallback)
+
     def roughly(self, loads: np.ndarray) -> np.ndarray:
         """The preconditioner alone."""
         return self._solver.precondition(loads.T).T
 
     def __call__(self, loads: np.ndarray, accuracy: float) -> np.ndarray:
         """An iterative solver leaves about the share `accuracy` of the error, in energy."""
-        self.solves += loads.shape[1]
         if not (self._is_ours and self.iterates):
             return self._solver(loads.T).T
+        if not has_box_cells(self.space):
+            # Multigrid on these cells misses the modes of stiff inclusions, and so does the norm in
+            # which it measures its progress: by up to the root of the contrast.
+            accuracy = min(accuracy, 0.1 / np.sqrt(self.space.contrast))
         self._solver.ksp.setTolerances(
             accuracy, max_it=_MOST_ITERATIONS if self._fallback else 5000
         )

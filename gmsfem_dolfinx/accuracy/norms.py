@@ -60,7 +60,7 @@ class Scales:
         return cls(
             peak,
             np.maximum(l2.max(axis=0), 100 * noise * np.sqrt(volume)),
-            np.maximum(bounds[1] - bounds[0], 100 * noise),
+            np.maximum(bounds[1] - bounds[0], np.maximum(100 * noise, DECAYED * start)),
             np.where(
                 energy > np.maximum(0.9 * DECAYED * peak, noise * space.roughness), energy, peak
             ),

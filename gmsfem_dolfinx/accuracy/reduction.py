@@ -40,6 +40,16 @@ def _march_modes(y: np.ndarray, mass: np.ndarray, stiffness: np.ndarray, rates: 
                 y[level, scenario, k] /= now * mass[k] + stiffness[k]
 
 
+def _ends_abruptly(model: Model) -> bool:
+    """Whether the last step is much shorter than the others, and the data jump within it."""
+    forcing, share = model.forcing, model.grid.lengths[-1] / model.grid.lengths[1]
+    if share > 0.3:
+        return False
+    data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
+    weights = np.column_stack([*data, *(one.change for one in forcing.transfer)])
+    return bool((abs(weights[-1] - weights[-2]) > 3 * share * abs(weights).max(axis=0)).any())
+
+
 class Reduction:
     """The functions G in `span`, and the solution on them. Every method is collective.
 
@@ -76,6 +86,10 @@ class Reduction:
         self.scenarios, levels = lifting.scenarios, self.grid.steps + 1
         self._known = lifting.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
         self._directions = Directions(solver, self.grid.steps * self.scenarios, inputs)
+        # The error of such a step is far sharper than K⁻¹ can resolve, so it gets its own solves.
+        self._last_solver = None
+        if _ends_abruptly(model):
+            self._last_solver = solver.with_shift(self.grid.stencil[-1, 0] / self.grid.lengths[-1])
         self._random = np.random.default_rng(0)
         self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in model.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
@@ -110,6 +124,12 @@ class Reduction:
         """Add the functions for these directions of the residual, and solve again."""
         if self.span.extend(self._directions.functions(loads, accuracy)):
             self._march()
+        if self._last_solver is not None:
+            levels = np.zeros((self.grid.steps + 1, self.scenarios))
+            levels[-1] = 1
+            loads = self.residual_sums(levels, np.eye(self.scenarios))
+            if self.span.extend(self._last_solver(loads, accuracy)):
+                self._march()
 
     def _sizes_of_loads(self, weight: np.ndarray) -> np.ndarray:
         """Per scenario, a rough size of the solution in K, for use until there is a solution."""

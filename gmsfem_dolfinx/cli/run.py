@@ -129,7 +129,9 @@ def _start(
         stored or build_basis(problem, **wanted_arguments(case), petsc_options=options),
         **arguments,
     )
-    if run.basis is not None and run.basis is not stored:
+    # Stored functions may serve a longer run, even if the fine solve is cheaper for this one.
+    if run.basis not in (None, stored) and not (stored and run.method == "fine"):
+        assert run.basis is not None
         with watch("output"):
             store_basis(case, problem, run.basis, terminal)
     return run

@@ -29,7 +29,7 @@ def stored_basis(case: Case, problem: Problem, terminal: Terminal) -> Basis | No
     A file that is no sound basis raises, and so is never overwritten.
     """
     wanted, comm = asdict(wanted_settings(case, problem)), problem.mesh.comm
-    if case.basis.file is None:
+    if case.basis.file is None or wanted["method"] == "fine":
         return None
     path = case.path(case.basis.file)
     if on_root(comm, path.exists):
@@ -55,7 +55,7 @@ def stored_basis(case: Case, problem: Problem, terminal: Terminal) -> Basis | No
 
 def store_basis(case: Case, problem: Problem, basis: Basis, terminal: Terminal) -> None:
     """Collective."""
-    if case.basis.file is not None:
+    if case.basis.file is not None and case.basis.method != "fine":
         path = case.path(case.basis.file)
         on_root(problem.mesh.comm, lambda: make(path.parent))
         save_basis(basis, path)

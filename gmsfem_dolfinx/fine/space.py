@@ -112,6 +112,14 @@ class FineSpace:
         """The energy norm of independent nodal values of size one, which rounding resembles."""
         return float(np.sqrt(self.comm.allreduce(self.diagonal(self.diffusion).sum())))
 
+    @cached_property
+    def contrast(self) -> float:
+        """The largest κ along any axis, over the smallest."""
+        kappa, dim = self.medium.kappa, self.geometry.dim
+        along_axes = kappa[:, :: dim + 1] if kappa.shape[1] == dim * dim else kappa
+        high = self.comm.allreduce(along_axes.max(initial=0), MPI.MAX)
+        return float(high / self.comm.allreduce(along_axes.min(initial=np.inf), MPI.MIN))
+
     def diagonal(self, matrix: Elements) -> np.ndarray:
         return self.collect(matrix.diagonal(self.cells, len(self.geometry.x)))
 

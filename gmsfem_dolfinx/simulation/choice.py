@@ -54,8 +54,9 @@ def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
     matrices = [grid.lengths, grid.stencil[:, 0], *(one.change for one in forcing.transfer)]
     changes = int(np.diff(np.column_stack(matrices)[1:], axis=0).any(axis=1).sum())
     shapes = sum(terms.shapes.shape[1] for terms in (forcing.sources, *forcing.side_loads.values()))
+    refines = task.fine_system.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
     seconds = {
-        "fine": costs.fine_solve(work, 1 + changes, shapes, task.fine_system.needs_refinement),
+        "fine": costs.fine_solve(work, 1 + changes, shapes, refines),
         "global": costs.global_functions(work, basis._functions.spanning.size),
     }
     shape = np.add(_coarse_cells(basis), 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..basis.build import MOST_AT_START
 from ..basis.settings import BasisSettings
-from ..fine.solvers import SolverKind
+from ..fine.solvers import SolverKind, has_box_cells
 from ..fine.space import FineSpace
 from ..parallel.environment import memory_available, require_memory
 
@@ -68,6 +68,7 @@ class Costs:
         self.dim, self.nodes, self.ranks = geometry.dim, space.size, space.comm.size
         shape = geometry.size if geometry.lattice is None else geometry.lattice + 1.0
         self._shape = np.sort(np.maximum(shape * (self.nodes / shape.prod()) ** (1 / self.dim), 1))
+        self._is_boxed = has_box_cells(space)
         self._share = self.nodes / self.ranks
         #: A product with a fine matrix.
         self.product = 1e-5 + self._share * 3**self.dim * 8e-10
@@ -99,8 +100,14 @@ class Costs:
             direct = [kind for kind in direct if self.of_solver(kind).memory < room]
         return [*direct, "multigrid"]
 
+    def _iterations(self, rough: bool) -> int:
+        """Only box cells get multigrid on nodal quadrature, and only they allow rough solves."""
+        if not self._is_boxed:
+            return 3 * _STEP_ITERATIONS // (1 + rough)
+        return _ROUGH_ITERATIONS if rough else _STEP_ITERATIONS
+
     def _solving(self, kind: SolverKind, calls: float, each: float, rough: bool) -> float:
-        cost = self.of_solver(kind, _ROUGH_ITERATIONS if rough else _STEP_ITERATIONS)
+        cost = self.of_solver(kind, self._iterations(rough))
         return cost.setup + calls * (cost.call + each * cost.each)
 
     def solver(self, calls: float, each: float = 1, rough: bool = False) -> SolverKind:
@@ -134,7 +141,7 @@ class Costs:
 
     def global_round(self, kind: SolverKind, width: float, size: float, samples: int) -> float:
         """Adding `width` global functions to `size`, for so many levels times scenarios."""
-        solver, sums = self.of_solver(kind, _ROUGH_ITERATIONS), width + 3
+        solver, sums = self.of_solver(kind, self._iterations(True)), width + 3
         products = self.product * (2 * sums + 3 * width)
         dense = self._share * (size + width) * (5 * _STREAM + _DENSE * (4 * sums + 2 * width))
         coarse = (size + width) * samples * (2e-8 + 10 * _DENSE * (size + width))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
 from ..fine.solvers import SolverKind, has_box_cells, nodal_quadrature, solver_options
 from ..fine.space import FineSpace
@@ -14,8 +13,8 @@ from ..parallel.collective import reduce_array
 from ..parallel.options import Options
 from .linear import Solver, method_options
 
-# Beyond this contrast, rounding in a solve can reach a millionth of the solution.
-_ROUNDING_CONTRAST = 2e7
+# Beyond this contrast, or below this hold, a solve is repeated on its residual, which is exact.
+_ROUNDING_CONTRAST, _WEAK_HOLD = 2e7, 1e-10
 
 
 def fine_solver(
@@ -73,14 +72,22 @@ class FineSystem:
         self.weights = (0.0,) * len(transfer)
         self._A, self._held = self.fixed_part, np.flatnonzero(~space.free)
 
+    def needs_refinement(self, shift: float) -> bool:
+        """Whether rounding in a solve with A + shift · M can reach a millionth of the solution.
+
+        It can if a stiff region is held only weakly: by tight rock, or by its own storage.
+        """
+        return (
+            self.space.contrast > _ROUNDING_CONTRAST
+            or self._hold[0] + shift * self._hold[1] < _WEAK_HOLD
+        )
+
     @cached_property
-    def needs_refinement(self) -> bool:
-        """Whether a solve should be repeated on its residual, which is exact at any contrast."""
-        kappa, dim = self.space.medium.kappa, self.space.geometry.dim
-        along_axes = kappa[:, :: dim + 1] if kappa.shape[1] == dim * dim else kappa
-        high = self.comm.allreduce(along_axes.max(initial=0), MPI.MAX)
-        low = self.comm.allreduce(along_axes.min(initial=np.inf), MPI.MIN)
-        return bool(high > _ROUNDING_CONTRAST * low)
+    def _hold(self) -> np.ndarray:
+        """What A and M make of a constant on the free nodes, against the trace of A."""
+        ones = self.space.free[None] * 1.0
+        held = [self.dot(ones, self._product(m, ones))[0] for m in (self.fixed_part, self.space.M)]
+        return np.array(held) / self.space.roughness**2
 
     def with_weights(self, weights: Sequence[float]) -> SparseMatrix:
         matrix = self.fixed_part

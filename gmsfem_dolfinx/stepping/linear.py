@@ -88,8 +88,6 @@ class Solver(Operator):
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
         self.iterates = self.ksp.type != "preonly"
-        #: Of all solves so far.
-        self.iterations = 0
 
     def __call__(self, rows: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         if len(rows) > 1 and not self.iterates and self.ksp.pc.type in _DIRECT:
@@ -108,7 +106,6 @@ class Solver(Operator):
 
     def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self.ksp.solve(right, solution)
-        self.iterations += self.ksp.getIterationNumber()
         self._check_reason()
 
     def _check_reason(self) -> None:

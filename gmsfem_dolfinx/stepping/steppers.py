@@ -13,6 +13,9 @@ from .schemes import Corrected, Split
 from .system import System, block_nest
 
 _MOST_ITERATIONS = 5000
+_MOST_REFINEMENTS = 5
+# The share of u that an iterative fine step may get wrong.
+_SETTLED = 1e-12
 
 
 class Unsplit:
@@ -47,10 +50,21 @@ class Unsplit:
         if lag := self.grid.stencil[level, 2]:
             residual = residual + lag * self.system.mass(last)
         system, solve = self.system, self.solver(level)
+        if isinstance(system, FineSystem) and solve.ksp.pc.type == "gamg":
+            # Multigrid's norm is that of the error. As u settles, its steps need less and less.
+            solve.ksp.setTolerances(atol=_SETTLED * np.sqrt(system.dot(z, z).min()) + 1e-300)
         increment = solve(residual, last)
-        if isinstance(system, FineSystem) and system.needs_refinement:
-            residual = residual - self.grid.stencil[level, 0] * system.mass(increment)
-            increment += solve(residual - self.grid.lengths[level] * system.stiffness(increment))
+        weight, length = self.grid.stencil[level, 0], self.grid.lengths[level]
+        if isinstance(system, FineSystem) and system.needs_refinement(weight / length):
+            for _ in range(_MOST_REFINEMENTS):
+                image = weight * system.mass(increment) + length * system.stiffness(increment)
+                correction = solve(residual - image)
+                increment += correction
+                # The next correction would be smaller by as much again.
+                if (
+                    system.dot(correction, correction) <= 1e-8 * system.dot(increment, increment)
+                ).all():
+                    break
         return increment
 
 

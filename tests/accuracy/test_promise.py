@@ -1,5 +1,6 @@
 """The tolerance and the estimate, in three norms and at every level."""
 
+import dolfinx
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -40,6 +41,65 @@ def test_rough_solves_meet_it_too(monkeypatch, seed):
 @pytest.mark.parametrize("method", ["gmsfem", "transient"])
 def test_the_estimate_of_fixed_modes_is_close(method, seed):
     assert_honest(judge(*random_problem(seed), method=method, modes=5), most=1.4)
+
+
+def awkward(kappa=1e4, **data):
+    kappa = gms.channels((40, 40), contrast=kappa) if np.isscalar(kappa) else kappa
+    return gms.Problem(gms.box_mesh(WORLD, (1, 1), (40, 40)), kappa, **data)
+
+
+TWO_PIECES = np.repeat([[1.0, 0.0, 1e-8]], [19, 2, 19], axis=1)
+AWKWARD = {
+    "a jump in a very short last step": (
+        {"boundary": {"xmin": gms.Dirichlet("(t > 0.1) + t")}},
+        {"end": 0.1000001, "step": 0.01, "scheme": "bdf2"},
+    ),
+    "flat after one step": ({"kappa": 1e6, "initial": "sin(9*x)"}, {"end": 1e4, "step": 200}),
+    "drifts far": (
+        {"kappa": 1e8, "wells": [gms.Well("w", (0.3, 0.7), 1.0)]},
+        {"end": 1e5, "step": 1e3},
+    ),
+    "two pieces on two levels": (
+        {
+            "kappa": TWO_PIECES,
+            "initial": "where(x > 0.5, 1000 + y, 0)",
+            "boundary": {"xmin": gms.Dirichlet("sin(t)")},
+        },
+        {"end": 10, "step": 0.1},
+    ),
+    "a transfer that is switched on": (
+        {"initial": 1.0, "boundary": {"all": gms.Robin("1e4 * (t > 0.05) * y")}},
+        {"end": 0.1, "step": 0.001},
+    ),
+    "a pulse of one step in a thousand": (
+        {
+            "source": "1 + sin(20*t)",
+            "boundary": {"xmin": gms.Dirichlet(1.0)},
+            "wells": [gms.Well("w", (0.3, 0.7), gms.Table([0, 0.5001, 0.5011], [0, 9, 0], "step"))],
+        },
+        {"end": 1, "step": 0.001},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("method", ["global", "transient"])
+def test_awkward_problems_meet_it(method, name):
+    data, times = AWKWARD[name]
+    assert_honest(judge(awkward(**data), times, method=method), 0.02)
+
+
+def test_multigrid_that_cannot_see_stiff_inclusions_does_not_stall(monkeypatch):
+    monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
+    mesh = dolfinx.mesh.create_unit_square(WORLD, 100, 100)
+    sides = {"xmin": gms.Dirichlet(1.0), "xmax": gms.Dirichlet(0.0)}
+    problem = gms.Problem(mesh, gms.inclusions((100, 100), contrast=1e9), boundary=sides)
+    assert_honest(judge(problem, {"end": 0.05, "step": 0.00125}, method="global"), 0.02)
+
+
+def test_a_closed_stiff_domain_keeps_its_amount_on_the_fine_grid():
+    stored = gms.solve_fine(awkward(1e6, initial="sin(9*x)"), end=1e4, step=200).stored
+    assert stored == pytest.approx(stored[0], rel=1e-7)
 
 
 def dense_run(kappa, steps, tau):

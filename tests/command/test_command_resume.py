@@ -112,7 +112,14 @@ def test_an_enriched_basis_is_resumed_as_it_was(here):
 @pytest.mark.parametrize("method", ["global", "fine"])
 def test_other_methods_write_all_results_and_resume_on_other_ranks(here, method):
     options = sets(f"basis.method={method}", "time.scheme=bdf2", "output.checkpoint_steps=5")
-    gmsfem(here, *RUN, *options, *sets("output.pictures=true", "output.estimate=true"), "--compare", "fine")
+    gmsfem(
+        here,
+        *RUN,
+        *options,
+        *sets("output.pictures=true", "output.estimate=true"),
+        "--compare",
+        "fine",
+    )
     found, straight = summary(here / "out"), shutil.copytree(here / "out", here / "straight")
     assert found["method"] == method and (here / "out/error.png").exists()
     for norm, error in found["errors"]["fine"]["over_time"].items():
