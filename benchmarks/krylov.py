@@ -39,6 +39,12 @@ def krylov(case: Case, job: dict) -> dict:
         result[:, fine.fixed] = 0
         return result
 
+    def reaches(fields: np.ndarray) -> bool:
+        # The worst node is the quickest to test.
+        if abs(fields - reference).max() > job["goal"]["max"] * np.ptp(reference):
+            return False
+        return all(value <= job["goal"][n] for n, value in errors(case, fields, reference).items())
+
     def unit_rows(rows: np.ndarray, images: np.ndarray) -> np.ndarray:
         """The combinations of the rows that are orthonormal in the product that `images` gives."""
         gram = COMM.allreduce(rows @ images.T)
@@ -83,15 +89,13 @@ def krylov(case: Case, job: dict) -> dict:
             states[step] /= 1 + tau * (values - 1) / fine.tau
         seconds = time.perf_counter() - start - unpaid
         fields = on_lattice(case, fine.x, states[case.compared_levels - 1] @ modes.T @ V[:count])
-        found = COMM.bcast(None if fields is None else errors(case, fields, reference))
+        reached = COMM.bcast(fields is not None and reaches(fields))
         unpaid += time.perf_counter() - pause
-        reached = all(found[norm] <= goal for norm, goal in job["goal"].items())
         if reached or COMM.bcast(seconds) > job["patience"]:
             break
     return {
         "whole": seconds,
         "size": count,
-        "errors": found,
         "reached": reached,
         "peak": peak_megabytes(),
     }

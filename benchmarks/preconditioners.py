@@ -20,7 +20,7 @@ from gmsfem_dolfinx.stepping.fine_system import fine_solver
 from gmsfem_dolfinx.stepping.grid import TimeGrid
 
 SOLVERS = ("GAMG on nodal quadrature", "GAMG on Q1", "two levels with local functions", "MUMPS")
-_PATIENCE = 150
+_PATIENCE = 120
 _TWO_LEVELS = {
     "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",

@@ -8,7 +8,7 @@ cautious.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -179,8 +179,7 @@ class Refinement:
         error = reduction.since(now.earlier if now else self._start)
         found, worst = meter.errors_and_map(error, *scales)
         left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
-        # One norm's change can be small by chance.
-        left = replace(left, max=np.maximum(left.max, 0.1 * left.energy)).at_least(_ROUNDING)
+        left = left.guarded().at_least(_ROUNDING)
         total = basis = left
         if start is not None:
             if now and start is not now.earlier:

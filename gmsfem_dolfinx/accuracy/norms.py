@@ -1,7 +1,7 @@
 """Norms of a trajectory at every level, and errors relative to the solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -92,6 +92,10 @@ class Errors:
         return Errors(
             energy * self.energy, l2, nodal * self.max, energy * self.inflow, energy * self.then
         )
+
+    def guarded(self) -> "Errors":
+        """For figures that stand in for an unknown error: the worst node's can be low by chance."""
+        return replace(self, max=np.maximum(self.max, 0.1 * self.energy))
 
     def at_least(self, floor: float) -> "Errors":
         return Errors(*(np.maximum(values, floor) for values in vars(self).values()))

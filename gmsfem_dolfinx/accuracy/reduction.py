@@ -122,14 +122,17 @@ class Reduction:
 
     def grow(self, loads: np.ndarray, accuracy: float) -> None:
         """Add the functions for these directions of the residual, and solve again."""
-        if self.span.extend(self._directions.functions(loads, accuracy)):
-            self._march()
+        self.add(self._directions.functions(loads, accuracy))
         if self._last_solver is not None:
             levels = np.zeros((self.grid.steps + 1, self.scenarios))
             levels[-1] = 1
             loads = self.residual_sums(levels, np.eye(self.scenarios))
-            if self.span.extend(self._last_solver(loads, accuracy)):
-                self._march()
+            self.add(self._last_solver(loads, accuracy))
+
+    def add(self, functions: np.ndarray) -> None:
+        """Add what is new in these functions to G, and solve again."""
+        if self.span.extend(functions):
+            self._march()
 
     def _sizes_of_loads(self, weight: np.ndarray) -> np.ndarray:
         """Per scenario, a rough size of the solution in K, for use until there is a solution."""

@@ -7,25 +7,30 @@ from mpi4py import MPI
 
 from ..parallel.collective import reduce_array
 from .directions import ShiftedSolver
-from .norms import Scales
+from .norms import Errors, Meter, Scales
 from .reduction import Reduction
 
-# Random sums over the run, and single levels that stand out.
-_TYPICAL, _OUTSTANDING = 8, 4
+# Random sums over the run, single levels that stand out, and sums that change slowly in time.
+_TYPICAL, _OUTSTANDING, _LASTING = 6, 3, 3
 # Samples only have to show the error's shape.
 _ACCURACY = 0.02
+#: A run whose samples are larger than this is nowhere near the solution.
+FAR_OFF = 0.5
 
 
 @dataclass(frozen=True)
 class ErrorSamples:
-    """Fields K⁻¹r, relative to the solution's peak in energy."""
+    """Fields like the error, relative to the solution's peak in energy."""
 
     fields: np.ndarray
-    #: Their size at a typical level or at the worst one found, in K and at the worst node.
+    #: The size of K⁻¹r at a typical level or at the worst one found: in K, and at the worst node.
     energy: float
     nodal: float
     #: The range of u in the units of `fields`.
     range: float
+    #: The part of the error that the fields can represent, marched through the whole run.
+    #: It is left out for a run that is far off.
+    seen: Errors | None
 
     def with_followers(self, solver: ShiftedSolver, count: int) -> np.ndarray:
         """The fields, and (K⁻¹sM)^k times the typical ones: what becomes of them in time."""
@@ -37,46 +42,75 @@ class ErrorSamples:
 
 
 def sample_error(
-    reduction: Reduction,
+    meter: Meter,
     solver: ShiftedSolver,
-    scales: Scales,
+    scales: tuple[Scales, np.ndarray],
     first_level: int,
     random: np.random.Generator,
 ) -> ErrorSamples:
-    """Of the reduction's run. Collective.
+    """Of the meter's run, whose reduction gains the samples as its functions. Collective.
 
-    A short event hardly shows in a sum over all levels. But testing every level's residual with
-    those sums' solutions brings it out, and the levels that stand out are then solved for alone.
+    K⁻¹r is about the error that fades within a few steps. A small residual that lasts builds up a
+    much larger one, which only a march on the samples shows.
     """
-    comm, steps, count = solver.space.comm, reduction.grid.steps, reduction.scenarios
+    reduction, comm, peaks = meter.reduction, solver.space.comm, scales[0].energy
+    steps, count = reduction.grid.steps, reduction.scenarios
     weights = np.ones(steps + 1)
-    weights[first_level:] = (scales.energy / scales.energy_then[first_level:]).max(axis=1)
-    levels = random.standard_normal((steps + 1, _TYPICAL)) * weights[:, None] / np.sqrt(steps)
-    scenarios = random.choice([-1, 1], (count, _TYPICAL)) / scales.energy[:, None] / np.sqrt(count)
-    loads = reduction.residual_sums(levels, scenarios)
-    typical = solver(loads, _ACCURACY)
+    weights[first_level:] = (peaks / scales[0].energy_then[first_level:]).max(axis=1)
 
-    # The second kind of test sees tight rock.
+    def sums(levels: np.ndarray) -> np.ndarray:
+        signs = random.choice([-1, 1], (count, levels.shape[1]))
+        return reduction.residual_sums(levels, signs / peaks[:, None] / np.sqrt(count))
+
+    noise = random.standard_normal((steps + 1, _TYPICAL)) * weights[:, None] / np.sqrt(steps)
+    # Constant over the whole run, over its first tenth, and over its first hundredth.
+    lasting = np.arange(steps + 1)[:, None] <= np.ceil(steps * 0.1 ** np.arange(_LASTING))
+    loads = sums(np.hstack([noise, lasting]))
+    first = solver(loads, _ACCURACY)
+    typical, loads = first[:, :_TYPICAL], loads[:, :_TYPICAL]
+    span = float((scales[0].range / peaks).min())
+    energy = float(np.sqrt(abs(comm.allreduce(np.vdot(typical.T, loads.T)) / _TYPICAL)))
+    nodal = np.sqrt(comm.allreduce((typical**2).mean(axis=1).max(initial=0), MPI.MAX))
+    if energy > FAR_OFF:
+        return ErrorSamples(typical / np.sqrt(_TYPICAL), energy, float(nodal), span, None)
+    tests = typical, loads * solver.weights[1][:, None] ** 2
+    single = _outstanding(reduction, tests, weights[:, None] / peaks)
+    reduction.add(first)
+    second = solver(np.hstack([single, sums(lasting)]), _ACCURACY)
+    reduction.add(second)
+
+    worst = second[:, :_OUTSTANDING]
+    squares = reduce_array(comm, np.einsum("nb,nb->b", worst, single))
+    error = reduction.since(reduction.y[..., :0])
+    signs = random.choice([-1, 1], count) / peaks / np.sqrt(count)
+    marched = [meter.fields(error, np.full(count, level)) @ signs for level in lasting.sum(0) - 1]
+    marched[0] *= weights[-1]
+    return ErrorSamples(
+        np.column_stack([typical / np.sqrt(_TYPICAL), worst / np.sqrt(_OUTSTANDING), *marched]),
+        max(energy, float(np.sqrt(abs(squares).max()))),
+        comm.allreduce(float(max(nodal, abs(worst).max(initial=0))), MPI.MAX),
+        span,
+        meter.errors_and_map(error, *scales)[0],
+    )
+
+
+def _outstanding(
+    reduction: Reduction, tests: tuple[np.ndarray, np.ndarray], weights: np.ndarray
+) -> np.ndarray:
+    """The residuals of the levels that stand out, times `weights`[level, scenario].
+
+    A short event hardly shows in a sum over all levels. But testing each level's residual with the
+    sums' solutions brings it out. The second kind of test sees tight rock.
+    """
     half = _TYPICAL // 2
-    tests = np.hstack([typical[:, :half], loads[:, half:] * solver.weights[1][:, None] ** 2])
-    tested = reduction.tested_residual(tests) * (weights[:, None] / scales.energy)[:, :, None]
+    tested = reduction.tested_residual(np.hstack([tests[0][:, :half], tests[1][:, half:]]))
+    tested *= weights[:, :, None]
     tested[0] = 0
-    levels, scenarios = np.zeros((steps + 1, _OUTSTANDING)), np.zeros((count, _OUTSTANDING))
+    levels, scenarios = (np.zeros((length, _OUTSTANDING)) for length in weights.shape)
     for k in range(_OUTSTANDING):
         some = tested[:, :, half:] if k % 2 else tested[:, :, :half]
-        level, scenario = np.unravel_index((some**2).sum(axis=2).argmax(), some.shape[:2])
-        levels[level, k], scenarios[scenario, k] = weights[level], 1 / scales.energy[scenario]
+        level, scenario = np.unravel_index((some**2).sum(axis=2).argmax(), weights.shape)
+        levels[level, k], scenarios[scenario, k] = weights[level, scenario], 1
         # The levels next to it are much the same.
         tested[max(level - 2, 0) : level + 3, scenario] = 0
-    single = reduction.residual_sums(levels, scenarios)
-    worst = solver(single, _ACCURACY)
-
-    squares = [np.einsum("nb,nb->b", *pair) for pair in ((typical, loads), (worst, single))]
-    energy = max(reduce_array(comm, squares[0]).mean(), reduce_array(comm, squares[1]).max())
-    nodal = max(np.sqrt((typical**2).mean(axis=1).max(initial=0)), abs(worst).max(initial=0))
-    return ErrorSamples(
-        np.hstack([typical / np.sqrt(_TYPICAL), worst / np.sqrt(_OUTSTANDING)]),
-        float(np.sqrt(abs(energy))),
-        comm.allreduce(float(nodal), MPI.MAX),
-        float((scales.range / scales.energy).min()),
-    )
+    return reduction.residual_sums(levels, scenarios)

@@ -2,7 +2,7 @@
 
 Global functions need fine solves for each input. Here a round takes a few samples of the error,
 cuts them into local functions, and runs again. The change between two runs is known exactly. What
-error is left follows from how far the samples have shrunk.
+error is left follows from how far the samples have shrunk, and from a march on them.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from ..accuracy.directions import ShiftedSolver
 from ..accuracy.estimate import Assessment
 from ..accuracy.norms import INFLOW, Meter, Scales
 from ..accuracy.reduction import Reduction
-from ..accuracy.samples import ErrorSamples, sample_error
+from ..accuracy.samples import FAR_OFF, ErrorSamples, sample_error
 from ..accuracy.trajectory import Trajectory
 from ..basis.localized import with_localized
 from ..basis.settings import DEFAULT_TOLERANCE
@@ -26,6 +26,8 @@ from .trials import LONGEST_HISTORY, trial_runs
 _MOST_ROUNDS = 8
 # From one round to the next, the error gets harder to see in the samples by up to this factor.
 _SAFETY = 1.5
+# The samples are chosen by energy, so at the worst node they may show only a share of the error.
+_UNSEEN = 4.0
 # Samples that keep more than this share of their size have stalled.
 _STALLED = 0.9
 # A round may leave this share of the tolerance in the samples.
@@ -127,9 +129,8 @@ class LocalRefinement:
             if min(shrunk) > _STALLED:
                 return
             # A change from a solution that was nowhere near says little of what is left.
-            if samples.energy < 0.5 and last.samples.energy < max(
-                tolerance, 0.3 * first.samples.energy
-            ):
+            is_near = max(samples.energy, last.samples.energy) < FAR_OFF
+            if is_near and last.samples.energy < max(tolerance, 0.3 * first.samples.energy):
                 yield first, last, self._left(last, before, *shrunk)
 
     def _round(self, basis: Basis, before: Round | None) -> Round:
@@ -137,23 +138,26 @@ class LocalRefinement:
         model, run = trial_runs(task, basis, [self.scheme], before.meter.model if before else None)
         meter = Meter(Reduction(model, self.solver, run, None, 1), None)
         scales = meter.scales()
-        samples = sample_error(
-            meter.reduction, self.solver, scales[0], self.first_level, self._random
-        )
+        samples = sample_error(meter, self.solver, scales, self.first_level, self._random)
         return Round(basis, meter, scales, samples)
 
     def _left(self, last: Round, before: Round, *shrunk: float) -> Assessment:
-        """If the error shrinks by the factor ρ, what is left is ρ / √(1 − ρ²) times the change."""
+        """If the error shrinks by the factor ρ, what is left is ρ / √(1 − ρ²) times the change.
+
+        That misses the slow part, which the march on the samples shows.
+        """
         change = self._assessment(last, last.since(before), None)
         ratios = np.minimum(shrunk, _STALLED)
         energy, nodal = _SAFETY * ratios / np.sqrt(1 - ratios**2)
         errors, samples = change.total.times(energy, nodal), last.samples
+        assert samples.seen is not None
         # The samples' own size guards against a change that is small because nothing helped.
         errors = replace(
             errors,
             energy=np.maximum(errors.energy, samples.energy),
             max=np.maximum(errors.max, samples.nodal / samples.range),
         )
+        errors = (errors + samples.seen.times(1.0, _UNSEEN)).guarded()
         return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
 
     def _assessment(self, last: Round, error: Trajectory, left: Assessment | None) -> Assessment:

@@ -12,6 +12,7 @@ from ..fine.elements import Elements
 from ..fine.forcing import Forcing
 from ..fine.solvers import direct_method, supernodal_method
 from ..parallel.options import Options
+from ..stepping.banded import BAND_METHOD, band_width
 from ..stepping.schemes import Corrected, Scheme, Split
 from ..stepping.system import System, block_of
 from .basis import Basis
@@ -22,6 +23,7 @@ PLACEMENTS = ("auto", "whole", "blocks", "rows")
 # Limits on the estimated entries of a Cholesky factor.
 _SUPERNODAL_FROM = 3e6  # above, MUMPS beats PETSc's own factor
 _SUPERNODAL_ONCE_FROM = 5e4  # and for a few solves, as it factors faster
+_CACHED = 4e5  # above, a band factor can beat LU
 _SPREAD_FROM = 2e6  # per rank, up to 16 ranks; above, they beat one
 _LARGEST_FACTOR = 4e8  # per rank; above, iterate
 # Many scenarios step faster with dense matrices, up to this size.
@@ -71,6 +73,13 @@ def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
     return Layout(comm, block, block % comm.size if by_block else functions.owners())
 
 
+def _is_narrow(matrix: PETSc.Mat, entries: float, basis: Basis) -> bool:
+    """Whether a whole system is too large for the cache, and its band not much larger than LU."""
+    if entries < _CACHED or matrix.comm.size > 1 or matrix.size[0] < basis.size:
+        return False
+    return band_width(matrix) * basis.size < 1.5 * entries
+
+
 def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[str, Any]:
     if matrix.type == "seqdense":
         # LU, as rounding can leave dependent functions a pivot below zero.
@@ -85,6 +94,8 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[st
     local = direct_method("lu")
     if entries > (_SUPERNODAL_FROM if many_steps else _SUPERNODAL_ONCE_FROM):
         local = supernodal_method()
+    elif _is_narrow(matrix, entries, basis):
+        return BAND_METHOD
     elif basis._functions.spanning.size:
         # The dense rows of global functions defeat nested dissection. They come last already.
         local["pc_factor_mat_ordering_type"] = "natural"

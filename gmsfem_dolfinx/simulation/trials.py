@@ -7,7 +7,7 @@ from ..coarse.galerkin import galerkin
 from ..coarse.model import Model
 from ..coarse.trial import MultiscaleTrial
 from ..fine.terms import compress
-from ..parallel.collective import progress
+from ..parallel.collective import on_root, progress
 from ..stepping.linear import free_dropped
 from ..stepping.schemes import Scheme
 from .basis import Basis
@@ -39,19 +39,24 @@ def trial_runs(
                     march.watch()
         return np.vstack([march.z for march in marches])
 
-    shape, directions = (grid.steps + 1, len(schemes) * len(task.names)), None
-    with np.errstate(over="ignore", invalid="ignore"):
+    shape = grid.steps + 1, len(schemes) * len(task.names)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def history() -> tuple[np.ndarray | None, np.ndarray]:
         if np.prod(shape) * basis.size <= LONGEST_HISTORY:
             rows = np.vstack([states_at(level) for level in range(shape[0])])
-            rows = np.ascontiguousarray(trial.whole(rows.T).T)
-        else:
-            directions, rows = compress(
-                trial.layout.comm,
-                (row for level in range(shape[0]) for row in states_at(level)),
-                "The history of the coarse states",
-                "Take fewer steps or scenarios, or switch the estimate off.",
-            )
-            directions = trial.whole(directions)
+            return None, np.ascontiguousarray(trial.whole(rows.T).T)
+        directions, rows = compress(
+            trial.layout.comm,
+            (row for level in range(shape[0]) for row in states_at(level)),
+            "The history of the coarse states",
+            "Take fewer steps or scenarios, or switch the estimate off.",
+        )
+        return trial.whole(directions), rows
+
+    # Ranks that all stepped their own copy of the system would only share out the cache.
+    is_copied = trial.layout.comm.size < space.comm.size
+    directions, rows = on_root(space.comm, history) if is_copied else history()
     marches.clear()
     free_dropped(space.comm)
 

@@ -49,6 +49,10 @@ def method_options(prefix: str, defaults: Mapping[str, Any], options: Options) -
     """`defaults`, adapted to the preconditioner that the user's options name, if any."""
     name = prefix + "pc_type"
     chosen = parse_options(options).get(name) or PETSc.Options().getString(name, "")
+    given = [*parse_options(options), *PETSc.Options().getAll()]
+    if defaults["pc_type"] == "python" and any(n.startswith(prefix + "pc_factor") for n in given):
+        # Options for a factor are meant for PETSc's own.
+        defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
     if not chosen or chosen == defaults["pc_type"]:
         return dict(defaults)
     if chosen in _DIRECT:

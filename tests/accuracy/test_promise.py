@@ -193,6 +193,11 @@ def test_many_wells_get_local_functions(local_is_cheapest, method, boundary):
     assert gms.solve(problem, solution.basis, **WELL_TIMES).basis is solution.basis
 
 
+@pytest.mark.parametrize("seed", [16, 58, 96, 118, 122, 136, 148, 256])
+def test_local_rounds_see_an_error_that_builds_up_slowly(local_is_cheapest, seed):
+    assert_honest(judge(*random_problem(seed), method="transient"), 0.02)
+
+
 @ignore_warnings
 def test_local_functions_estimate_fixed_modes_too(local_is_cheapest):
     assert_honest(judge(well_field(), WELL_TIMES, coarse=(6, 6), modes=6), most=1.6)

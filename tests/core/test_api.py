@@ -288,6 +288,19 @@ def test_auto_splits_and_then_iterates_as_factors_outgrow_memory(
     assert max(solution.errors(expected).values()) < 1e-3
 
 
+@pytest.mark.parametrize("definite", [True, False])
+def test_a_band_factor_agrees_with_lu(monkeypatch, capfd, definite):
+    problem, times = flow_problem(), {"end": 0.04, "step": 0.001, "estimate": False}
+    basis = gms.build_basis(problem, (2, 6), 4)
+    expected = gms.solve(problem, basis, **times)
+    monkeypatch.setattr("gmsfem_dolfinx.simulation.systems._CACHED", 0)
+    if not definite:
+        monkeypatch.setattr("scipy.linalg.lapack.dpbtrf", lambda band, **_: (band, 1))
+    found = gms.solve(problem, basis, **times, petsc_options="-coarse_ksp_view")
+    assert "banded.Band" in capfd.readouterr().out
+    assert distance(found, expected) < 1e-10
+
+
 def test_options_reach_mumps_inside_a_block(capfd):
     problem = flow_problem()
     options = {
