@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from worker import problem_of
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.accuracy.directions import run_shift
+from gmsfem_dolfinx.accuracy.solver import run_shift
 from gmsfem_dolfinx.fine.forcing import evaluate_forcing
 from gmsfem_dolfinx.fine.space import fine_space
 from gmsfem_dolfinx.stepping.fine_system import fine_solver

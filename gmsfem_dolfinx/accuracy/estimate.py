@@ -14,8 +14,9 @@ import numpy as np
 
 from ..basis.settings import DEFAULT_TOLERANCE
 from ..parallel.collective import progress
-from .directions import MOST_DIRECTIONS, ShiftedSolver
+from .directions import MOST_DIRECTIONS
 from .norms import INFLOW, Errors, Meter, Scales
+from .solver import ShiftedSolver
 from .trajectory import Trajectory
 
 _MOST_ROUNDS = 300
@@ -134,13 +135,14 @@ class Refinement:
     def _window(self) -> int:
         """The rounds over which the change is taken: enough to halve the error at the least.
 
-        A round shrinks it by exp(−2 √(sτ)) in the fastest modes, and likewise in the slowest. Rough
-        solves can stall, which looks like convergence, so they get one round more.
+        A round shrinks it by exp(−2 √(sτ)) in the fastest modes, and likewise in the slowest.
+        Rough solves can stall, which looks like convergence, so they get one round more. So do
+        long runs, whose error can rest for a round while the fast modes take over from the slow.
         """
         grid, shift, rate = self.reduction.grid, self.solver.shift, 1.0
         if not grid.steady:
             rate = min(math.sqrt(shift * grid.lengths[1]), 2 / math.sqrt(shift * grid.times[-1]))
-        return max(2, math.ceil(0.5 / rate)) + self.solver.iterates
+        return max(max(2, math.ceil(0.5 / rate)) + self.solver.iterates, 2 + (grid.steps > 100))
 
     def _rounds(self) -> Iterator[Progress]:
         reduction, meter = self.reduction, self.meter

@@ -19,7 +19,8 @@ from ..coarse.model import Model
 from ..fine.sparse import SparseMatrix
 from ..fine.terms import inner, join
 from ..stepping.fine_system import FineSystem
-from .directions import Directions, ShiftedSolver
+from .directions import Directions
+from .solver import ShiftedSolver
 from .span import Span
 from .trajectory import CoarseRun, Trajectory, times
 

@@ -6,9 +6,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel.collective import reduce_array
-from .directions import ShiftedSolver
 from .norms import Errors, Meter, Scales
 from .reduction import Reduction
+from .solver import ShiftedSolver
 
 # Random sums over the run, single levels that stand out, and sums that change slowly in time.
 _TYPICAL, _OUTSTANDING, _LASTING = 6, 3, 3

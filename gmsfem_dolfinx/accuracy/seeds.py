@@ -5,7 +5,7 @@ import numpy as np
 from ..basis.global_functions import GlobalFunctions
 from ..fine.forcing import Forcing
 from ..fine.terms import inner
-from .directions import ShiftedSolver
+from .solver import ShiftedSolver
 from .span import Span, unit_directions
 
 

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..accuracy.directions import ShiftedSolver, run_shift
 from ..accuracy.estimate import Assessment, Refinement
 from ..accuracy.inputs import count_inputs
 from ..accuracy.norms import Meter
 from ..accuracy.reduction import Reduction
 from ..accuracy.seeds import seed_functions
+from ..accuracy.solver import ShiftedSolver, run_shift
 from ..basis.global_functions import GlobalFunctions
 from ..basis.settings import DEFAULT_TOLERANCE
 from ..coarse.model import Model

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..accuracy.directions import ShiftedSolver
 from ..accuracy.estimate import Assessment
 from ..accuracy.norms import INFLOW, Meter, Scales
 from ..accuracy.reduction import Reduction
 from ..accuracy.samples import FAR_OFF, ErrorSamples, sample_error
+from ..accuracy.solver import ShiftedSolver
 from ..accuracy.trajectory import Trajectory
 from ..basis.localized import with_localized
 from ..basis.settings import DEFAULT_TOLERANCE

@@ -240,7 +240,7 @@ def test_auto_changes_course_when_global_functions_prove_dear(monkeypatch):
 @pytest.mark.parallel
 def test_a_factor_takes_over_when_multigrid_fails(monkeypatch):
     monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
-    monkeypatch.setattr("gmsfem_dolfinx.accuracy.directions._MOST_ITERATIONS", 1)
+    monkeypatch.setattr("gmsfem_dolfinx.accuracy.solver._MOST_ITERATIONS", 1)
     assert_honest(judge(well_field(cells=32, count=1), WELL_TIMES, method="global"), 0.02)
 
 

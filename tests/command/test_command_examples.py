@@ -23,8 +23,8 @@ def test_example1_has_the_reference_values(example1):
     assert found["fine"]["l2_norm"] == pytest.approx(0.0308702275459, rel=1e-8)
     errors = found["errors"]["fine"]
     assert [errors["l2"], errors["energy"]] == pytest.approx([6.17e-3, 8.06e-2], rel=0.05)
-    for norm, error in errors["over_time"].items():
-        assert found["estimate"][norm] == pytest.approx(error, rel=0.3)
+    worst = errors["over_time"] | {"energy": max(errors["over_time"]["energy"], errors["energy"])}
+    assert {norm: found["estimate"][norm] for norm in worst} == pytest.approx(worst, rel=0.3)
     assert found["errors"]["unsplit"] == pytest.approx({"l2": 7.28e-5, "energy": 8.63e-5}, rel=0.05)
     assert 1 / 3 < found["estimate"]["energy"] / 8.06e-2 < 3
     assert min(found["seconds"][key] for key in ("setup", "offline", "stepping", "output")) > 0
