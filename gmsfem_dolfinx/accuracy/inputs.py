@@ -13,10 +13,11 @@ from .directions import MOST_DIRECTIONS
 _NODES, _SMALLEST = 5000, 0.01
 
 
-def count_inputs(space: FineSpace, forcing: Forcing) -> int:
-    """How many of the data have both a shape and a history of their own. Collective.
+def count_inputs(space: FineSpace, forcing: Forcing) -> tuple[int, int]:
+    """How many of the data have both a shape and a history of their own, in all and without wells.
 
     Wells that follow one schedule are one input. So is each resolved place of a moving source.
+    Collective.
     """
     nodes = np.arange(0, space.owned, 1 + space.size // _NODES)
     wells = forcing.wells.shapes.shape[1]
@@ -26,7 +27,8 @@ def count_inputs(space: FineSpace, forcing: Forcing) -> int:
     for terms in (forcing.dirichlet, *forcing.side_loads.values()):
         parts.append(replace(terms, shapes=terms.shapes[terms.shapes.any(axis=1)]))
     samples = (len(forcing.wells.weights) - 1) * forcing.wells.scenarios
-    return max(1, min(sum(_rank(space, terms) for terms in parts), samples))
+    ranks = [_rank(space, terms) for terms in parts]
+    return max(1, min(sum(ranks), samples)), min(sum(ranks[1:]), samples)
 
 
 def _rank(space: FineSpace, terms: Terms) -> int:

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numba
 import numpy as np
+import scipy.sparse
 
 from ..basis.global_functions import GlobalFunctions
 from ..basis.local import whitening
@@ -49,6 +50,12 @@ def _ends_abruptly(model: Model) -> bool:
     data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
     weights = np.column_stack([*data, *(one.change for one in forcing.transfer)])
     return bool((abs(weights[-1] - weights[-2]) > 3 * share * abs(weights).max(axis=0)).any())
+
+
+def _column_squares(shapes: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    if scipy.sparse.issparse(shapes):
+        return weight**2 @ (shapes * shapes)
+    return np.array([np.square(shape * weight).sum() for shape in shapes.T])
 
 
 class Reduction:
@@ -139,7 +146,7 @@ class Reduction:
         """Per scenario, a rough size of the solution in K, for use until there is a solution."""
         sizes = np.zeros(self.scenarios)
         for terms in self.model.loads if self.scenarios > 1 else ():
-            squares = self.model.space.comm.allreduce(weight**2 @ (terms.shapes * terms.shapes))
+            squares = self.model.space.comm.allreduce(_column_squares(terms.shapes, weight))
             largest = abs(terms.weights).max(axis=0) * np.sqrt(squares)[terms.column]
             np.add.at(sizes, terms.scenario, largest)
         return sizes

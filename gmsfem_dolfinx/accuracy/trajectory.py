@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from ..basis.functions import Functions
 from ..coarse.galerkin import Summand
 from ..fine.sparse import SparseMatrix
 from ..parallel.collective import reduce_array
+from ..stepping.slabs import Slabs
 
 # Levels at a time, so that no second copy of a long history is made.
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class CoarseRun:
         matrix, rows = self.summands[product], states.reshape(-1, states.shape[2])
         if self.directions is not None:
             matrix = self.directions.T @ (matrix @ self.directions)
+        elif len(rows) > _ROWS_AT_ONCE and scipy.sparse.issparse(matrix):
+            matrix = Slabs(matrix)
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         squares = np.concatenate([np.einsum("ni,in->n", z, matrix @ z.T) for z in parts])
         return reduce_array(self.functions.space.comm, squares).reshape(states.shape[:2])

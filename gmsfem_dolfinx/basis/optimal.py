@@ -79,14 +79,19 @@ def harmonic_snapshots(solver: LocalSolver, held: np.ndarray, count: int) -> np.
         parts[-1][nodes] = random_columns(len(nodes), parts[-1].shape[1]) * scale
     pulls = np.zeros((operator.size, len(anchors)))
     pulls[anchors, np.arange(len(anchors))] = sizes.max()
-    fluxes = np.hstack([*parts, pulls])
-    snapshots = solver.solve(fluxes)
+    parts[0] = np.hstack([parts[0], pulls])
+    snapshots = solver.solve(np.hstack(parts))
     if operator.diagonal.max() < _MILD_CONTRAST * operator.diagonal.min():
         return snapshots
     # One channel's response would otherwise drown all else in the Gram matrices.
-    q, r = np.linalg.qr(snapshots / np.linalg.norm(snapshots, axis=0))
-    directions, values, _ = np.linalg.svd(r)
-    return q @ directions[:, values > 1e-11] * ~held[:, None]
+    by_grade = np.hsplit(snapshots, np.cumsum([part.shape[1] for part in parts])[:-1])
+    return np.hstack([_orthonormal(one) for one in by_grade if one.size]) * ~held[:, None]
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    q, r = np.linalg.qr(columns / np.linalg.norm(columns, axis=0))
+    directions, values, _ = np.linalg.svd(r, full_matrices=False)
+    return q @ directions[:, values > 1e-11]
 
 
 def _responses(

@@ -14,10 +14,11 @@ from ..problem.conditions import Coefficient, Dirichlet, Flux, Robin, Scenario, 
 from ..problem.expression import Expression
 from ..problem.geometry import point_text
 from ..problem.problem import Problem
+from .compression import compress
 from .offset import common_level, initial_less, side_values_less
 from .sides import Side
 from .space import FineSpace, fine_space
-from .terms import Terms, TermsBuilder, compress, join
+from .terms import Terms, TermsBuilder, join
 from .transfer import TransferChange, transfer_changes
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,6 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ..parallel.collective import reduce_array
-from ..parallel.environment import require_memory
-
-_SAMPLES_AT_ONCE = 32
-_DROPPED = 1e-13
-_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -139,46 +133,3 @@ class TermsBuilder:
             shapes = np.array(self._shapes).reshape(len(self._shapes), self.rows).T
         weights = np.array(list(self._weights.values())).reshape(len(column), self.levels)
         return Terms(shapes, weights.T.copy(), column, scenario, self.scenarios)
-
-
-def _leading_directions(comm: MPI.Comm, block: np.ndarray, floor: float) -> np.ndarray:
-    """Orthonormal columns that span a distributed block down to singular value `floor`."""
-    # A factorization of short pieces, and then of their triangles, stays within the cache.
-    pieces = np.array_split(block, 1 + len(block) // 2000)
-    triangles = [np.linalg.qr(piece, mode="r") for piece in pieces if piece.any()]
-    triangle = np.linalg.qr(np.vstack([*triangles, np.zeros((1, block.shape[1]))]), mode="r")
-    _, values, directions = np.linalg.svd(np.vstack(comm.allgather(triangle)), full_matrices=False)
-    kept = comm.bcast(values > floor)
-    return ((directions[kept] / values[kept, None]) @ block.T).T
-
-
-def compress(
-    comm: MPI.Comm, samples: Iterable[np.ndarray], what: str, advice: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal shapes, and a row of weights per sample that gives it to rounding. Collective.
-
-    `what` and `advice` make the message if the shapes do not fit in memory.
-    """
-    shapes, probes, weights, largest = None, None, [], 0.0
-    for some in batched(samples, _SAMPLES_AT_ONCE):
-        block = np.array(some).T
-        if shapes is None or probes is None:
-            shapes = block[:, :0]
-            probes = np.random.default_rng(comm.rank).standard_normal((_PROBES, len(block))).T
-        largest = max(largest, np.sqrt(comm.allreduce(np.vdot(block.T, block.T))))
-        new, floor = block, _DROPPED * largest
-        # The probes are random and orthogonal to the shapes, so they measure what those miss.
-        if np.linalg.norm(inner(comm, probes, block)) > floor * np.sqrt(_PROBES):
-            # The second pass restores the orthogonality that the first loses to rounding.
-            for _ in range(2):
-                if new.shape[1]:
-                    new = new - (inner(comm, new, shapes) @ shapes.T).T
-                    new, floor = _leading_directions(comm, new, floor), 0.5
-            require_memory(comm, 3 * shapes.nbytes, what, advice)
-            shapes = np.vstack([shapes.T, new.T]).T
-            probes = probes - new @ inner(comm, new, probes)
-        weights.append(inner(comm, block, shapes))
-    assert shapes is not None
-    return shapes, np.vstack(
-        [np.pad(w, ((0, 0), (0, shapes.shape[1] - w.shape[1]))) for w in weights]
-    )

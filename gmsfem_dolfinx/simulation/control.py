@@ -57,7 +57,7 @@ class ErrorControl:
         task = self.task
         inputs = count_inputs(task.space, task.forcing)
         return Workload(
-            task.grid.steps, len(task.names), inputs, self.tolerance or DEFAULT_TOLERANCE
+            task.grid.steps, len(task.names), *inputs, self.tolerance or DEFAULT_TOLERANCE
         )
 
     def meets_tolerance(self, found: Assessment) -> bool:

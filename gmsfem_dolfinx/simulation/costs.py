@@ -45,7 +45,17 @@ class Workload:
     scenarios: int
     #: The rank of the data over all times and scenarios.
     inputs: int
+    #: How many of those are not wells.
+    spread: int
     tolerance: float
+
+    @property
+    def width(self) -> float:
+        """The global functions that a round adds.
+
+        Each well needs its own. Shapes that overlap soon diffuse into each other's span.
+        """
+        return 1 + self.inputs - 0.75 * max(self.spread - 5, 0)
 
     @property
     def samples(self) -> int:
@@ -90,6 +100,8 @@ class Costs:
         gain = self.ranks**0.3
         setup = 2e-3 + nodes * (7e-6 if is_3d else 2e-6) + 8e-11 * work / gain
         call, each = 1e-4 + (1.3e-7 * nodes + 1e-9 * entries) / gain, 3e-8 * nodes + 3e-10 * entries
+        # In parallel, PETSc builds a new scatter for each block of right-hand sides.
+        each += 5e-8 * nodes * (self.ranks > 1)
         return SolverCost(setup, call, each, matrices + 14 * entries / self.ranks)
 
     def _kinds(self) -> list[SolverKind]:
@@ -127,7 +139,7 @@ class Costs:
         return "mumps" if kind == "multigrid" and "mumps" in self._kinds() else None
 
     def global_solver(self, work: Workload) -> SolverKind:
-        return self.solver(self.global_rounds(work), work.inputs + 1, rough=True)
+        return self.solver(self.global_rounds(work), work.width, rough=True)
 
     def sample_solver(self) -> SolverKind:
         return self.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
@@ -155,7 +167,7 @@ class Costs:
     def global_functions(self, work: Workload, size: int = 0) -> float:
         """Growing a basis, or checking one of `size` functions; and the run on it."""
         rounds, kind = 3 if size else self.global_rounds(work), self.global_solver(work)
-        width = work.inputs + 1
+        width = work.width
         growing = sum(
             self.global_round(kind, width, size + k * width, work.samples) for k in range(rounds)
         )

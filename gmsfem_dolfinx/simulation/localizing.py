@@ -30,8 +30,9 @@ _SAFETY = 1.5
 _UNSEEN = 4.0
 # Samples that keep more than this share of their size have stalled.
 _STALLED = 0.9
-# A round may leave this share of the tolerance in the samples.
-_LEFT = 0.25
+# A round may leave this share of the tolerance in the samples. The next estimate comes to some
+# four times that, and one more round costs far more than a few more functions.
+_LEFT = 0.18
 # The error of the first basis is known well enough once what is left is this share of it.
 _SETTLED = 0.3
 
@@ -55,8 +56,12 @@ class Round:
         mine, theirs = (np.append(one.basis.counts.ravel(), 0) for one in (self, earlier))
         counts = np.append(theirs[:-1], earlier.basis.size - theirs.sum())
         gained = np.cumsum(mine) - mine - (np.cumsum(theirs) - theirs)
-        change = self.states.copy()
-        change[:, :, np.arange(earlier.basis.size) + np.repeat(gained, counts)] -= earlier.states
+        places = np.arange(earlier.basis.size) + np.repeat(gained, counts)
+        source, is_old = np.zeros((2, self.basis.size), int)
+        source[places], is_old[places] = np.arange(len(places)), 1
+        change = earlier.states.take(source, axis=2)
+        change *= -1.0 * is_old
+        change += self.states
         return Trajectory(0 * self.meter.reduction.solution().a, change)
 
 

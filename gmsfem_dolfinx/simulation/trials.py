@@ -1,20 +1,43 @@
 """Trial runs on a basis, whose states are kept so that their error can be found."""
 
 import numpy as np
+from mpi4py import MPI
 
 from ..accuracy.trajectory import CoarseRun
 from ..coarse.galerkin import galerkin
 from ..coarse.model import Model
 from ..coarse.trial import MultiscaleTrial
-from ..fine.terms import compress
+from ..fine.compression import compress
 from ..parallel.collective import on_root, progress
 from ..stepping.linear import free_dropped
+from ..stepping.march import March
 from ..stepping.schemes import Scheme
+from ..stepping.stretches import STRETCHES, march_in_stretches
+from ..stepping.system import System
 from .basis import Basis
 from .task import Task
 
 #: A longer history of coarse states, in numbers, is kept compressed.
 LONGEST_HISTORY = 5e7
+# Stretches pay from so many entries of B, and so many steps in each.
+_STRETCHES_FROM, _SHORTEST_STRETCH = 1e5, 25
+
+
+def _first_levels(comm: MPI.Comm, march: March) -> np.ndarray | None:
+    """The states from level 1 on, if a march in stretches pays. `march` goes on from the last."""
+    system, grid = march.system, march.grid
+    assert isinstance(system, System)
+    length = grid.whole_steps // STRETCHES
+    is_plain = march.scheme == "euler" and system.comm.size == 1 and not system.varying
+    is_large = system.B.type == "seqaij" and system.B.getInfo()["nz_used"] > _STRETCHES_FROM
+    if not (is_plain and is_large and length >= _SHORTEST_STRETCH and comm.size <= STRETCHES):
+        return None
+    [load] = march.loads
+    with np.errstate(over="ignore", invalid="ignore"):
+        states = march_in_stretches(comm, system, load, grid.lengths[1], length)
+    if states is not None:
+        march.level, march.z = len(states), states[-1:].copy()
+    return states
 
 
 def trial_runs(
@@ -40,11 +63,19 @@ def trial_runs(
         return np.vstack([march.z for march in marches])
 
     shape = grid.steps + 1, len(schemes) * len(task.names)
+    is_kept = np.prod(shape) * basis.size <= LONGEST_HISTORY
+    first = _first_levels(space.comm, marches[0]) if is_kept and shape[1] == 1 else None
+    known = 0 if first is None else 1 + len(first)
 
     @np.errstate(over="ignore", invalid="ignore")
     def history() -> tuple[np.ndarray | None, np.ndarray]:
-        if np.prod(shape) * basis.size <= LONGEST_HISTORY:
-            rows = np.vstack([states_at(level) for level in range(shape[0])])
+        if is_kept:
+            rows = np.empty((shape[0] - known, shape[1], len(trial.rows)))
+            for level, states in enumerate(rows, known):
+                states[:] = states_at(level)
+            rows = rows.reshape(len(rows) * shape[1], len(trial.rows))
+            if np.array_equal(trial.rows, np.arange(trial.size)) and trial.layout.comm.size == 1:
+                return None, rows
             return None, np.ascontiguousarray(trial.whole(rows.T).T)
         directions, rows = compress(
             trial.layout.comm,
@@ -57,6 +88,8 @@ def trial_runs(
     # Ranks that all stepped their own copy of the system would only share out the cache.
     is_copied = trial.layout.comm.size < space.comm.size
     directions, rows = on_root(space.comm, history) if is_copied else history()
+    if first is not None:
+        rows = np.vstack([0 * first[0], first, rows])
     marches.clear()
     free_dropped(space.comm)
 

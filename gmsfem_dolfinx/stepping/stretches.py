@@ -1,0 +1,91 @@
+"""Backward Euler on many stretches of a run at once.
+
+A step of a large coarse system waits for its factor to come from memory, and a block of states
+takes little longer than one. So the run is cut into stretches, which march side by side. Each needs
+its first state. With K = C + τB, that is Zⁿ = Σ (K⁻¹C)ⁿ⁻ᵐ K⁻¹ τ fᵐ over the levels m up to n, which
+a short Chebyshev series gives without the steps between.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..fine.terms import Terms
+from ..parallel.collective import progress
+from .slabs import Slabs
+from .system import System
+
+#: More stretches would make wider blocks, but also more starts to find.
+STRETCHES = 24
+# With τ/γ as this over the root of the steps, the series has the fewest terms: 70 for 2000 steps.
+_POLE = 3.5
+_SERIES_POINTS, _SERIES_ERROR = 256, 1e-13
+# Each stretch must end where the next began, to this share of the state in C + τB.
+_MISMATCH = 1e-9
+
+
+def march_in_stretches(
+    world: MPI.Comm, system: System, load: Terms, step: float, length: int
+) -> np.ndarray | None:
+    """The states of levels 1 to `STRETCHES` · `length`, from zero, as rows. Collective.
+
+    Every rank of `world` holds the whole system, and takes a share of the stretches. The result is
+    None if rounding keeps them from joining.
+    """
+    mine = np.array_split(np.arange(STRETCHES), world.size)[world.rank]
+    mass, stiffness = _slabs(system.C), _slabs(system.B)
+    shapes = np.ascontiguousarray(load.shapes.T[load.column])
+    starts = z = _states_at(
+        system, mass, load.weights, shapes, step, length * mine, length * STRETCHES
+    )
+    solve, states = system.solver(1, step, 1), np.empty((STRETCHES, length, system.rows))
+    for k in range(length):
+        residual = load.weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
+        states[mine, k] = z = z + solve(step * residual)
+        progress.get()("Trial run", k + 1, length)
+    counts = np.array(world.allgather(len(mine))) * length * system.rows
+    world.Allgatherv(MPI.IN_PLACE, [states, counts])
+
+    def square(rows: np.ndarray) -> float:
+        return np.einsum("pi,ip->p", rows, mass @ rows.T + step * (stiffness @ rows.T)).max()
+
+    joins = square(states[mine - 1, -1] * (mine > 0)[:, None] - starts) <= _MISMATCH**2 * square(
+        states[:, -1]
+    )
+    return states.reshape(-1, system.rows) if world.allreduce(bool(joins), MPI.LAND) else None
+
+
+def _slabs(matrix: PETSc.Mat) -> Slabs:
+    return Slabs(scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size))
+
+
+def _states_at(
+    system: System,
+    mass: Slabs,
+    weights: np.ndarray,
+    shapes: np.ndarray,
+    step: float,
+    levels: np.ndarray,
+    steps: int,
+) -> np.ndarray:
+    """Z at some `levels` of a run of so many `steps`, with the loads fᵐ = weights[m] · shapes.
+
+    S = (C + γB)⁻¹C has eigenvalues s between 0 and 1, and (K⁻¹C)ᵏ K⁻¹ = g_k(S) (C + γB)⁻¹ with
+    g_k(s) = sᵏ / (s + (1 − s) τ/γ)ᵏ⁺¹. Clenshaw's recurrence sums their series in 2S − 1.
+    """
+    ratio = _POLE / np.sqrt(steps)
+    s = (1 + np.cos(np.pi * (np.arange(_SERIES_POINTS) + 0.5) / _SERIES_POINTS))[:, None] / 2
+    stepped = s + (1 - s) * ratio
+    series = scipy.fft.dct((s / stepped) ** np.arange(steps) / stepped, axis=0) / _SERIES_POINTS
+    series[0] /= 2
+    series = series[: 1 + np.flatnonzero(abs(series).max(axis=1) > _SERIES_ERROR)[-1]]
+    loads = np.stack([step * series[:, :n] @ weights[n:0:-1].copy() for n in levels], axis=1)
+    solve = system.solver(1, step / ratio, 1)
+    last = older = np.zeros((len(levels), system.rows))
+    for degree in reversed(range(len(series))):
+        factor = 2 if degree else 1
+        image = solve(loads[degree] @ shapes + 2 * factor * (mass @ last.T).T)
+        last, older = image - factor * last - older, last
+    return last
