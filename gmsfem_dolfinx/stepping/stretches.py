@@ -7,7 +7,6 @@ a short Chebyshev series gives without the steps between.
 """
 
 import numpy as np
-import scipy.fft
 import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -21,7 +20,7 @@ from .system import System
 STRETCHES = 24
 # With τ/γ as this over the root of the steps, the series has the fewest terms: 70 for 2000 steps.
 _POLE = 3.5
-_SERIES_POINTS, _SERIES_ERROR = 256, 1e-13
+_SERIES_POINTS, _SERIES_ERROR = 256, 1e-12
 # Each stretch must end where the next began, to this share of the state in C + τB.
 _MISMATCH = 1e-9
 
@@ -76,9 +75,10 @@ def _states_at(
     g_k(s) = sᵏ / (s + (1 − s) τ/γ)ᵏ⁺¹. Clenshaw's recurrence sums their series in 2S − 1.
     """
     ratio = _POLE / np.sqrt(steps)
-    s = (1 + np.cos(np.pi * (np.arange(_SERIES_POINTS) + 0.5) / _SERIES_POINTS))[:, None] / 2
-    stepped = s + (1 - s) * ratio
-    series = scipy.fft.dct((s / stepped) ** np.arange(steps) / stepped, axis=0) / _SERIES_POINTS
+    angles = np.pi * (np.arange(_SERIES_POINTS) + 0.5) / _SERIES_POINTS
+    s = np.cos(angles[:, None] / 2) ** 2
+    stepped, cosines = s + (1 - s) * ratio, np.cos(np.outer(np.arange(_SERIES_POINTS), angles))
+    series = cosines @ ((s / stepped) ** np.arange(steps) / stepped) * 2 / _SERIES_POINTS
     series[0] /= 2
     series = series[: 1 + np.flatnonzero(abs(series).max(axis=1) > _SERIES_ERROR)[-1]]
     loads = np.stack([step * series[:, :n] @ weights[n:0:-1].copy() for n in levels], axis=1)

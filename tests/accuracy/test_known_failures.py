@@ -128,7 +128,7 @@ def test_strebelles_channels_stay_in_range(data_dir, method):
     assert -1e-3 < u.min() < u.max() < 1.001
 
 
-@pytest.mark.parametrize("contrast", [1e6, 1e8])
+@pytest.mark.parametrize("contrast", [1e6, 1e8, 1e9])
 def test_the_nodal_error_of_fixed_modes_does_not_grow_with_the_contrast(data_dir, contrast):
     problem = strebelle(data_dir, contrast)
     solution = gms.solve(problem, gms.build_basis(problem, modes=6), estimate=False)

@@ -1,0 +1,99 @@
+"""The kernels that work on many vectors at once, against plain dense calculations."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.fine.compression import compress
+from gmsfem_dolfinx.fine.terms import Terms
+from gmsfem_dolfinx.simulation import trials
+from gmsfem_dolfinx.stepping import stretches
+from gmsfem_dolfinx.stepping.slabs import Slabs
+from gmsfem_dolfinx.stepping.system import System
+
+pytestmark = pytest.mark.parallel
+COMM = MPI.COMM_WORLD
+
+
+@pytest.mark.parametrize("rows", [1, 16, 53])
+def test_slabs_multiply_like_their_matrix(rows):
+    random = np.random.default_rng(rows)
+    matrix = random.random((rows, 40)) * (random.random((rows, 40)) < 0.1)
+    matrix[16:32] = 0
+    vectors = random.random((7, 40)).T
+    assert Slabs(scipy.sparse.csr_array(matrix)) @ vectors == pytest.approx(matrix @ vectors)
+
+
+def test_compression_keeps_a_late_change_at_a_single_node():
+    x = np.linspace(0, 1, 3000)
+    samples = np.exp(-((x - np.random.default_rng(0).random((900, 1))) ** 2) / 0.01)
+    samples[800, 1234] += 1e-8
+    mine = np.array_split(samples, COMM.size, axis=1)[COMM.rank]
+    shapes, weights = compress(COMM, mine, "", "")
+    assert abs(weights @ shapes.T - mine).max() < 1e-10
+    assert shapes.shape[1] < 60
+    assert COMM.allreduce(shapes.T @ shapes) == pytest.approx(np.eye(shapes.shape[1]), abs=1e-12)
+
+
+def closed_rod(size=30):
+    """With a contrast of 1e6, a part without storage, and a mode that never decays."""
+    random = np.random.default_rng(1)
+    differences = np.diff(np.eye(size), axis=0)
+    stiffness = differences.T @ (10 ** random.uniform(-2, 4, (size - 1, 1)) * differences)
+    mass = np.diag(np.where(np.arange(size) % 7, 1.0, 0.0) + 1e-30)
+
+    def matrix(dense):
+        csr = scipy.sparse.csr_array(dense)
+        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+        return PETSc.Mat().createAIJ(csr.shape, csr=arrays, comm=MPI.COMM_SELF)
+
+    method = {"ksp_type": "preonly", "pc_type": "lu"}
+    system = System(matrix(mass), matrix(stiffness), lambda *_: method, {}, np.zeros(size))
+    return mass, stiffness, system
+
+
+@pytest.mark.parametrize("length", [25, 400])
+def test_stretches_give_the_states_of_backward_euler(length):
+    mass, stiffness, system = closed_rod()
+    random, steps, step = np.random.default_rng(2), length * stretches.STRETCHES, 1e-3
+    shapes, weights = random.random((30, 3)), random.standard_normal((steps + 1, 3))
+    load = Terms(shapes, weights, np.array([2, 0, 1]), np.zeros(3, int), 1)
+    inverse, states = np.linalg.inv(mass + step * stiffness), [np.zeros(30)]
+    for row in weights[1:]:
+        states.append(inverse @ (mass @ states[-1] + step * shapes[:, [2, 0, 1]] @ row))
+    found = stretches.march_in_stretches(COMM, system, load, step, length)
+    assert abs(found - states[1:]).max() < 1e-8 * np.abs(states).max()
+
+
+def test_stretches_that_do_not_join_are_refused(monkeypatch):
+    monkeypatch.setattr(stretches, "_SERIES_ERROR", 1e-3)
+    load = Terms(np.ones((30, 1)), np.ones((601, 1)), np.zeros(1, int), np.zeros(1, int), 1)
+    assert stretches.march_in_stretches(COMM, closed_rod()[2], load, 1e-3, 25) is None
+
+
+@pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.AccuracyWarning")
+def test_stretches_change_no_estimate(monkeypatch):
+    """The run has steps left over after the stretches, and a short last one."""
+    problem = gms.Problem(
+        gms.box_mesh(COMM, (1, 1), (24, 24)),
+        gms.channels((24, 24), contrast=1e3),
+        initial="x * y",
+        boundary={"xmin": gms.Dirichlet("sin(40 * t)")},
+        wells=[gms.Well("w", (0.7, 0.4), "t > 0.3")],
+    )
+    basis, joined = gms.build_basis(problem, coarse=(4, 4), modes=3, end=0.6155), []
+    plain = gms.solve(problem, basis, end=0.6155, step=1e-3).estimate
+
+    def watched(*arguments):
+        joined.append(stretches.march_in_stretches(*arguments))
+        return joined[-1]
+
+    monkeypatch.setattr(trials, "_STRETCHES_FROM", 0)
+    monkeypatch.setattr(trials, "march_in_stretches", watched)
+    found = gms.solve(problem, basis, end=0.6155, step=1e-3).estimate
+    assert joined[0] is not None
+    for norm in "energy", "l2", "max":
+        assert getattr(found, norm) == pytest.approx(getattr(plain, norm), rel=1e-5)
