@@ -1,12 +1,12 @@
-"""Layer 36 of SPE10: the paper's basis and splitting, beside the default basis.
+"""Layer 36 of SPE10: the paper's basis and splitting, beside the other methods.
 
 Aim: show both errors of the method on real rock, where κ spans six orders of magnitude.
 
     du/dt − div(κ grad u) = 1,    u = 0 at t = 0 and on the boundary.
 
 The paper's basis is made of local steady states. The tight rock beside the channels is far from
-steady at t = 4000, so that basis misses it, and its error dwarfs that of splitting. The default
-basis is built for the length of the run.
+steady at t = 4000, so that basis misses it, and its error dwarfs that of splitting. The transient
+basis is built for the length of the run, and the defaults add functions until the error is small.
 
     mpirun -n 2 python demos/spe10.py
 """

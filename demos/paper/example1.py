@@ -16,7 +16,7 @@ the same basis? The paper states all data of this example, so its table can be c
 """
 
 from drawing import draw_histories, draw_setting, draw_solutions
-from study import Study, split_table, write_table
+from study import NORMS, Study, errors, split_table, write_table
 
 import gmsfem_dolfinx as gms
 
@@ -46,10 +46,10 @@ def main():
     whole = gms.build_basis(study.problem, coarse=(16, 16), modes=6, method="gmsfem")
     on_all = gms.solve(study.problem, whole, end=study.end, step=study.step, estimate=False)
     rows = [
-        [nodes, solution.coarse_dofs, *solution.errors(fine).values()]
+        [nodes, solution.coarse_dofs, *errors(solution, fine)]
         for nodes, solution in (("interior", study.unsplit), ("all", on_all))
     ]
-    header = ["coarse nodes", "unknowns", "L2", "energy"]
+    header = ["coarse nodes", "unknowns", *NORMS.values()]
     write_table("example1-basis", "Example 1, unsplit against the fine grid", header, rows)
 
 

@@ -11,7 +11,7 @@ modes to follow them, and the split 1+9 puts these in different blocks.
 """
 
 from drawing import draw_histories, draw_setting, draw_solutions
-from study import Study, split_table, write_table
+from study import NORMS, Study, errors, split_table, write_table
 
 import gmsfem_dolfinx as gms
 
@@ -46,8 +46,8 @@ def main():
     for coupling in ("diagonal", "symmetric"):
         for startup in (1, 5):
             solution = study.solve(gms.Split((1, 9), coupling=coupling, startup=startup))
-            rows.append([coupling, startup, *solution.errors(study.unsplit).values()])
-    header = ["coupling", "start-up steps", "L2", "energy"]
+            rows.append([coupling, startup, *errors(solution, study.unsplit)])
+    header = ["coupling", "start-up steps", *NORMS.values()]
     write_table("example2-variants", "Example 2, variants of 1+9 against unsplit", header, rows)
 
 

@@ -14,6 +14,7 @@ from gmsfem_dolfinx.simulation import Run
 RESULTS = Path("results/paper")
 # Levels at which a history is recorded, at most.
 SAMPLES = 125
+NORMS = {"l2": "L2", "energy": "energy", "max": "worst node"}
 
 
 class Study:
@@ -67,6 +68,10 @@ class Study:
         return run.grid.times[levels], np.hstack(states)
 
 
+def errors(solution, reference):
+    return [*solution.errors(reference, NORMS).values()]
+
+
 def label(blocks):
     return "+".join(map(str, blocks))
 
@@ -91,8 +96,8 @@ def split_table(name, title, study, published):
     """Write each split's errors beside the `published` ones, and return its solution."""
     solutions = {blocks: study.solve(gms.Split(blocks)) for blocks in study.splits}
     rows = [
-        [label(blocks), *solution.errors(study.unsplit).values(), *published[blocks]]
+        [label(blocks), *errors(solution, study.unsplit), *published[blocks]]
         for blocks, solution in solutions.items()
     ]
-    write_table(name, title, ["split", "L2", "energy", "paper: L2", "paper: energy"], rows)
+    write_table(name, title, ["split", *NORMS.values(), "paper: L2", "paper: energy"], rows)
     return solutions

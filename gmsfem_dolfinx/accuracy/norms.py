@@ -19,6 +19,8 @@ from .trajectory import Trajectory, times
 DECAYED = 1e-3
 # Below this share of its largest value, the start included, u is rounding.
 _ROUNDING = 1e-10
+# A Gram matrix gives no energy below this share of that of a rough field of the same size.
+_GRAM_ROUNDING = 3e-8
 # Inflows below this share of the flow within the domain are measured against that.
 _TRICKLE = 1e-3
 #: The rows of `Errors.promised` that are no norm of the whole run.
@@ -174,17 +176,36 @@ class Meter:
     def scales(self) -> tuple[Scales, np.ndarray]:
         """The scales of the present solution, and of its inflows."""
         space, u, offset = self.space, self.reduction.solution(), self.model.forcing.offset
-        inflow = self._inflows(u)
-        energy = self.norms(space.energy_product, u)
+        inflow, varying = self._inflows(u), self.norms(space.l2_product, u)
+        energy = self._energies(u, varying)
         with_offset = Trajectory(u.a.copy(), u.z)
         with_offset.a[1:, :, 0] += offset
-        l2 = self.norms(space.l2_product, with_offset)
+        l2 = self.norms(space.l2_product, with_offset) if offset.any() else varying
         if self._settle:
             fields = self.fields(u, np.ones(len(offset), int), is_error=False)
             l2 = space.norms(fields + offset * (space.valence > 0)[:, None])[0][None]
-        bounds = self._bounds(u, self.norms(space.l2_product, u) if offset.any() else l2, energy)[0]
+        bounds = self._bounds(u, varying, energy)[0]
         scales = Scales.of(space, l2, energy, bounds, offset, self._start)
         return scales, scales.inflow(abs(inflow).max(axis=(0, 1), initial=0))
+
+    def _energies(self, u: Trajectory, l2: np.ndarray) -> np.ndarray:
+        """The energy norms of the solution, indexed [level, scenario].
+
+        If u is nearly flat in stiff rock, its Gram matrix gives mostly rounding. The energy then
+        comes from the fields at some levels, and is interpolated between them.
+        """
+        energy = self.norms(self.space.energy_product, u)
+        limit = _GRAM_ROUNDING * self.space.roughness * l2 / np.sqrt(self._volume)
+        is_lost = (energy < limit) & (limit > DECAYED * energy.max(axis=0))
+        if is_lost.any():
+            steps, count = len(energy) - 1, energy.shape[1]
+            spaced = [*np.geomspace(1, steps, 12), *np.linspace(1, steps, 24)]
+            levels = np.unique(np.round(spaced).astype(int))
+            fields = (self.fields(u, np.full(count, level), is_error=False) for level in levels)
+            exact = np.array([self.space.norms(field)[1] for field in fields])
+            between = [np.interp(np.arange(steps + 1), levels, one) for one in exact.T]
+            energy = np.where(is_lost, np.transpose(between), energy)
+        return energy
 
     def errors_and_map(
         self, error: Trajectory, scales: Scales, flow: np.ndarray

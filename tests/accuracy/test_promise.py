@@ -30,6 +30,14 @@ def test_random_problems_meet_the_tolerance(method, seed):
     assert_honest(judge(*random_problem(seed), method=method, tolerance=tolerance), tolerance)
 
 
+@pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.AccuracyWarning")
+def test_the_energy_of_a_nearly_flat_solution_is_not_lost_in_rounding():
+    """A closed, stiff domain fills up evenly. Rounding in B is then much of the error."""
+    found = judge(*random_problem(148), method="transient")
+    assert found["estimate"]["energy"] == pytest.approx(found["true"]["energy"], rel=0.2)
+    assert bool(found["solution"].warnings) == (found["estimate"]["energy"] > 0.02)
+
+
 @pytest.mark.parametrize("seed", [169, 196, 230, 366, 505, *range(1, 8)])
 def test_rough_solves_meet_it_too(monkeypatch, seed):
     monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
