@@ -17,7 +17,7 @@ test: export OMPI_MCA_rmaps_base_oversubscribe = 1
 test: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 test: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
 test: install
-	$(IN_VENV) python -m pytest
+	$(IN_VENV) python -m pytest -n 2 --dist loadfile
 	$(IN_VENV) mpirun -n 2 python -m pytest -m parallel -p no:cacheprovider
 	$(IN_VENV) mpirun -n 3 python -m pytest tests/core/test_ranks.py -p no:cacheprovider
 

@@ -70,10 +70,10 @@ def trial_runs(
     @np.errstate(over="ignore", invalid="ignore")
     def history() -> tuple[np.ndarray | None, np.ndarray]:
         if is_kept:
-            rows = np.empty((shape[0] - known, shape[1], len(trial.rows)))
-            for level, states in enumerate(rows, known):
+            levels = np.empty((shape[0] - known, shape[1], len(trial.rows)))
+            for level, states in enumerate(levels, known):
                 states[:] = states_at(level)
-            rows = rows.reshape(len(rows) * shape[1], len(trial.rows))
+            rows: np.ndarray = levels.reshape(len(levels) * shape[1], len(trial.rows))
             if np.array_equal(trial.rows, np.arange(trial.size)) and trial.layout.comm.size == 1:
                 return None, rows
             return None, np.ascontiguousarray(trial.whole(rows.T).T)

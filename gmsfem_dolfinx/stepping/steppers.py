@@ -10,7 +10,7 @@ from .fine_system import FineSystem
 from .grid import TimeGrid
 from .linear import Operator, Solver, free_dropped
 from .schemes import Corrected, Split
-from .system import System, block_nest
+from .system import EXCESS, System, block_nest
 
 _MOST_ITERATIONS = 5000
 _MOST_REFINEMENTS = 5
@@ -119,7 +119,7 @@ class CorrectedStep:
         system, length = self.system, self.grid.lengths[level]
         matrix = system.combination(self.grid.stencil[level, 0], length, factored=True)
         blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
-        self.K = Operator(matrix)
+        self.K, self._diagonal = Operator(matrix), matrix.getDiagonal().array.copy()
         self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
 
     def __call__(
@@ -146,7 +146,10 @@ class CorrectedStep:
                 stored = dot(new, system.mass(new))
                 smaller = np.where(stored > 0, np.minimum(energy, stored), energy)
                 allowed = np.maximum(self.share**2 * smaller, 1e-24 * (energy + stored))
-                if not (error > allowed).any():
+                # A residual as small as the excess makes it only chooses among dependent functions.
+                excess = EXCESS**2 * dot(increment, self._diagonal * increment)
+                is_exact = dot(residual, residual / self._diagonal) <= 4 * excess
+                if not ((error > allowed) & ~is_exact).any():
                     self.iterations += iteration
                     return increment
             step = self.precondition(residual)

@@ -15,7 +15,7 @@ type Method = Callable[[PETSc.Mat, bool], dict[str, Any]]
 
 # Basis functions can be dependent. Schemes solve for increments, so this excess on the diagonal
 # of a factored matrix changes no steady state, and any other by less than rounding does.
-_EXCESS = 1e-13
+EXCESS = 1e-13
 _FEW_STEPS = 30
 
 
@@ -99,7 +99,7 @@ class System:
         matrix.axpy(b, self.B, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         if factored:
             diagonal = matrix.getDiagonal()
-            diagonal.scale(1 + _EXCESS)
+            diagonal.scale(1 + EXCESS)
             matrix.setDiagonal(diagonal)
         return matrix
 
