@@ -54,6 +54,18 @@ def test_bases(settings):
 
 
 @needs_ranks
+def test_the_error_map_with_a_rank_that_has_no_active_cell():
+    def error_map(comm):
+        kappa = rough((18, 12)) * (np.arange(18) < 9)[:, None]
+        mesh = gms.box_mesh(comm, (1, 1), (12, 18))
+        problem = gms.Problem(mesh, kappa, "x * y", boundary={"xmin": ZERO})
+        basis = gms.build_basis(problem, (3, 4), 3, end=0.02)
+        return by_position(gms.solve(problem, basis, **TIMES).estimate.map)[1]
+
+    assert error_map(WORLD) == pytest.approx(error_map(MPI.COMM_SELF), rel=1e-4, abs=1e-9)
+
+
+@needs_ranks
 def test_fine_solve():
     assert_same(lambda comm: gms.solve_fine(flow_problem(comm), **TIMES))
 
