@@ -58,7 +58,7 @@ def test_the_error_map_with_a_rank_that_has_no_active_cell():
     def error_map(comm):
         kappa = rough((18, 12)) * (np.arange(18) < 9)[:, None]
         mesh = gms.box_mesh(comm, (1, 1), (12, 18))
-        problem = gms.Problem(mesh, kappa, "x * y", boundary={"xmin": ZERO})
+        problem = gms.Problem(mesh, kappa, "x * y", boundary=ZERO)
         basis = gms.build_basis(problem, (3, 4), 3, end=0.02)
         return by_position(gms.solve(problem, basis, **TIMES).estimate.map)[1]
 
