@@ -13,6 +13,7 @@ from worker import problem_of
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
+from gmsfem_dolfinx.stepping.banded import band_width
 
 _PAPER = {"method": "gmsfem", "coarse": [16, 16], "boundary_nodes": False}
 _LARGE = {"coarse": [16, 16, 16], "modes": 6, "oversampling": 0}
@@ -33,6 +34,9 @@ def factor_entries(ksp) -> float:
         return sum(map(factor_entries, pc.getFieldSplitSubKSP()))
     if pc.type == "bjacobi":
         return sum(map(factor_entries, pc.getBJacobiSubKSP()))
+    if pc.type == "python":
+        matrix = pc.getOperators()[1]
+        return band_width(matrix) * matrix.size[0]
     factor = pc.getFactorMatrix()
     if factor.type == "mumps":
         return factor.getMumpsInfo(9)

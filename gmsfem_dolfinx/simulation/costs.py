@@ -184,7 +184,9 @@ class Costs:
         patches = nodes / self.ranks * 1e-3 + self._share * 2**self.dim * 3**self.dim * 1e-7
         calls = _SAMPLE_CALLS * sharper
         solving = self._solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
-        return solving + rounds * (run + patches + 100 * self.product)
+        # With more than three wells to a neighborhood, the rounds get both larger and more.
+        crowding = max((work.inputs - work.spread) * 2**self.dim / nodes / 3, 1) ** 1.5
+        return crowding * (solving + rounds * (run + patches + 100 * self.product))
 
     def room_for_functions(self, count: int, samples: int) -> bool:
         """Whether `count` more global functions fit, with their copies and their histories."""
