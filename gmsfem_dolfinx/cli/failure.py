@@ -35,6 +35,7 @@ def guarded(command: Callable[[], None]) -> int:
                 status = _report(error, f"rank {comm.rank}: ")
                 time.sleep(0.1)  # for the launcher to pass the message on
                 MPI.COMM_WORLD.Abort(status)
+                os._exit(status)  # MPICH's Abort can return before the launcher has acted.
             time.sleep(0.005)
         return comm.bcast(_report(error) if comm.rank == 0 else None)
     comm.Free()
