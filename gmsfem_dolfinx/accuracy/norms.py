@@ -178,9 +178,11 @@ class Meter:
         space, u, offset = self.space, self.reduction.solution(), self.model.forcing.offset
         inflow, varying = self._inflows(u), self.norms(space.l2_product, u)
         energy = self._energies(u, varying)
-        with_offset = Trajectory(u.a.copy(), u.z)
-        with_offset.a[1:, :, 0] += offset
-        l2 = self.norms(space.l2_product, with_offset) if offset.any() else varying
+        l2 = varying
+        if offset.any():
+            with_offset = Trajectory(u.a.copy(), u.z)
+            with_offset.a[1:, :, 0] += offset
+            l2 = self.norms(space.l2_product, with_offset)
         if self._settle:
             fields = self.fields(u, np.ones(len(offset), int), is_error=False)
             l2 = space.norms(fields + offset * (space.valence > 0)[:, None])[0][None]

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from ..basis.functions import Functions
 from ..coarse.galerkin import Summand
@@ -42,7 +41,7 @@ class CoarseRun:
         matrix, rows = self.summands[product], states.reshape(-1, states.shape[2])
         if self.directions is not None:
             matrix = self.directions.T @ (matrix @ self.directions)
-        elif len(rows) > _ROWS_AT_ONCE and scipy.sparse.issparse(matrix):
+        elif len(rows) > _ROWS_AT_ONCE:
             matrix = Slabs(matrix)
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         squares = np.concatenate([np.einsum("ni,in->n", z, matrix @ z.T) for z in parts])

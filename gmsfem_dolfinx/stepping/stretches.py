@@ -50,9 +50,8 @@ def march_in_stretches(
     def square(rows: np.ndarray) -> float:
         return np.einsum("pi,ip->p", rows, mass @ rows.T + step * (stiffness @ rows.T)).max()
 
-    joins = square(states[mine - 1, -1] * (mine > 0)[:, None] - starts) <= _MISMATCH**2 * square(
-        states[:, -1]
-    )
+    gaps = states[mine - 1, -1] * (mine > 0)[:, None] - starts
+    joins = square(gaps) <= _MISMATCH**2 * square(states[:, -1])
     return states.reshape(-1, system.rows) if world.allreduce(bool(joins), MPI.LAND) else None
 
 
