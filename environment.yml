@@ -17,8 +17,7 @@ dependencies:
   - slepc4py
   # The dependencies in pyproject.toml
   - charset-normalizer
-  - cyclopts>=5
-  - h5py
+  - h5py>=3.12
   - matplotlib
   - meshio
   - llvmlite
@@ -26,10 +25,13 @@ dependencies:
   - numpy>=2
   - pillow
   - psutil
-  - pydantic>=2
-  - pyvista
+  - pydantic>=2.5
+  - pyvista>=0.47
   - rich
   - scipy>=1.13
   - threadpoolctl
   - tifffile
   - vtk
+  # conda-forge may have only an older one
+  - pip:
+      - cyclopts>=5

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gmsfem_dolfinx.io.readers import forget, read_field
 from gmsfem_dolfinx.problem.generators import channels, lognormal
+from gmsfem_dolfinx.readers import forget, read_field
 
 DATA = Path(os.environ.get("GMSFEM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 

@@ -50,10 +50,8 @@ def plain_ksp(matrix: PETSc.Mat, prolongation: PETSc.Mat | None) -> PETSc.KSP:
 def measure(case: str, solver: str) -> dict:
     case = CASES[case]()
     problem, shift = problem_of(case), run_shift(TimeGrid(**case.times))
-    space, forcing = (
-        fine_space(problem),
-        evaluate_forcing(problem, np.arange(2.0), [gms.Scenario("")]),
-    )
+    space = fine_space(problem)
+    forcing = evaluate_forcing(problem, space, np.arange(2.0), [gms.Scenario("")])
     K, load = space.A.plus(shift, space.M), sum(t.at(1) for t in forcing.loads())[:, 0] * space.free
     start = time.perf_counter()
     if solver in (SOLVERS[0], SOLVERS[3]):

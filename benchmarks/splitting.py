@@ -59,7 +59,7 @@ def measure(case: str, arguments: list, basis: dict, steps: int) -> dict:
         )
         start = time.perf_counter()
         run.advance(3)
-        march = run._march
+        march = run._integrator
         solver = {"unsplit": "_solver", "split": "solver", "corrected": "precondition"}[name]
         entries = factor_entries(getattr(march._split or march.stepper, solver).ksp)
         results[name] = {

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from scipy.special import exp1
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.io.readers import read_table
+from gmsfem_dolfinx.readers import read_table
 
 # Metres and minutes. The aquifer is 7 m thick.
 Q, T, S = 788 / 1440, 66.086 * 7 / 1440, 2.541e-5 * 7

@@ -1,10 +1,14 @@
 """Multiscale simulation of transient diffusion in high-contrast media."""
 
+import sys
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
 from .errors import AccuracyWarning, InputError, RunError
+from .moved import MovedModules
+
+sys.meta_path.insert(0, MovedModules())
 
 __version__ = version("gmsfem-dolfinx")
 
@@ -16,8 +20,10 @@ _HOMES = {
     "problem.generators": ("channels", "inclusions", "lognormal"),
     "stepping.schemes": ("Corrected", "Split"),
     "simulation": ("Basis", "Solution", "build_basis", "solve", "solve_fine", "solve_scenarios"),
-    "io.readers": ("read_field",),
-    "io.basis_file": ("load_basis", "save_basis"),
+    "readers": ("read_field",),
+    "results.loading": ("load_result",),
+    "case.running": ("run_case",),
+    "results.basis_file": ("load_basis", "save_basis"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = ["AccuracyWarning", "InputError", "RunError", *_MODULE_OF]

@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """A run with valid input failed. The command exits with 1."""
 
 
+class Interrupted(RunError):
+    """Ctrl-C has stopped a run, and its files are in order."""
+
+
 class AccuracyWarning(UserWarning):
     """The answer is less accurate than asked for, and the message names what to change."""
 

@@ -29,6 +29,26 @@ has_dolfinx() {
         >/dev/null 2>&1
 }
 
+finds_dolfinx() {
+    "$1" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' >/dev/null 2>&1
+}
+
+# A site's own DOLFINx is tuned to its network, so the wheel must never replace it in silence.
+refuse_broken_stack() {
+    local candidate output
+    while IFS= read -r candidate; do
+        # This script's own .venv may be the active one, and is about to be made anew.
+        [ "$(command -v "$candidate")" != "$(pwd -P)/.venv/bin/$candidate" ] || continue
+        if is_usable "$candidate" && finds_dolfinx "$candidate" &&
+            ! output=$("$candidate" -c 'import mpi4py.MPI, dolfinx' 2>&1); then
+            fail "$candidate has DOLFINx, but cannot start it:
+$(tail -n 5 <<<"$output")
+If MPI cannot start on a login node, install from within a job. To use the DOLFINx wheel instead,
+name a Python that has no DOLFINx: make install PYTHON=/path/to/python"
+        fi </dev/null
+    done <<<"$(active_pythons)"
+}
+
 has_working_stack() {
     is_usable "$1" && has_dolfinx "$1"
 }
@@ -71,7 +91,9 @@ create_on_top_of() {
     echo "Using the DOLFINx of $1, with $launcher"
     create_venv "$1"
     site=$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" - >"$site/dolfinx-environment.pth" <<'PYTHON'
+    # The checkout comes first, or a copy of the package in that environment would hide it.
+    pwd -P >"$site/dolfinx-environment.pth"
+    "$1" - >>"$site/dolfinx-environment.pth" <<'PYTHON'
 import glob, sys
 
 print(f"import site; list(map(site.addsitedir, {list(filter(None, sys.path))!a}))")
@@ -99,8 +121,9 @@ prepare_venv() {
     elif [ -e "$origin" ] && [ "$(cat "$origin")" = "$(pwd -P)" ] && has_dolfinx "$python"; then
         return
     else
+        base=$(first_python has_working_stack active_pythons) || refuse_broken_stack
         rm -rf .venv # absent, or made by this script and now moved or broken
-        if base=$(first_python has_working_stack active_pythons); then
+        if [ -n "$base" ]; then
             create_on_top_of "$base"
         else
             check_wheel_platform
@@ -117,7 +140,7 @@ install_packages() {
     local pip=("$python" -m pip install --disable-pip-version-check --quiet)
     echo "Installing into .venv; the first time takes a few minutes"
     if compgen -G '.venv/lib/*/site-packages/dolfinx_solver_real-*' >/dev/null ||
-        ! has_dolfinx "$python"; then
+        ! finds_dolfinx "$python"; then
         "${pip[@]}" --constraint constraints.txt --editable '.[wheel,dev]' ||
             fail_with_routes "pip failed, see above. The DOLFINx wheel needs glibc 2.34 or later."
     else

@@ -14,8 +14,8 @@ import gmsfem_dolfinx as gms
 
 ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs/api.md").read_text()
-LAYERS = ["errors", "parallel", "problem", "fine", "stepping", "basis", "coarse", "accuracy"]
-LAYERS += ["simulation", "io", "case", "cli", "__main__"]
+LAYERS = ["errors", "moved", "parallel", "expressions", "readers", "problem", "fine", "stepping"]
+LAYERS += ["basis", "coarse", "accuracy", "simulation", "results", "case", "cli", "__main__"]
 
 
 def run_python_block(page, folder):
@@ -58,10 +58,23 @@ def test_links_lead_somewhere():
 
 
 def test_no_layer_imports_from_one_below_it():
-    package = ROOT / "gmsfem_dolfinx"
+    package, upward = ROOT / "gmsfem_dolfinx", set()
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                imported = node.module.split(".")[0]
-                assert LAYERS.index(imported) <= LAYERS.index(parts[0]), f"{path}: {imported}"
+            imported = []
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported = [node.module] if node.module else [one.name for one in node.names]
+            elif isinstance(node, ast.Constant) and re.fullmatch(r"\.\.\w[\w.]*", str(node.value)):
+                imported = [node.value[2:]]
+            for layer in {name.split(".")[0] for name in imported} & set(LAYERS):
+                if LAYERS.index(layer) > LAYERS.index(parts[0]):
+                    upward.add(("/".join(parts), imported[0]))
+    # `Solution.write` and `Solution.plot` hand over to results/ when they are called.
+    assert upward == {("simulation/solution", "results.export")}
+
+
+def test_the_readers_need_neither_mpi_nor_dolfinx():
+    code = "import sys, gmsfem_dolfinx.readers; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "h5py" in modules and not {"mpi4py", "dolfinx", "petsc4py"} & set(modules)

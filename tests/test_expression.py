@@ -7,9 +7,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.problem.expression import Expression
-from gmsfem_dolfinx.problem.expression_parser import MAX_LENGTH, MAX_NESTING, MAX_ROW
-from gmsfem_dolfinx.problem.separation import MAX_TERMS
+from gmsfem_dolfinx.expressions.expression import Expression
+from gmsfem_dolfinx.expressions.parser import MAX_LENGTH, MAX_NESTING, MAX_ROW
+from gmsfem_dolfinx.expressions.separation import MAX_TERMS
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)

@@ -35,8 +35,8 @@ def test_pip_conda_and_docker_install_the_same():
         "slepc4py",
     }
     tools = {"python" + PROJECT["requires-python"], "pip", "make", "c-compiler"}
-    conda = set(read_yaml("environment.yml")["dependencies"])
-    assert conda == stack | tools | set(PROJECT["dependencies"])
+    *conda, by_pip = read_yaml("environment.yml")["dependencies"]
+    assert {*conda, *by_pip["pip"]} == stack | tools | set(PROJECT["dependencies"])
 
     # The image has no list of its own: it takes pyproject.toml's, without the wheel.
     dockerfile = DOCKERFILE.read_text()
@@ -63,7 +63,8 @@ def test_every_import_is_declared():
                 modules.add(node.module.partition(".")[0])
     modules -= sys.stdlib_module_names | STACK_MODULES | {"gmsfem_dolfinx"}
     declared = {canonicalize_name(Requirement(line).name) for line in PROJECT["dependencies"]}
-    providers = importlib.metadata.packages_distributions()
+    # conda-forge's vtk does not record which modules it has.
+    providers = {"vtkmodules": ["vtk"]} | dict(importlib.metadata.packages_distributions())
     undeclared = {
         module
         for module in modules
@@ -124,3 +125,35 @@ def test_a_users_own_venv_is_never_cleared(checkout):
     (checkout / ".venv" / "mine").touch()
     assert "Remove it" in install_without_python(checkout).stderr
     assert (checkout / ".venv" / "mine").exists()
+
+
+def install_on_this_python(checkout, modules):
+    """With some `modules` planted in that Python's environment, and no packages to fetch."""
+    for name, code in modules.items():
+        (checkout / "site" / name).mkdir(parents=True)
+        (checkout / "site" / name / "__init__.py").write_text(code)
+    more = {"PYTHON": sys.executable, "PYTHONPATH": str(checkout / "site"), "PIP_NO_INDEX": "1"}
+    script = checkout / "scripts" / "install.sh"
+    return subprocess.run(
+        ["bash", script], env=os.environ | more, capture_output=True, text=True, timeout=120
+    )
+
+
+def test_a_dolfinx_whose_mpi_aborts_is_not_replaced_by_the_wheel(checkout):
+    aborts = "import os; print('PMI_Init failed', flush=True); os._exit(15)"
+    result = install_on_this_python(checkout, {"mpi4py": aborts})
+    assert result.returncode == 1 and "PMI_Init failed" in result.stderr
+    assert not (checkout / ".venv").exists()
+
+
+def test_a_copy_in_the_base_environment_does_not_hide_the_checkout(checkout):
+    (checkout / "gmsfem_dolfinx").mkdir()
+    (checkout / "gmsfem_dolfinx/__init__.py").write_text("print('checkout')")
+    install_on_this_python(checkout, {"gmsfem_dolfinx": "print('copy')"})
+    command = [checkout / ".venv/bin/python", "-I", "-c", "import gmsfem_dolfinx"]
+    assert subprocess.check_output(command, text=True).strip() == "checkout"
+
+
+def test_the_slurm_job_names_its_mpi_and_ends_when_a_rank_dies():
+    [launch] = re.findall(r"^srun .*", (ROOT / "docs/examples/job.slurm").read_text(), re.M)
+    assert {"--mpi=pmi2", "--kill-on-bad-exit=1", "--resume"} <= set(launch.split())

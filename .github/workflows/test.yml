@@ -8,6 +8,10 @@ on:
 permissions:
   contents: read
 
+env:
+  # The hosted runners show a network card that UCX cannot use.
+  UCX_TLS: self,sm,tcp
+
 jobs:
   wheel:
     runs-on: ubuntu-24.04

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from study import label, result, write_table
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.problem.expression import Expression
+from gmsfem_dolfinx.expressions.expression import Expression
 
 WEIGHTS = {(1, 1): "-", (1, 1.5): "--", (1.5, 1): ":", (1.5, 1.5): "-."}
 STEP_FACTORS = (4, 2, 1, 0.5, 0.25)

@@ -10,4 +10,6 @@
 
 # Two minutes before the time limit, SIGTERM makes the run save a checkpoint and exit.
 # Submitting this script again goes on from there, on any number of tasks.
-srun gmsfem run case.toml --out results/case --resume
+# --mpi=pmi2 suits the MPICH of the DOLFINx wheel; `srun --mpi=list` shows the choices for others.
+# Without --kill-on-bad-exit=1, the other ranks would wait for one that has died.
+srun --mpi=pmi2 --kill-on-bad-exit=1 gmsfem run case.toml --out results/case --resume

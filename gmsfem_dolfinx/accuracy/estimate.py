@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..basis.settings import DEFAULT_TOLERANCE
-from ..parallel.collective import progress
+from ..parallel.progress import progress
 from .directions import MOST_DIRECTIONS
 from .norms import INFLOW, Errors, Meter, Scales
 from .solver import ShiftedSolver

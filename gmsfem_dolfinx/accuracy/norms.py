@@ -124,15 +124,15 @@ class Meter:
         settle: Callable[[np.ndarray, np.ndarray], np.ndarray] | None,
     ):
         self.reduction, self.span, self.run = reduction, reduction.span, reduction.run
-        self.model, self.space, self._settle = reduction.model, reduction.model.space, settle
+        self.lifted, self.space, self._settle = reduction.lifted, reduction.lifted.space, settle
         self._nodes, self._searched = np.empty(0, int), 0
         self._volume = self.space.comm.allreduce(self.space.l2_product.sums.sum())
         self._active = np.flatnonzero(self.space.valence)
-        self._observers = Observers(self.model) if self.space.sides else None
+        self._observers = Observers(self.lifted) if self.space.sides else None
         if self._observers:
             self._coarse_rows = self._observers.rows(self.run.restrict) if self.run else None
         self._own_squares: dict[tuple[SparseMatrix, int], tuple[np.ndarray, np.ndarray]] = {}
-        initial = self.model.forcing.initial
+        initial = self.lifted.forcing.initial
         largest = abs(initial.shapes).max(axis=0, initial=0)
         largest = reduce_array(self.space.comm, largest, MPI.MAX)[initial.column]
         self._start = np.bincount(
@@ -158,14 +158,14 @@ class Meter:
             assert self.run is not None
             values += self.run.prolong(path.z[each])
         if self._settle:
-            values += self._settle(values, self.model.forcing.initial.at(0) * (not is_error))
+            values += self._settle(values, self.lifted.forcing.initial.at(0) * (not is_error))
         return values
 
     def peak_energy(self) -> np.ndarray:
         """The largest energy norm of the present solution, or the rounding in a flat one."""
         space, u = self.space, self.reduction.solution()
         size = self.norms(space.l2_product, u).max(axis=0) / np.sqrt(self._volume)
-        noise = _ROUNDING * np.maximum(size, self._start) + 1e-14 * abs(self.model.forcing.offset)
+        noise = _ROUNDING * np.maximum(size, self._start) + 1e-14 * abs(self.lifted.forcing.offset)
         peak = self.norms(space.energy_product, u).max(axis=0)
         return np.maximum(peak, (noise + 1e-150) * space.roughness)
 
@@ -175,7 +175,7 @@ class Meter:
 
     def scales(self) -> tuple[Scales, np.ndarray]:
         """The scales of the present solution, and of its inflows."""
-        space, u, offset = self.space, self.reduction.solution(), self.model.forcing.offset
+        space, u, offset = self.space, self.reduction.solution(), self.lifted.forcing.offset
         inflow, varying = self._inflows(u), self.norms(space.l2_product, u)
         energy = self._energies(u, varying)
         l2 = varying

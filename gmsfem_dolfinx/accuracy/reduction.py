@@ -10,15 +10,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
-import numba
 import numpy as np
 import scipy.sparse
 
 from ..basis.global_functions import GlobalFunctions
 from ..basis.local import whitening
-from ..coarse.model import Model
+from ..coarse.lifted import LiftedLoads
 from ..fine.sparse import SparseMatrix
 from ..fine.terms import inner, join
+from ..parallel.jit import kernel
 from ..stepping.fine_system import FineSystem
 from .directions import Directions
 from .solver import ShiftedSolver
@@ -26,7 +26,7 @@ from .span import Span
 from .trajectory import CoarseRun, Trajectory, times
 
 
-@numba.njit("void(f8[:,:,::1],f8[::1],f8[::1],f8[:,::1])", cache=True, error_model="numpy")
+@kernel("void(f8[:,:,::1],f8[::1],f8[::1],f8[:,::1])", error_model="numpy")
 def _march_modes(y: np.ndarray, mass: np.ndarray, stiffness: np.ndarray, rates: np.ndarray) -> None:
     """Replace loads by the solution of mass · y' + stiffness · y = load, mode by mode.
 
@@ -42,9 +42,9 @@ def _march_modes(y: np.ndarray, mass: np.ndarray, stiffness: np.ndarray, rates: 
                 y[level, scenario, k] /= now * mass[k] + stiffness[k]
 
 
-def _ends_abruptly(model: Model) -> bool:
+def _ends_abruptly(lifted: LiftedLoads) -> bool:
     """Whether the last step is much shorter than the others, and the data jump within it."""
-    forcing, share = model.forcing, model.grid.lengths[-1] / model.grid.lengths[1]
+    forcing, share = lifted.forcing, lifted.grid.lengths[-1] / lifted.grid.lengths[1]
     if share > 0.3:
         return False
     data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
@@ -69,15 +69,15 @@ class Reduction:
 
     def __init__(
         self,
-        model: Model,
+        lifted: LiftedLoads,
         solver: ShiftedSolver,
         run: CoarseRun | None,
         start: GlobalFunctions | None,
         inputs: int,
     ):
-        self.model, self.run, self.grid = model, run, model.grid
+        self.lifted, self.run, self.grid = lifted, run, lifted.grid
         self.system: FineSystem = solver.system
-        space, lifting, system = model.space, model.lifting, self.system
+        space, lifting, system = lifted.space, lifted.lifting, self.system
         products = [space.M, system.fixed_part, *(part for part, _ in system.varying)]
         self._sizes = np.zeros(lifting.scenarios)
         fixed = np.vstack([space.valence > 0, lifting.shapes.T]).T
@@ -96,10 +96,10 @@ class Reduction:
         self._directions = Directions(solver, self.grid.steps * self.scenarios, inputs)
         # The error of such a step is far sharper than K⁻¹ can resolve, so it gets its own solves.
         self._last_solver = None
-        if _ends_abruptly(model):
+        if _ends_abruptly(lifted):
             self._last_solver = solver.with_shift(self.grid.stencil[-1, 0] / self.grid.lengths[-1])
         self._random = np.random.default_rng(0)
-        self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in model.loads]
+        self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifted.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
         #: The coefficients of G, indexed [level, scenario, function].
         self.y = np.zeros((levels, self.scenarios, 0))
@@ -108,7 +108,7 @@ class Reduction:
 
     def functions(self) -> GlobalFunctions:
         """G."""
-        span, space = self.span, self.model.space
+        span, space = self.span, self.lifted.space
         if space.A not in span.gram:
             return GlobalFunctions.of(space, span.functions, span.shift)
         matrices = map(span.among_functions, (space.M, space.A))
@@ -145,8 +145,8 @@ class Reduction:
     def _sizes_of_loads(self, weight: np.ndarray) -> np.ndarray:
         """Per scenario, a rough size of the solution in K, for use until there is a solution."""
         sizes = np.zeros(self.scenarios)
-        for terms in self.model.loads if self.scenarios > 1 else ():
-            squares = self.model.space.comm.allreduce(_column_squares(terms.shapes, weight))
+        for terms in self.lifted.loads if self.scenarios > 1 else ():
+            squares = self.lifted.space.comm.allreduce(_column_squares(terms.shapes, weight))
             largest = abs(terms.weights).max(axis=0) * np.sqrt(squares)[terms.column]
             np.add.at(sizes, terms.scenario, largest)
         return sizes
@@ -158,7 +158,7 @@ class Reduction:
         Without them a short pulse would vanish in a sum over a long run.
         """
         activity = np.zeros(self.grid.steps + 1)
-        for terms in self.model.loads:
+        for terms in self.lifted.loads:
             jumps = np.diff(terms.weights[1:], axis=0, prepend=0, append=terms.weights[-1:])
             jumps /= abs(terms.weights).max(axis=0)
             shares = jumps**2 / np.maximum((jumps**2).sum(axis=0), 1e-300)
@@ -176,14 +176,14 @@ class Reduction:
 
     def residual_sums(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """Column b sums the residuals after the start, weighted by levels[l, b] scenarios[s, b]."""
-        grid, space, system, count = self.grid, self.model.space, self.system, levels.shape[1]
+        grid, space, system, count = self.grid, self.lifted.space, self.system, levels.shape[1]
         levels = levels * (np.arange(len(levels)) > 0)[:, None]
 
         def mixed(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return np.einsum("bsm,sb->bm", np.tensordot(weights.T, states, 1), scenarios)
 
         sums = np.zeros((count, space.owned)).T
-        for terms in self.model.loads:
+        for terms in self.lifted.loads:
             sums += terms.mixtures(levels, scenarios)
         parts = [(system.fixed_part, levels), (space.M, grid.adjoint(levels))]
         parts += [(part, change[:, None] * levels) for part, change in system.varying]
@@ -198,17 +198,17 @@ class Reduction:
     def tested_residual(self, vectors: np.ndarray) -> np.ndarray:
         """vectorsᵀ r for the residual r of the run alone, indexed [level, scenario, vector]."""
         assert self.run is not None
-        run, comm = self.run, self.model.space.comm
-        rows = [inner(comm, vectors, terms.shapes) for terms in self.model.loads]
+        run, comm = self.run, self.lifted.space.comm
+        rows = [inner(comm, vectors, terms.shapes) for terms in self.lifted.loads]
         return self._tested(rows, lambda product: run.restrict(product(vectors)))
 
     def _projected_residual(self) -> np.ndarray:
         """The same for G, from products that earlier rounds have mostly made."""
-        span, comm = self.span, self.model.space.comm
+        span, comm = self.span, self.lifted.space.comm
         new = span.functions[:, len(self._load_rows[0]) :]
         self._load_rows = [
             np.vstack([rows, inner(comm, new, terms.shapes)])
-            for rows, terms in zip(self._load_rows, self.model.loads, strict=True)
+            for rows, terms in zip(self._load_rows, self.lifted.loads, strict=True)
         ]
         return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
 
@@ -216,12 +216,12 @@ class Reduction:
         self, load_rows: list[np.ndarray], cross: Callable[[SparseMatrix], np.ndarray]
     ) -> np.ndarray:
         """Vᵀr, from Vᵀ times the shapes of each load, and RᵀPV for each fine matrix P."""
-        model, system = self.model, self.system
-        loads = join([replace(t, shapes=r) for t, r in zip(model.loads, load_rows, strict=True)])
+        lifted, system = self.lifted, self.system
+        loads = join([replace(t, shapes=r) for t, r in zip(lifted.loads, load_rows, strict=True)])
         tested = loads.history(loads.shapes).transpose(0, 2, 1)
         if self.run:
             tested -= times(self.run.states, cross(system.fixed_part))
-            tested -= self.grid.derivative(times(self.run.states, cross(model.space.M)))
+            tested -= self.grid.derivative(times(self.run.states, cross(lifted.space.M)))
             for part, change in system.varying:
                 tested -= change[:, None, None] * times(self.run.states, cross(part))
         return tested

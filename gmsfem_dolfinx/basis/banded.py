@@ -1,13 +1,13 @@
 """Compiled kernels for symmetric band matrices: `band[j, k]` is entry (j + k, j)."""
 
-import numba
 import numpy as np
 
 from ..fine.elements import CELLS, MATRIX, TEMPLATES, element_matrix
 from ..fine.simd import LANES, eliminate
+from ..parallel.jit import kernel
 
 
-@numba.njit(f"i8({CELLS},i4[::1])", cache=True)
+@kernel(f"i8({CELLS},i4[::1])")
 def band_width(cells: np.ndarray, row_of: np.ndarray) -> int:
     """Entries per column of the band. `row_of` maps nodes to rows, or to -1 to leave one out."""
     width = 1
@@ -20,7 +20,7 @@ def band_width(cells: np.ndarray, row_of: np.ndarray) -> int:
     return width
 
 
-@numba.njit(f"void({MATRIX},{TEMPLATES},{CELLS},i4[::1],{MATRIX})", cache=True)
+@kernel(f"void({MATRIX},{TEMPLATES},{CELLS},i4[::1],{MATRIX})")
 def assemble_band(
     weights: np.ndarray,
     templates: np.ndarray,
@@ -41,7 +41,7 @@ def assemble_band(
                     band[np.uint64(low), np.uint64(high - low)] += matrix[i * size + j]
 
 
-@numba.njit(f"b1({MATRIX})", cache=True, fastmath=True, error_model="numpy")
+@kernel(f"b1({MATRIX})", fastmath=True, error_model="numpy")
 def factor_narrow_band(band: np.ndarray) -> bool:
     """Cholesky in place, by columns; false on a pivot that is not positive."""
     size, width = band.shape
@@ -75,7 +75,7 @@ def factor_narrow_band(band: np.ndarray) -> bool:
     return True
 
 
-@numba.njit(f"{MATRIX}({MATRIX},i8[::1],{MATRIX})", cache=True, fastmath=True, error_model="numpy")
+@kernel(f"{MATRIX}({MATRIX},i8[::1],{MATRIX})", fastmath=True, error_model="numpy")
 def solve_band(factor: np.ndarray, nodes: np.ndarray, loads: np.ndarray) -> np.ndarray:
     """Solve with a Cholesky factor whose rows are these `nodes`; the result is 0 at others."""
     size, width = factor.shape

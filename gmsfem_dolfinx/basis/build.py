@@ -12,10 +12,10 @@ from ..parallel.options import Options
 from .condensed import Condenser
 from .eigen import EigenSolver
 from .grid import CoarseGrid
+from .local_functions import LocalFunctions, LocalSpace
 from .paper import PaperBasis
 from .region import Region
 from .settings import BasisSettings
-from .spaces import LocalSpace, Spaces
 from .transient import Snapshots, TransientBasis
 
 # With a tolerance, a neighborhood starts with at most this many functions.
@@ -43,9 +43,9 @@ def _needed(space: LocalSpace, settings: BasisSettings) -> LocalSpace:
     )
 
 
-def build_spaces(
+def build_local_functions(
     space: FineSpace, settings: BasisSettings, data: Forcing | Snapshots | None, options: Options
-) -> Spaces:
+) -> LocalFunctions:
     """The offline basis, for resolved `settings`. Collective.
 
     The transient method takes the run's `data`: its loads, or a few of its fine states.
@@ -64,7 +64,7 @@ def build_spaces(
             )
 
         local = map_together(space.comm, build, region.coarse_nodes.tolist(), "Local spaces")
-    spaces = Spaces(region, settings, [one for one in local if len(one.nodes)])
+    spaces = LocalFunctions(region, settings, [one for one in local if len(one.nodes)])
     if not spaces.size:
         raise InputError(
             "The basis is empty: no coarse node has a free fine node. "

@@ -9,7 +9,7 @@ from ..fine.space import FineSpace
 from ..fine.terms import inner
 from .global_functions import GlobalFunctions
 from .lifting import lift
-from .spaces import Spaces
+from .local_functions import LocalFunctions
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Functions:
     Every method is collective.
     """
 
-    local: Spaces | None
+    local: LocalFunctions | None
     spanning: GlobalFunctions
 
     @property

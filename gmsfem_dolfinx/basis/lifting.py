@@ -6,9 +6,9 @@ import numpy as np
 
 from ..parallel.collective import map_together
 from .local import LocalOperator, LocalSolver
+from .local_functions import LocalSpace
 from .region import Region
 from .settings import BasisSettings
-from .spaces import LocalSpace
 
 
 def held_nodes(dirichlet: np.ndarray, chi: np.ndarray, settings: BasisSettings) -> np.ndarray:

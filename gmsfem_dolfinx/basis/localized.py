@@ -10,16 +10,16 @@ import numpy as np
 
 from ..parallel.collective import map_together
 from .local import shifted_operator, whitening
+from .local_functions import LocalFunctions, LocalSpace
 from .region import Region
 from .settings import BasisSettings
-from .spaces import LocalSpace, Spaces
 from .transient import partition_of_unity
 
 # A direction with less than this share of the squares on a patch is lost in rounding.
 _ROUNDING = 1e-12
 
 
-def constants(region: Region, settings: BasisSettings) -> Spaces:
+def constants(region: Region, settings: BasisSettings) -> LocalFunctions:
     """χ alone at each coarse node. Near a Dirichlet side the lifting carries it. Collective."""
     local = []
     for space in partition_of_unity(region):
@@ -27,12 +27,12 @@ def constants(region: Region, settings: BasisSettings) -> Spaces:
         if len(space.nodes) and not region.dirichlet[nodes].any():
             space = replace(space, functions=space.chi[:, None].copy())
         local += [space] * bool(len(space.nodes))
-    return Spaces(region, settings, local)
+    return LocalFunctions(region, settings, local)
 
 
 def with_localized(
-    spaces: Spaces, samples: np.ndarray, shift: float, allowed: float, visible: float
-) -> Spaces:
+    spaces: LocalFunctions, samples: np.ndarray, shift: float, allowed: float, visible: float
+) -> LocalFunctions:
     """Add the principal directions of χ · samples that each neighborhood lacks. Collective.
 
     Those left out hold at most `allowed`² of the samples' summed squares in Â = A + shift · M, and
@@ -67,4 +67,4 @@ def with_localized(
     for space, (functions, gains) in zip(spaces.local, found, strict=True):
         functions = np.hstack([space.functions, functions[:, gains > threshold]])
         local.append(replace(space, functions=np.ascontiguousarray(functions)))
-    return Spaces(region, spaces.settings, local)
+    return LocalFunctions(region, spaces.settings, local)

@@ -4,25 +4,25 @@ On neighborhood ω_i, solve ∫ κ ∇φ·∇w = λ ∫ κ̃ φ w among the snap
 smallest λ.
 """
 
-import numba
 import numpy as np
 from scipy.linalg import lapack
 
 from ..errors import InputError, RunError
 from ..fine.elements import MATRIX
 from ..fine.pieces import label_pieces
+from ..parallel.jit import kernel
 from .condensed import CoarseCell, Condenser
 from .eigen import EigenSolver, settle
 from .lifting import held_nodes
 from .local import LocalOperator, LocalSolver, gram_schmidt, random_columns, whitening
+from .local_functions import LocalSpace
 from .optimal import harmonic_snapshots, snapshot_count
 from .region import Patch
-from .spaces import LocalSpace
 
 _LARGEST_DENSE = 5000
 
 
-@numba.njit(f"void({MATRIX},i8[::1],{MATRIX})", cache=True)
+@kernel(f"void({MATRIX},i8[::1],{MATRIX})")
 def _scatter(block: np.ndarray, rows: np.ndarray, matrix: np.ndarray) -> None:
     for i, row in enumerate(rows):
         for j, column in enumerate(rows):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -10,10 +9,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..fine.elements import CELLS, Elements
 from ..fine.space import FineSpace
 from ..parallel.exchange import Route, Window
+from ..parallel.jit import kernel
 from .grid import CoarseGrid
 
 
-@numba.njit("Tuple((i8[::1],i4[::1]))(i4[:,:,::1],i8[::1],i8[::1],i8)", cache=True)
+@kernel("Tuple((i8[::1],i4[::1]))(i4[:,:,::1],i8[::1],i8[::1],i8)")
 def _cells_by_group(
     reach: np.ndarray, strides: np.ndarray, group: np.ndarray, groups: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +38,7 @@ def _cells_by_group(
     return starts, cells
 
 
-@numba.njit(f"Tuple((i4[::1],{CELLS},i4[::1]))({CELLS},i4[::1],i4[::1])", cache=True)
+@kernel(f"Tuple((i4[::1],{CELLS},i4[::1]))({CELLS},i4[::1],i4[::1])")
 def _renumber(
     all_cells: np.ndarray, chosen: np.ndarray, scratch: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -115,7 +115,7 @@ class Region:
         self.cells = np.column_stack([self._node_of[np.searchsorted(dofs, c)] for c in columns])
         del columns
 
-        #: Per node: DOLFINx's global number, the number before partitioning, the coarse coordinate.
+        #: Per node: DOLFINx's global number, the number by place, the coarse coordinate.
         self.dofs, self.ids, self.coordinate = (
             dofs[order],
             ids[order],

@@ -12,10 +12,10 @@ from .eigen import EigenSolver
 from .grid import hat
 from .lifting import lift
 from .local import LocalOperator, shifted_operator
+from .local_functions import LocalSpace
 from .optimal import local_candidates, principal_functions, uneven_loads
 from .region import Patch, Region
 from .settings import BasisSettings
-from .spaces import LocalSpace
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from ..stepping.schemes import TIME_TOLERANCE
 from .schema import Case
 
-_AS_THEY_ARE = ("tolerance", "accurate_from", "placement")
+_AS_THEY_ARE = ("accurate_from", "placement")
 
 
 def basis_arguments(case: Case) -> dict[str, Any]:
@@ -15,10 +16,14 @@ def basis_arguments(case: Case) -> dict[str, Any]:
 def solve_arguments(case: Case) -> dict[str, Any]:
     """For `solve(problem, basis, **...)` and `solve_scenarios`."""
     time = case.time
-    return {
+    arguments = {
         "end": time and time.end,
         "step": time and time.step,
         "scheme": time.chosen_scheme() if time else "auto",
         **({key: getattr(time, key) for key in _AS_THEY_ARE} if time else {}),
         "estimate": case.output.estimate,
     }
+    if time:
+        is_given = "tolerance" in time.model_fields_set
+        arguments["tolerance"] = time.tolerance if is_given else TIME_TOLERANCE
+    return arguments

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..problem.conditions import Condition, Dirichlet, Flux, Robin, Scenario, Table, Well
+from ..problem.conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Scenario, Table, Well
 from .inputs import Inputs, read_inputs
 from .schema import Case, Side
 from .values import FileField, FileTable, GeneratedField, InlineTable, MaterialField
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
     from ..problem.problem import Problem
 
-_BOX_SIDES = ("all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 _TAG = re.compile(r"-?[0-9]{1,9}")
 # Peak bytes per cell while a field is generated.
 _GENERATOR_BYTES = 40
@@ -42,6 +41,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         active=value(case.domain.active),
         wells=[Well(w.name, w.at, value(w.rate), w.to, w.share) for w in case.well],
         probes={probe.name: probe.at for probe in case.probe},
+        side_names={key: name for name, key in sides.items() if isinstance(key, int)},
         **tags,
     )
 
@@ -62,7 +62,7 @@ def build_scenarios(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) 
 
 def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
     """Each side of the case under its key in `Problem.boundary`."""
-    names: dict[str, Any] = {name: name for name in _BOX_SIDES[: 1 + 2 * inputs.dim]}
+    names: dict[str, Any] = {name: name for name in ("all", *BOX_SIDES[: 2 * inputs.dim])}
     if inputs.mesh:
         names |= inputs.mesh.facet_names
     return _keys("side", list(case.boundary), names, numbered=inputs.mesh is not None)

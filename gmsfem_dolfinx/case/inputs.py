@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.readers import FieldFile, MeshFile, forget, read_field, read_mesh, read_table
 from ..problem.conditions import Table
+from ..readers import FieldFile, MeshFile, forget, read_field, read_mesh, read_table
 from .schema import Case
 from .values import FileField, FileTable, GeneratedField, walk
 
@@ -117,7 +117,8 @@ def _read_field(case: Case, entry: FileField, inputs: Inputs) -> FieldFile:
         )
     if inputs.mesh is None:
         inputs.cells = inputs.cells or values.shape[::-1]
-    inputs.data[repr(entry)] = values
+    # Only a contiguous array reaches the other ranks without a copy.
+    inputs.data[repr(entry)] = np.ascontiguousarray(values)
     return found
 
 

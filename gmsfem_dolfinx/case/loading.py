@@ -10,7 +10,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..errors import InputError, unknown
-from ..io.readers.text import is_guessed, read_text
+from ..readers.text import is_guessed, read_text
+from ..results.atomic import replacing
+from ..results.folder import check_writable, make
 from .complaints import syntax_message, validation_message
 from .overrides import apply_overrides
 from .schema import Case
@@ -26,6 +28,16 @@ def bundled_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_BUNDLED.glob("example*.toml"))}
 
 
+def write_template(path: Path) -> None:
+    """Write a commented case to edit, or the bundled case that the file is named after. Serial."""
+    check_writable(path.parent)
+    if path.exists():
+        raise InputError(f"{path} is already there. Choose another name.")
+    make(path.parent)
+    with replacing(path) as temporary:
+        temporary.write_bytes(bundled_cases().get(path.stem, TEMPLATE).read_bytes())
+
+
 def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
     """A bundled case or a TOML file, changed by `overrides` such as "time.step=0.01". Serial."""
     path = _find(os.fspath(name_or_path))
@@ -35,8 +47,7 @@ def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = (
         case = Case.model_validate(data)
     except ValidationError as error:
         raise InputError(f"{name_or_path}: {validation_message(error)}") from None
-    case._name = path.stem
-    case._folder = Path() if path.parent == _BUNDLED else path.parent
+    case.came_from(path.stem, Path() if path.parent == _BUNDLED else path.parent)
     return case
 
 

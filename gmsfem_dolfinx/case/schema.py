@@ -169,6 +169,10 @@ class Case(Section):
     _name: str = PrivateAttr("case")
     _folder: Path = PrivateAttr(Path())
 
+    def came_from(self, name: str, folder: Path) -> None:
+        """Give the case its name, and the folder that its files are relative to."""
+        self._name, self._folder = name, folder
+
     @property
     def name(self) -> str:
         return self._name

@@ -16,8 +16,8 @@ from pydantic import (
 )
 
 from ..errors import InputError, unknown
+from ..expressions.expression import Expression
 from ..problem.conditions import Table
-from ..problem.expression import Expression
 
 
 class Section(BaseModel):

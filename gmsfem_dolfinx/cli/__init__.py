@@ -21,9 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # BLAS reads these when NumPy loads, so nothing above may import it.
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, "1")
-    # Python would not see Ctrl-C while a rank waits in MPI. Files are safe at any moment.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
+    # Ctrl-C is only noted until MPI is up, and can tell which rank is to speak.
+    interrupts: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: interrupts.append(number))
     # Imports make a million objects and hardly any garbage. Looking for it less often, and not at
     # all when the process ends, saves a fifth of a small run's time.
     gc.set_threshold(200_000)
@@ -31,6 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     from .commands import dispatch
     from .failure import guarded
+    from .terminal import surviving_closed_pipes
 
     tokens = list(sys.argv[1:] if arguments is None else arguments)
-    return guarded(lambda: dispatch(tokens))
+    with surviving_closed_pipes():
+        status = guarded(lambda: dispatch(tokens), interrupts)
+    signal.signal(signal.SIGINT, handler)
+    return status

@@ -2,18 +2,18 @@
 
 import contextlib
 import io
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from ..errors import InputError, unknown
+from ..errors import InputError
+from .terminal import Terminal
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-    from ..case import Case
 
 app = App(
     name="gmsfem",
@@ -23,7 +23,6 @@ app = App(
 )
 
 Overrides = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
-_COMPARISONS = ("fine", "unsplit")
 
 
 def dispatch(tokens: list[str]) -> None:
@@ -42,21 +41,6 @@ def _world() -> "MPI.Comm":
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
-
-
-def _load(name: str, overrides: list[str] | None) -> "Case":
-    from ..case import load_case
-    from ..parallel.collective import on_root
-
-    return on_root(_world(), lambda: load_case(name, overrides or ()))
-
-
-def _announce_compiling() -> None:
-    from ..parallel.jit import must_compile
-    from .terminal import Terminal
-
-    if _world().rank == 0 and must_compile():
-        Terminal(_world()).say("Compiling kernels for the first run. This can take a minute.")
 
 
 @app.command
@@ -82,24 +66,16 @@ def run(
         overwrite: Replace the results that are in the folder.
         petsc: Options for PETSc and SLEPc, in quotes.
     """
-    from ..case import read_inputs
-    from ..parallel.collective import on_root
-    from ..parallel.environment import check_stack
-    from .destination import find_destination
-    from .stopwatch import Stopwatch
+    from ..case.running import Request, carry_out
 
-    comparisons = [word.strip() for word in (compare or "").split(",") if word.strip()]
-    for word in set(comparisons).difference(_COMPARISONS):
-        raise unknown("comparison", word, _COMPARISONS)
-    comm, loaded, watch = _world(), _load(case, overrides), Stopwatch()
-    with watch("setup"):
-        inputs = read_inputs(loaded, comm)
-    destination = on_root(comm, lambda: find_destination(loaded, inputs, out, resume, overwrite))
-    check_stack()
-    _announce_compiling()
-    from .run import run_case
+    terminal = Terminal(_world().rank)
+    request = Request(case, out, overrides or (), compare or (), resume, overwrite, petsc)
+    finished = carry_out(request, _world(), terminal)
+    from ..results.summary import summary_rows
 
-    run_case(comm, loaded, inputs, destination, comparisons, petsc, watch)
+    content = finished.summary.content()
+    terminal.table(content["case"], summary_rows(content))
+    terminal.say(f"Results are in {finished.folder}")
 
 
 @app.command
@@ -111,15 +87,18 @@ def check(case: str, /, *, out: Path = Path("results"), overrides: Overrides = N
         out: The folder for the picture, NAME-check.png. By default results/.
         overrides: KEY=VALUE changes one key of the case. May be repeated.
     """
-    from ..case import read_inputs
+    from ..case import load_case, read_inputs
+    from ..parallel.collective import on_root
     from ..parallel.environment import check_stack
 
-    loaded = _load(case, overrides)
-    inputs = read_inputs(loaded, _world())
+    comm, terminal = _world(), Terminal(_world().rank)
+    loaded = on_root(comm, lambda: load_case(case, overrides or ()))
+    inputs, picture = read_inputs(loaded, comm), out / f"{loaded.name}-check.png"
     check_stack()
-    from .check import check_case
+    from ..case.check import check_case
 
-    check_case(_world(), loaded, inputs, out)
+    terminal.table(loaded.name, check_case(comm, loaded, inputs, picture, terminal))
+    terminal.say(f"The case is valid. Its medium is drawn in {picture}")
 
 
 @app.command
@@ -129,24 +108,14 @@ def init(name: str, /) -> None:
     Args:
         name: The case goes to NAME.toml. A bundled case's name gives a copy of that case.
     """
-    from ..case.loading import TEMPLATE, bundled_cases
-    from ..io.atomic import replacing
-    from ..io.folder import check_writable, make
+    from ..case.loading import write_template
     from ..parallel.collective import on_root
-    from .terminal import Terminal
 
     path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
-
-    def write() -> None:
-        check_writable(path.parent)
-        if path.exists():
-            raise InputError(f"{path} is already there. Choose another name.")
-        make(path.parent)
-        with replacing(path) as temporary:
-            temporary.write_bytes(bundled_cases().get(path.stem, TEMPLATE).read_bytes())
-
-    on_root(_world(), write)
-    Terminal(_world()).say(f"Wrote {path}. Edit it, then: gmsfem check {path}; gmsfem run {path}")
+    on_root(_world(), lambda: write_template(path))
+    word = shlex.quote(str(path))
+    advice = f"Edit it, then: gmsfem check {word}; gmsfem run {word}"
+    Terminal(_world().rank).say(f"Wrote {path}. {advice}")
 
 
 @app.command
@@ -158,9 +127,10 @@ def plot(folder: Path, /) -> None:
     """
     from ..parallel.collective import on_root
     from ..parallel.environment import check_stack
-    from .terminal import Terminal
 
     check_stack()
-    from .plot import plot_folder
+    from ..results.drawing import draw_folder
 
-    on_root(_world(), lambda: plot_folder(folder, Terminal(_world())))
+    terminal = Terminal(_world().rank)
+    for picture in on_root(_world(), lambda: draw_folder(folder, terminal.note)):
+        terminal.say(f"Wrote {picture}")

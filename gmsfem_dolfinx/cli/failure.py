@@ -1,10 +1,12 @@
 """End all ranks, with one message, whichever of them fail."""
 
 import os
+import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 
 from ..errors import InputError, RunError
 from ..parallel.environment import check_launcher, check_stack
@@ -14,13 +16,19 @@ from .terminal import printable
 _PATIENCE_SECONDS = 3.0
 
 
-def guarded(command: Callable[[], None]) -> int:
-    """Run a collective command, and return its exit status."""
+def guarded(command: Callable[[], None], interrupts: list[int]) -> int:
+    """Run a collective command, and return its exit status. It ends at once on Ctrl-C.
+
+    `interrupts` has an entry if Ctrl-C came before this could handle it.
+    """
     try:
         from mpi4py import MPI
     except (ImportError, OSError, RuntimeError):
         return _report(_missing_stack())
 
+    signal.signal(signal.SIGINT, _stop_now)
+    if interrupts:
+        _stop_now()
     # Its own communicator, as the others may be in the middle of any operation.
     comm = MPI.COMM_WORLD.Dup()
     try:
@@ -32,14 +40,36 @@ def guarded(command: Callable[[], None]) -> int:
         deadline = time.monotonic() + _PATIENCE_SECONDS + 0.5 * (comm.rank % 8)
         while not arrived.Test():
             if time.monotonic() > deadline:
-                status = _report(error, f"rank {comm.rank}: ")
-                time.sleep(0.1)  # for the launcher to pass the message on
-                MPI.COMM_WORLD.Abort(status)
-                os._exit(status)  # MPICH's Abort can return before the launcher has acted.
+                _abort(_report(error, f"rank {comm.rank}: "))
             time.sleep(0.005)
         return comm.bcast(_report(error) if comm.rank == 0 else None)
     comm.Free()
     return 0
+
+
+def _stop_now(*signal_arguments: object) -> None:
+    """Files are safe at any moment, so nothing needs to be unwound."""
+    from mpi4py import MPI
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if rank := MPI.COMM_WORLD.rank:
+        # Rank 0 speaks and ends all, unless it is stuck in a library.
+        time.sleep(_PATIENCE_SECONDS + 0.5 * min(rank, 8))
+    # Not through Python's buffer, which the signal may have caught in the middle of a write.
+    with suppress(OSError):
+        os.write(2, b"\n" * os.isatty(2) + b"Error: Stopped by SIGINT (Ctrl-C).\n")
+    _abort(1)
+
+
+def _abort(status: int) -> None:
+    """End all ranks. Our message is out, so MPI's own words about it are dropped."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1:
+        time.sleep(0.1)  # for the launcher to pass the message on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        MPI.COMM_WORLD.Abort(status)
+    os._exit(status)  # MPICH's Abort can return before the launcher has acted.
 
 
 def _missing_stack() -> Exception:

@@ -1,16 +1,15 @@
 """What the user sees. Only rank 0 speaks, and nothing is read as markup."""
 
+import os
 import re
+import signal
 import sys
-import time
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-_SECONDS_BETWEEN_REDRAWS = 0.1
+from ..case.messages import Messages
 
 
 def printable(text: str) -> str:
@@ -20,27 +19,48 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-class Terminal:
-    def __init__(self, comm: "MPI.Comm"):
-        self._speaks = comm.rank == 0
-        #: Each once, in the order shown.
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
+class _Forgiving:
+    """A stream that drops its text once nobody reads it any more, as after `| head`."""
+
+    def __init__(self, stream: TextIO):
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        if threading.current_thread() is threading.main_thread():
+            # PETSc takes this signal over when it starts, and would abort on it.
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
+
+
+@contextmanager
+def surviving_closed_pipes() -> Iterator[None]:
+    """The work inside goes on to its end, so that its results are not lost with its output."""
+    output: Any = _Forgiving(sys.stdout)
+    errors: Any = _Forgiving(sys.stderr)
+    with redirect_stdout(output), redirect_stderr(errors):
+        yield
+
+
+class Terminal(Messages):
+    def __init__(self, rank: int):
+        super().__init__()
+        self._speaks = rank == 0
 
     def say(self, text: str) -> None:
         if self._speaks:
             print(printable(text), flush=True)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-            self.say(f"Note: {text}")
-
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-            if self._speaks:
-                print(f"Warning: {printable(text)}", file=sys.stderr, flush=True)
+    def complain(self, text: str) -> None:
+        if self._speaks:
+            print(printable(text), file=sys.stderr, flush=True)
 
     def table(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
         if not self._speaks:
@@ -56,40 +76,3 @@ class Terminal:
         for row in rows:
             table.add_row(*(Text(printable(cell)) for cell in row))
         Console(width=None if sys.stdout.isatty() else 120).print(table)
-
-    @contextmanager
-    def progress_bars(self) -> Iterator[None]:
-        """Show the current stage of the work inside, on a terminal only."""
-        if not (self._speaks and sys.stderr.isatty()):
-            yield
-            return
-        from rich.console import Console
-        from rich.progress import Progress
-
-        from ..parallel.collective import progress
-
-        # No refresh thread: it would compete with the ranks for a core.
-        bars = Progress(
-            console=Console(stderr=True),
-            transient=True,
-            auto_refresh=False,
-            redirect_stdout=sys.stdout.isatty(),
-        )
-        task, shown, due = bars.add_task("", visible=False), "", 0.0
-
-        def report(stage: str, done: int, total: int) -> None:
-            nonlocal shown, due
-            if stage != shown:
-                bars.reset(task, description=stage, total=total, visible=True)
-            if stage != shown or time.monotonic() > due:
-                bars.update(task, completed=done, total=total, refresh=True)
-                shown, due = stage, time.monotonic() + _SECONDS_BETWEEN_REDRAWS
-
-        token = progress.set(report)
-        try:
-            with bars:
-                # A kill would leave the cursor hidden.
-                bars.console.show_cursor(True)
-                yield
-        finally:
-            progress.reset(token)

@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import numba
 import numpy as np
 import scipy.sparse
 
 from ..basis.functions import Functions
-from ..basis.spaces import Spaces
+from ..basis.local_functions import LocalFunctions
 from ..fine.elements import MATRIX, Elements
 from ..fine.terms import inner
 from ..parallel.collective import map_together
+from ..parallel.jit import kernel
 
 #: One rank's part of a coarse matrix, which is the sum of all ranks' parts.
 type Summand = scipy.sparse.csr_array
 
 
-@numba.njit(f"void({MATRIX},i4[::1],i4[::1],{MATRIX},i8)", cache=True)
+@kernel(f"void({MATRIX},i4[::1],i4[::1],{MATRIX},i8)")
 def _place_rows(
     functions: np.ndarray, nodes: np.ndarray, row_of: np.ndarray, block: np.ndarray, first: int
 ) -> None:
@@ -28,7 +28,7 @@ def _place_rows(
                 block[row_of[node], first + k] = functions[index, k]
 
 
-@numba.njit(f"void({MATRIX},i8[::1],i8[::1],i4[::1],f8[::1])", cache=True)
+@kernel(f"void({MATRIX},i8[::1],i8[::1],i4[::1],f8[::1])")
 def _add_block(
     block: np.ndarray, dofs: np.ndarray, starts: np.ndarray, columns: np.ndarray, data: np.ndarray
 ) -> None:
@@ -41,7 +41,9 @@ def _add_block(
             data[entry] += 0.5 * (block[i, j] + block[j, i])
 
 
-def _functions_by_cell(spaces: Spaces) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
+def _functions_by_cell(
+    spaces: LocalFunctions,
+) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
     """For this rank's coarse cells, the nodes and functions of each coarse node that reach it."""
     region, comm = spaces.region, spaces.comm
     by_cell: dict[int, dict[int, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
@@ -77,7 +79,7 @@ def _functions_by_cell(spaces: Spaces) -> dict[int, dict[int, tuple[np.ndarray, 
     return by_cell
 
 
-def _among_local(spaces: Spaces, matrices: Sequence[Elements]) -> list[Summand]:
+def _among_local(spaces: LocalFunctions, matrices: Sequence[Elements]) -> list[Summand]:
     """This rank's summand of Rᵀ(matrix)R for each of the region's `matrices`. Collective.
 
     The results share one pattern.

@@ -5,6 +5,26 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..parallel.collective import together
+from ..parallel.indices import petsc_indices
+
+type _Rows = tuple[np.ndarray, scipy.sparse.csr_array]
+
+
+def _filled_rows(matrix: scipy.sparse.csr_array) -> _Rows:
+    """The rows that have entries, and their numbers. On many ranks, most rows have none."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    return rows, matrix[rows]
+
+
+def _added(parts: list[_Rows], count: int) -> scipy.sparse.csr_array:
+    """The matrix of `count` rows that is the sum of the parts."""
+    rows = np.concatenate([rows for rows, _ in parts])
+    stacked = scipy.sparse.vstack([matrix for _, matrix in parts], format="csr")
+    parts.clear()
+    places = np.array([rows, np.arange(len(rows))], stacked.indptr.dtype)
+    return scipy.sparse.csr_array((np.ones(len(rows)), places), (count, len(rows))) @ stacked
+
 
 class Layout:
     """Rows by their `owners`; with none, every rank holds the whole system and needs no messages.
@@ -20,31 +40,29 @@ class Layout:
         #: Each row's number in PETSc.
         self.numbers = np.argsort(self._order)
         self.rows = self._rows_of(self.comm.rank)
+        self._is_in_order = np.array_equal(self.numbers, np.arange(self.size))
 
     def _rows_of(self, rank: int) -> np.ndarray:
         return self._order[self._owners[self._order] == rank]
 
     def whole(self, local: np.ndarray) -> np.ndarray:
-        """From this rank's rows to the coarse vector."""
-        parts = [local] if self.comm.size == 1 else self.comm.allgather(local)
-        return np.concatenate(parts)[self.numbers]
+        """From this rank's rows to the coarse vector, which may be the very same array."""
+        if self.comm.size > 1:
+            local = np.concatenate(self.comm.allgather(local))
+        return local if self._is_in_order else local[self.numbers]
 
     def matrix(self, summand: scipy.sparse.csr_array) -> PETSc.Mat:
         """The sum of all ranks' summands."""
         if self.world.size == 1:
             total = summand[self.rows]
+        elif self.comm.size == 1:
+            total = _added(self.world.allgather(_filled_rows(summand[self.rows])), len(self.rows))
         else:
-            if self.comm.size == 1:
-                parts = self.world.allgather(summand[self.rows])
-            else:
-                parts = self.world.alltoall(
-                    [summand[self._rows_of(r)] for r in range(self.comm.size)]
-                )
-            total = sum(parts[1:], parts[0])
-            del parts
+            parts = [_filled_rows(summand[self._rows_of(r)]) for r in range(self.comm.size)]
+            total = _added(self.world.alltoall(parts), len(self.rows))
         total.indices = self.numbers.astype(total.indptr.dtype)[total.indices]
         total.has_sorted_indices = False
         total.sort_indices()
-        indices = (part.astype(PETSc.IntType, copy=False) for part in (total.indptr, total.indices))
-        csr = *indices, total.data
+        with together(self.world):
+            csr = petsc_indices(total.indptr), petsc_indices(total.indices), total.data
         return PETSc.Mat().createAIJ((total.shape, total.shape), csr=csr, comm=self.comm)

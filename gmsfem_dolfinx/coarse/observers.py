@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..fine.terms import Terms, inner
-from .model import Model
+from .lifted import LiftedLoads
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Observers:
     that is one there. Elsewhere it is what the side's condition prescribes.
     """
 
-    def __init__(self, model: Model):
-        self.model, space, forcing = model, model.space, model.forcing
+    def __init__(self, lifted: LiftedLoads):
+        self.lifted, space, forcing = lifted, lifted.space, lifted.forcing
         ones = np.ones((space.owned, 1))
-        tests = np.array([ones[:, 0], *model.side_tests.values()]).T
+        tests = np.array([ones[:, 0], *lifted.side_tests.values()]).T
         functionals = [space.M(tests), space.A(tests[:, 1:])]
         functionals += [space.apply_on_side(side, mass, ones) for side, mass in space.robin]
         functionals += [change.apply(space, tests) for change in forcing.transfer]
@@ -39,8 +39,8 @@ class Observers:
         if space.probes:
             self._functionals.insert(0, scipy.sparse.vstack([*space.probes.values()], "csr").T)
         self._capacity = space.comm.allreduce(space.M.sums.sum())
-        known = self.rows(lambda functionals: inner(space.comm, model.known.shapes, functionals))
-        self._known = model.known.history(known)
+        known = self.rows(lambda functionals: inner(space.comm, lifted.known.shapes, functionals))
+        self._known = lifted.known.history(known)
 
         def tested(terms: Terms) -> np.ndarray:
             return terms.history(inner(space.comm, tests, terms.shapes))
@@ -59,8 +59,8 @@ class Observers:
 
     def history(self, readings: np.ndarray) -> History:
         """From `rows` @ Z so far, indexed [level, row, scenario] and summed over the ranks."""
-        model, space, levels = self.model, self.model.space, len(readings)
-        sides, offset = len(model.side_tests), model.forcing.offset
+        lifted, space, levels = self.lifted, self.lifted.space, len(readings)
+        sides, offset = len(lifted.side_tests), lifted.forcing.offset
         probes, stored, mass, stiffness, lost, varying = np.split(
             (readings + self._known[:levels]).transpose(1, 0, 2),
             np.cumsum([len(space.probes), 1, sides, sides, len(space.robin)]),
@@ -69,12 +69,12 @@ class Observers:
         inflow = {name: values[:levels, 0].copy() for name, values in self._side_loads.items()}
         for (side, _), values in zip(space.robin, lost, strict=True):
             inflow[side.name] -= values
-        for k, one in enumerate(model.forcing.transfer):
+        for k, one in enumerate(lifted.forcing.transfer):
             tested = one.change[:levels, None] * varying[k * (sides + 1) : (k + 1) * (sides + 1)]
             inflow[one.side.name] -= tested[0]
             stiffness = stiffness + tested[1:]
-        for k, name in enumerate(model.side_tests):
-            inflow[name] = model.grid.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
+        for k, name in enumerate(lifted.side_tests):
+            inflow[name] = lifted.grid.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
         return History(
             dict(zip(space.probes, probes + offset, strict=True)),
             {side.name: inflow[side.name] for side in space.sides},

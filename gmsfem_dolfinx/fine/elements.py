@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
+from ..parallel.jit import kernel
 from .simd import add_four
 
-#: Numba types that the kernels share. Signatures make them load at import, not in a timed stage.
+#: Numba types that the kernels share.
 MATRIX, TEMPLATES, CELLS = "f8[:,::1]", "f8[:,:,::1]", "i4[:,::1]"
 
 
@@ -53,7 +54,7 @@ def _multiply(
     return y
 
 
-@numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX})", cache=True, fastmath=True)
+@kernel(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX})", fastmath=True)
 def _apply(
     weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
@@ -65,7 +66,7 @@ def _apply(
     return _multiply(weights, templates, cells, x, 8)
 
 
-@numba.njit(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX},b1)", cache=True)
+@kernel(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX},b1)")
 def _energies(
     weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray, centred: bool
 ) -> np.ndarray:

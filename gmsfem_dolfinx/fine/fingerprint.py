@@ -24,10 +24,14 @@ def _hash(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> str:
     return hashlib.sha256(total.to_bytes(8)).hexdigest()[:16]
 
 
-def fingerprint(space: FineSpace) -> dict[str, str]:
-    """One hash each for the mesh, κ, the storage and the kinds of boundary. Collective."""
+def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, str]:
+    """One hash each for the mesh, κ, the storage and the kinds of boundary. Collective.
+
+    The nodes are numbered by `ids`, if not by the geometry's own.
+    """
     geometry, comm = space.geometry, space.comm
-    nodes, cells = geometry.ids[: space.owned], geometry.keys[space.medium.cells]
+    ids, keys = (geometry.ids, geometry.keys) if ids is None else (ids, geometry.cell_keys(ids))
+    nodes, cells = ids[: space.owned], keys[space.medium.cells]
     transfer = np.zeros(len(cells))
     for side, mass in space.robin:
         np.add.at(transfer, side.cells, mass.totals())

@@ -6,18 +6,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 
 from ..errors import InputError, unknown
+from ..expressions.expression import Expression
 from ..parallel.collective import together
-from ..problem.coefficients import at_points, call, normalized, varies_in_time
+from ..problem.coefficients import at_points, call, varies_in_time
 from ..problem.conditions import Coefficient, Dirichlet, Flux, Robin, Scenario, Table
-from ..problem.expression import Expression
 from ..problem.geometry import point_text
+from ..problem.in_time import OfTime, UflInTime, holds_zero_constant
 from ..problem.problem import Problem
 from .compression import compress
 from .offset import common_level, initial_less, side_values_less
 from .sides import Side
-from .space import FineSpace, fine_space
+from .space import FineSpace
 from .terms import Terms, TermsBuilder, join
 from .transfer import TransferChange, transfer_changes
 
@@ -39,6 +41,8 @@ class Forcing:
     transfer: list[TransferChange]
     #: One constant per scenario; mostly zero.
     offset: np.ndarray
+    #: Where the data may not mean what the user meant.
+    warnings: list[str]
 
     def loads(self) -> list[Terms]:
         return [self.sources, self.wells, *self.side_loads.values()]
@@ -50,13 +54,22 @@ class _Evaluator:
     def __init__(self, space: FineSpace, times: np.ndarray, scenarios: int):
         self.space, self.times, self.scenarios = space, times, scenarios
         self._alive: list[Any] = []  # An id is a key only while its object lives.
+        self.warnings: list[str] = []
+
+    def normalized(self, value: Coefficient) -> Coefficient:
+        if self.times[-1] and self.space.sampler.time is None and holds_zero_constant(value):
+            self.warnings = [
+                "A UFL expression holds a Constant that is 0, and stays so for the whole run. If "
+                "it stands for the time, say so with Problem(time=that_constant)."
+            ]
+        return self.space.sampler.normalized(value)
 
     def builder(self) -> TermsBuilder:
         return TermsBuilder(self.space.owned, len(self.times), self.scenarios)
 
     def in_time(self, name: str, value: Any) -> np.ndarray:
         """A function of time alone at every level."""
-        value, times = normalized(value), self.times
+        value, times = self.normalized(value), self.times
         with together(self.space.comm):
             if isinstance(value, Expression) and value.variables - {"t"}:
                 raise InputError(f"{name} may depend on t only.")
@@ -64,7 +77,7 @@ class _Evaluator:
                 weights = value.at_times(times)
             elif isinstance(value, Table):
                 weights = value(times)
-            elif callable(value):
+            elif callable(value) and not isinstance(value, ufl.core.expr.Expr):
                 weights = np.array([call(name, value, float(t)).item() for t in times])
             elif isinstance(value, float):
                 weights = np.full(len(times), value)
@@ -80,19 +93,19 @@ class _Evaluator:
 
     def products(self, name: str, value: Coefficient) -> Iterator[tuple[np.ndarray, Any]]:
         """Pairs of weights and a shape; the shape still varies in time if no such form is seen."""
-        value = normalized(value)
+        value = self.normalized(value)
         if isinstance(value, list | tuple):
             if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in value):
                 raise InputError(f"A list for {name} must hold pairs (g(t), h(x)).")
             pairs = list(value)
-        elif isinstance(value, Table):
+        elif isinstance(value, Table | OfTime):
             pairs = [(value, 1.0)]
-        elif isinstance(value, Expression):
+        elif isinstance(value, Expression | UflInTime):
             pairs = value.separate() or [(1.0, value)]
         else:
             pairs = [(1.0, value)]
         for g, h in pairs:
-            h, weights = normalized(h), self.in_time(name, g)
+            h, weights = self.normalized(h), self.in_time(name, g)
             if isinstance(h, Expression) and not h.variables:
                 h = float(h(np.zeros((3, 1)))[0])
             if isinstance(h, float) and not np.isfinite(h):
@@ -129,7 +142,7 @@ class _Evaluator:
                 order = np.argsort(np.arange(len(self.times)) * 0.6180339887 % 1)
                 shapes, table = compress(
                     self.space.comm,
-                    (self._at_time(name, h, points, t) for t in self.times[order]),
+                    (self._at_time(name, h, nodes, points, t) for t in self.times[order]),
                     f"The changing shape of {name}",
                     "Write it as a sum of products of a function of t and a function of x.",
                 )
@@ -149,9 +162,13 @@ class _Evaluator:
             place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
             raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
 
-    def _at_time(self, name: str, value: Any, points: np.ndarray, t: float) -> np.ndarray:
+    def _at_time(
+        self, name: str, value: Any, nodes: np.ndarray | slice, points: np.ndarray, t: float
+    ) -> np.ndarray:
+        if is_ufl := isinstance(value, UflInTime):
+            values = self.space.sampler.on_nodes(name, value.at(t), nodes)
         with together(self.space.comm):
-            values = at_points(name, value, points, float(t))
+            values = values if is_ufl else at_points(name, value, points, float(t))
             values = values if t > 0 else np.nan_to_num(values, posinf=0, neginf=0)
             self._finite(name, values, points, f" at t = {t:g}")
         return values
@@ -176,7 +193,7 @@ class _Evaluator:
 
     def on_side(self, side: Side, what: str, value: Coefficient, scenarios: Iterable[int]) -> Terms:
         terms, nodes = self.builder(), np.flatnonzero(self.space.on_side(side))
-        self.add(terms, f"{what} on side {side.name}", value, nodes, scenarios)
+        self.add(terms, f"{what} on side {side.label}", value, nodes, scenarios)
         return terms.build()
 
     def side_load(
@@ -184,7 +201,7 @@ class _Evaluator:
     ) -> tuple[Terms, list[TransferChange]]:
         """The load of a side's `given` flux or ambient value, and the changes of its transfer."""
         space, changes = self.space, []
-        if isinstance(condition, Robin) and varies_in_time(normalized(condition.transfer)):
+        if isinstance(condition, Robin) and varies_in_time(self.normalized(condition.transfer)):
             transfer = self.on_side(side, "transfer", condition.transfer, [0])
             changes = transfer_changes(space, side, transfer, self.times)
         load = given.mapped(partial(space.apply_on_side, side, space.facet_mass[side.name]))
@@ -210,6 +227,7 @@ def _offset(
 
 def evaluate_forcing(
     problem: Problem,
+    space: FineSpace,
     times: np.ndarray,
     scenarios: Sequence[Scenario],
     offset: np.ndarray | None = None,
@@ -218,7 +236,7 @@ def evaluate_forcing(
 
     The `offset` is found from the data unless it is given.
     """
-    space, everyone = fine_space(problem), range(len(scenarios))
+    everyone = range(len(scenarios))
     evaluator = _Evaluator(space, times, len(scenarios))
     # A slice spares a copy of the coordinates for every shape.
     active = slice(space.owned) if space.valence.all() else np.flatnonzero(space.valence)
@@ -226,7 +244,9 @@ def evaluate_forcing(
     for index, scenario in enumerate(scenarios):
         source = problem.source if scenario.source is None else scenario.source
         evaluator.add(nodal, "source", source, active, [index], per_cell=loads)
-        start = normalized(problem.initial if scenario.initial is None else scenario.initial)
+        start = evaluator.normalized(
+            problem.initial if scenario.initial is None else scenario.initial
+        )
         if varies_in_time(start):
             raise InputError("initial cannot depend on time.")
         evaluator.add(states, "initial", start, active, [index])
@@ -241,7 +261,7 @@ def evaluate_forcing(
     for side in space.sides:
         condition = problem.boundary[side.key]
         if isinstance(condition, Dirichlet):
-            share, name = space.shares[side.name], f"value on side {side.name}"
+            share, name = space.shares[side.name], f"value on side {side.label}"
             evaluator.add(values, name, condition.value, np.flatnonzero(share), everyone, share)
         elif isinstance(condition, Flux):
             given[side.name] = evaluator.on_side(side, "flux", condition.value, everyone)
@@ -270,4 +290,5 @@ def evaluate_forcing(
         initial_less(initial, space.valence > 0, offset),
         transfer,
         offset,
+        evaluator.warnings,
     )

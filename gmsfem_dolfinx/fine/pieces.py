@@ -1,14 +1,14 @@
 """Connected pieces of a set of cells."""
 
-import numba
 import numpy as np
 from mpi4py import MPI
 
+from ..parallel.jit import kernel
 from ..problem.geometry import Geometry
 from .elements import CELLS
 
 
-@numba.njit(f"i4[::1]({CELLS},i8)", cache=True)
+@kernel(f"i4[::1]({CELLS},i8)")
 def label_pieces(cells: np.ndarray, nodes: int) -> np.ndarray:
     """Number the nodes' pieces from 0, in the order of their first nodes."""
     parent = np.arange(nodes, dtype=np.int32)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel.collective import together
-from ..problem.conditions import Condition
+from ..problem.conditions import BOX_SIDES, Condition
 from ..problem.geometry import Geometry, over_vertices
-from ..problem.problem import BOX_SIDES, Problem
+from ..problem.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class Side:
     name: str
     #: The side's key in `Problem.boundary`.
     key: str | int
+    #: The user's own name for it.
+    label: str
     condition: Condition
     #: Per facet: its cell among the active cells, its number in that cell, and its nodes.
     cells: np.ndarray
@@ -57,12 +59,13 @@ def _whole_boundary(geometry: Geometry, fills_box: bool) -> np.ndarray:
     return _exterior(geometry)
 
 
-def find_sides(problem: Problem, fills_box: bool) -> list[Side]:
+def find_sides(problem: Structure, fills_box: bool) -> list[Side]:
     """The named sides, in the problem's order, on active cells only. Collective."""
-    geometry, active = problem._geometry, problem._medium.cells
+    geometry, active = problem.geometry, problem.medium.cells
     per_cell = len(geometry.facet_vertices)
     found: dict[str | int, np.ndarray] = {}
     for key in sorted(problem.boundary, key=lambda key: key == "all"):
+        label = problem.side_label(key)
         taken = np.concatenate([np.empty(0, int), *found.values()])
         if key == "all":
             codes = np.setdiff1d(_whole_boundary(geometry, fills_box), taken)
@@ -73,15 +76,16 @@ def find_sides(problem: Problem, fills_box: bool) -> list[Side]:
             codes = _exterior(geometry, problem.facet_tags.find(key))
         codes = np.sort(codes[np.isin(codes // per_cell, active, kind="table")])
         if not geometry.comm.allreduce(len(codes)) and (key != "all" or not found):
-            raise InputError(f"Side {key} has no boundary facet of an active cell.")
+            raise InputError(f"Side {label} has no boundary facet of an active cell.")
         with together(geometry.comm):
             if np.isin(codes, taken).any():
-                raise InputError(f"Side {key} shares facets with another side that is named.")
+                raise InputError(f"Side {label} shares facets with another side that is named.")
         found[key] = codes
 
     sides = []
     for key, condition in problem.boundary.items():
         cells, facets = np.divmod(found[key], per_cell)
         nodes = geometry.cells[cells[:, None], geometry.facet_vertices[facets]]
-        sides.append(Side(str(key), key, condition, np.searchsorted(active, cells), facets, nodes))
+        cells, label = np.searchsorted(active, cells), problem.side_label(key)
+        sides.append(Side(str(key), key, label, condition, cells, facets, nodes))
     return sides

@@ -5,6 +5,7 @@ A *fine vector* has one row per owned node, inactive ones included, and any numb
 
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import dolfinx
 import numpy as np
@@ -14,9 +15,10 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.collective import reduce_array, together
 from ..parallel.exchange import Window
-from ..problem.coefficients import at_start, normalized
+from ..problem.coefficients import at_time
 from ..problem.conditions import Dirichlet, Robin
 from ..problem.problem import Problem
+from ..problem.structure import Structure, structure_of
 from .assembler import Assembler
 from .elements import Elements
 from .points import Locator
@@ -27,13 +29,9 @@ from .sparse import Pattern, SparseMatrix
 class FineSpace:
     """First-order Lagrange functions on the active cells. Methods are collective."""
 
-    def __init__(self, problem: Problem):
-        # No reference back to the problem: a cycle would keep communicators alive until a GC pass.
-        self.geometry, self.medium, self.sampler = (
-            problem._geometry,
-            problem._medium,
-            problem._sampler,
-        )
+    def __init__(self, problem: Structure):
+        # It must not keep the structure, which is its weak key in `_spaces`.
+        self.geometry, self.medium, self.sampler = problem.geometry, problem.medium, problem.sampler
         geometry, medium = self.geometry, self.medium
         self.comm, self.owned = geometry.comm, geometry.owned
         self.cells = geometry.cells[medium.cells]
@@ -179,10 +177,8 @@ class FineSpace:
         mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
         if not isinstance(side.condition, Robin):
             return mass
-        name, transfer = (
-            f"transfer on side {side.name}",
-            at_start(normalized(side.condition.transfer)),
-        )
+        name = f"transfer on side {side.label}"
+        transfer = at_time(name, self.sampler.normalized(side.condition.transfer), 0.0)
         if self.sampler.is_cellwise(transfer):
             values = self.sampler.on_cells(name, transfer)[self.medium.cells[side.cells]]
         else:
@@ -202,8 +198,12 @@ class FineSpace:
         }
 
 
+_spaces: WeakKeyDictionary[Structure, FineSpace] = WeakKeyDictionary()
+
+
 def fine_space(problem: Problem) -> FineSpace:
-    """The problem's fine space, built once. Collective."""
-    if problem._fine is None:
-        problem._fine = FineSpace(problem)
-    return problem._fine
+    """The problem's fine space, built anew only if a change has touched it. Collective."""
+    structure = structure_of(problem)
+    if structure not in _spaces:
+        _spaces[structure] = FineSpace(structure)
+    return _spaces[structure]

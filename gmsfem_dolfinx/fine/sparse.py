@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from petsc4py import PETSc
 
+from ..parallel.collective import together
 from ..parallel.exchange import Route, Window
+from ..parallel.indices import petsc_indices
+from ..parallel.jit import kernel
 from ..problem.geometry import Geometry
 from .elements import CELLS, MATRIX, TEMPLATES, Elements
 
 _STARTS, _INDICES, _VALUES = "i8[::1]", "i4[::1]", "f8[::1]"
 
 
-@numba.njit(f"Tuple(({_STARTS},{_STARTS}))({CELLS},i8)", cache=True)
+@kernel(f"Tuple(({_STARTS},{_STARTS}))({CELLS},i8)")
 def _incidence(cells: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """For each of the first `rows` nodes, its places in the flattened `cells`."""
     flat, starts = cells.reshape(-1), np.zeros(rows + 1, np.int64)
@@ -31,7 +33,7 @@ def _incidence(cells: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
     return starts, places
 
 
-@numba.njit(f"Tuple(({_STARTS},{_INDICES}))({CELLS},{_STARTS},{_STARTS},b1[:,::1],i8)", cache=True)
+@kernel(f"Tuple(({_STARTS},{_INDICES}))({CELLS},{_STARTS},{_STARTS},b1[:,::1],i8)")
 def _pattern(
     cells: np.ndarray, first: np.ndarray, places: np.ndarray, coupled: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +55,8 @@ def _pattern(
     return starts, columns[:count]
 
 
-@numba.njit(
+@kernel(
     f"{_VALUES}({MATRIX},{TEMPLATES},{CELLS},{_STARTS},{_STARTS},{_STARTS},{_INDICES},i8)",
-    cache=True,
 )
 def _entries(
     weights: np.ndarray,
@@ -82,9 +83,8 @@ def _entries(
     return data
 
 
-@numba.njit(
+@kernel(
     f"void({_STARTS},{_INDICES},{_VALUES},{_VALUES},f8[:,:],f8[:,:],{MATRIX})",
-    cache=True,
     fastmath={"contract"},
 )
 def _multiply(
@@ -129,9 +129,8 @@ def _multiply(
             result[k, row] = total
 
 
-@numba.njit(
+@kernel(
     f"Tuple(({_STARTS},{_STARTS},{_VALUES}))({_STARTS},{_INDICES},{_VALUES},{_VALUES},{_STARTS},i8)",
-    cache=True,
 )
 def _free_rows(
     starts: np.ndarray,
@@ -247,7 +246,8 @@ class SparseMatrix:
         starts, columns, values = _free_rows(
             pattern.starts, pattern.columns, self.data, self.sums, number, pattern.first
         )
-        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
+        with together(pattern.comm):
+            csr = petsc_indices(starts), petsc_indices(columns), values
         matrix = PETSc.Mat().createAIJ(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix

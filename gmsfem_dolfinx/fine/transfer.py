@@ -41,7 +41,7 @@ def transfer_changes(
     with together(space.comm):
         for time, weights in zip(times, transfer.weights, strict=True):
             if (on_facets @ weights < -rounding).any():
-                raise InputError(f"The transfer on side {side.name} is negative at t = {time:g}.")
+                raise InputError(f"The transfer on side {side.label} is negative at t = {time:g}.")
     mass = space.assembler.facet_mass(space.medium.cells[side.cells], side.facets)
     changes = (transfer.weights - transfer.weights[0]).T
     return [

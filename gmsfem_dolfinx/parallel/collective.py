@@ -1,19 +1,17 @@
 """Let ranks fail together, so that none waits for a rank that has raised."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
-from ..errors import InputError, RunError
-
-#: Receives (stage, done, total) on every rank during long stages.
-progress: ContextVar[Callable[[str, int, int], None]] = ContextVar(
-    "progress", default=lambda stage, done, total: None
-)
+from ..errors import AccuracyWarning, InputError, RunError
+from .progress import progress
 
 _SECONDS_BETWEEN_MEETINGS = 0.5
 
@@ -40,13 +38,22 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     raise (InputError if is_input else RunError)(message) from failure
 
 
+def warn(comm: MPI.Comm, message: str) -> None:
+    """An `AccuracyWarning` on rank 0, which points at the user's own line."""
+    if comm.rank == 0:
+        warnings.warn(
+            message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),)
+        )
+
+
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give every rank its result or its error."""
     result = None
     with together(comm):
         if comm.rank == 0:
             result = task()
-    return comm.bcast(result)
+    # Arrays then travel as they lie in memory: with no copy, and with no limit of 2 GB.
+    return pkl5.Intracomm(comm).bcast(result)
 
 
 def map_together[S, T](

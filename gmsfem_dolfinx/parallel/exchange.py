@@ -21,15 +21,16 @@ class Route:
         order = np.argsort(ranks, kind="stable")
         self._rows = order if rows is None else rows[order]
         self._sent = np.bincount(ranks, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        #: How many rows come from each rank.
+        self.received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """The rows addressed to this rank, in the order of their senders."""
-        return _swap(self.comm, values.take(self._rows, axis=0), self._sent, self._received)
+        return _swap(self.comm, values.take(self._rows, axis=0), self._sent, self.received)
 
     def reply(self, values: np.ndarray) -> np.ndarray:
         """Answer each received row. For routes that send every row exactly once."""
-        answers = _swap(self.comm, values, self._received, self._sent)
+        answers = _swap(self.comm, values, self.received, self._sent)
         result = np.empty_like(answers)
         result[self._rows] = answers
         return result
@@ -46,7 +47,7 @@ class Window:
         self._owned = owned
         self._route = Route(comm, np.searchsorted(ends, rows, side="right"))
         self._asked = self._route.send(rows) - (ends[comm.rank] - owned)
-        self._askers = np.cumsum([0, *self._route._received])
+        self._askers = np.cumsum([0, *self._route.received])
 
     def read(self, owned_values: np.ndarray) -> np.ndarray:
         """The chosen rows."""

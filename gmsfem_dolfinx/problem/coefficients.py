@@ -1,6 +1,5 @@
 """The one place where every kind of coefficient becomes an array."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -10,43 +9,35 @@ import numpy as np
 import ufl
 
 from ..errors import InputError
+from ..expressions.expression import Expression
 from ..parallel.collective import together
 from ..parallel.jit import form_cache
 from .conditions import Coefficient, Table
-from .expression import Expression
 from .geometry import Geometry
+from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
 
-
-def normalized(value: Coefficient) -> Coefficient:
-    """Text as an `Expression`, and a scalar of any type as a float."""
-    if isinstance(value, dolfinx.fem.Constant):
-        value = value.value
-    if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and value.ndim == 0):
-        return float(value)
-    return Expression(value) if isinstance(value, str) else value
+_IF_OF_TIME = " A callable gets the points x; if yours is a function of time, name its argument t."
 
 
 def varies_in_time(value: Coefficient) -> bool:
-    """Whether a normalized coefficient is a table, an expression in t or a callable of (x, t)."""
+    """Whether a normalized coefficient depends on t."""
+    if isinstance(value, Table | OfTime | UflInTime):
+        return True
     if isinstance(value, Expression):
         return "t" in value.variables
     if isinstance(value, ufl.core.expr.Expr) or not callable(value):
         return False
-    try:
-        parameters = inspect.signature(value).parameters
-    except ValueError:
-        return False
-    required = [
-        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
-    ]
-    return isinstance(value, Table) or len(required) == 2 or "t" in list(parameters)[1:2]
+    names, needed = arguments_of(value)
+    return needed == 2 or "t" in names[1:2]
 
 
-def at_start(value: Coefficient) -> Coefficient:
-    """A normalized coefficient as it is at t = 0."""
-    if isinstance(value, Table):
-        return float(value(0.0))
-    return (lambda x: value(x, 0.0)) if varies_in_time(value) else value
+def at_time(name: str, value: Coefficient, t: float) -> Coefficient:
+    """A normalized coefficient as it is at one time."""
+    if isinstance(value, Table | OfTime):
+        return float(call(name, value, t).item())
+    if isinstance(value, UflInTime):
+        return value.at(t)
+    return (lambda x: value(x, t)) if varies_in_time(value) else value
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
@@ -64,7 +55,11 @@ def at_points(name: str, value: Coefficient, points: np.ndarray, *time: float) -
     """A callable on rows of `points`, with the points along the result's first axis."""
     if not len(points):
         return np.empty(0)
-    values = call(name, value, points.T, *time)
+    try:
+        values = call(name, value, points.T, *time)
+    except InputError as error:
+        is_no_array = isinstance(error.__cause__, TypeError | ValueError) and not time
+        raise InputError(f"{error}{f'.{_IF_OF_TIME}' * is_no_array}") from error.__cause__
     if values.ndim == 0:
         return np.full(len(points), values)
     if values.shape[-1] != len(points):
@@ -75,8 +70,29 @@ def at_points(name: str, value: Coefficient, points: np.ndarray, *time: float) -
 class Sampler:
     """Evaluates coefficients that do not vary in time on one mesh. Methods are collective."""
 
-    def __init__(self, geometry: Geometry, cell_tags: dolfinx.mesh.MeshTags | None):
-        self.geometry, self.cell_tags = geometry, cell_tags
+    def __init__(
+        self,
+        geometry: Geometry,
+        cell_tags: dolfinx.mesh.MeshTags | None,
+        time: dolfinx.fem.Constant | None,
+    ):
+        self.geometry, self.cell_tags, self.time = geometry, cell_tags, time
+        # Data in time are evaluated over and over, so the last compiled expression is kept.
+        self._compiled: tuple[Any, int, Any] = None, 0, None
+
+    def normalized(self, value: Coefficient) -> Coefficient:
+        """Text as an `Expression`, any scalar as a float, and other data in t in their wrappers."""
+        if isinstance(value, ufl.core.expr.Expr):
+            if self.time is not None and holds(value, self.time):
+                in_time = UflInTime(value, self.time, self.geometry.mesh)
+                return in_time.of_time() or in_time
+            if isinstance(value, dolfinx.fem.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
+                value = value.value if isinstance(value, dolfinx.fem.Constant) else float(value)
+        elif callable(value) and not isinstance(value, Table | OfTime | Expression):
+            return OfTime(value) if takes_time_alone(value) else value
+        if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and not value.ndim):
+            return float(value)
+        return Expression(value) if isinstance(value, str) else value
 
     def is_cellwise(self, value: Coefficient) -> bool:
         """Whether a coefficient is given per cell rather than as a function of position."""
@@ -123,7 +139,8 @@ class Sampler:
             elif not isinstance(value, ufl.core.expr.Expr):
                 values = at_points(name, value, geometry.axes[:, nodes].T)
             if values.size != len(values):
-                raise InputError(f"{name} must be a scalar at each point.")
+                advice = _IF_OF_TIME * (not isinstance(value, ufl.core.expr.Expr))
+                raise InputError(f"{name} must be a scalar at each point.{advice}")
         return values.reshape(-1)
 
     def check_axes(self, name: str, value: Coefficient) -> None:
@@ -131,7 +148,7 @@ class Sampler:
             raise InputError(f"{name} uses z, but the domain has two dimensions.")
 
     def _steady(self, name: str, value: Coefficient) -> Coefficient:
-        value = normalized(value)
+        value = self.normalized(value)
         if varies_in_time(value):
             raise InputError(f"{name} cannot depend on time.")
         self.check_axes(name, value)
@@ -168,18 +185,27 @@ class Sampler:
 
     def _from_ufl(self, name: str, value: Any, reference_points: np.ndarray) -> np.ndarray:
         geometry = self.geometry
-        domains: Any = ufl.domain.extract_domains(value)
-        meshes = [domain.ufl_cargo() for domain in domains]
-        if any(mesh is not geometry.mesh._cpp_object for mesh in meshes):
-            raise InputError(f"{name} lives on another mesh than the problem's.")
-        if not meshes:
-            value = value * dolfinx.fem.Constant(geometry.mesh, 1.0)
-        with form_cache(geometry.comm) as jit_options:
-            expression = dolfinx.fem.Expression(
-                value, reference_points, comm=geometry.comm, jit_options=jit_options
+        if self._compiled[0] is not value or self._compiled[1] != len(reference_points):
+            self._compiled = (
+                value,
+                len(reference_points),
+                self._compile(name, value, reference_points),
             )
+        expression = self._compiled[2]
         values = expression.eval(geometry.mesh, np.arange(len(geometry.cells), dtype=np.int32))
         return values.reshape(len(geometry.cells), len(reference_points), *value.ufl_shape)
+
+    def _compile(self, name: str, value: Any, reference_points: np.ndarray) -> Any:
+        mesh: Any = self.geometry.mesh
+        domains: Any = ufl.domain.extract_domains(value)
+        if any(domain.ufl_cargo() is not mesh.ufl_domain().ufl_cargo() for domain in domains):
+            raise InputError(f"{name} lives on another mesh than the problem's.")
+        if not domains:
+            value = value * dolfinx.fem.Constant(mesh, 1.0)
+        with form_cache(mesh.comm) as jit_options:
+            return dolfinx.fem.Expression(
+                value, reference_points, comm=mesh.comm, jit_options=jit_options
+            )
 
     def _by_tag(self, name: str, by_tag: Mapping[int, Coefficient]) -> np.ndarray:
         if self.cell_tags is None:

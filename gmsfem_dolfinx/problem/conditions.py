@@ -11,6 +11,8 @@ from ..errors import InputError, unknown
 #: A number, an expression, an array, a DOLFINx Function, a UFL expression or a callable.
 type Coefficient = Any
 
+BOX_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
 
 @dataclass(frozen=True)
 class Dirichlet:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.collective import reduce_array
 from ..parallel.exchange import Window
+from .numbering import numbers_by_place
 
 _CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -54,8 +55,8 @@ class Geometry:
         vertex = np.empty(len(self.dofs), np.int32)
         vertex[self.V.dofmap.list] = mesh.geometry.dofmaps[0]
         self.x = mesh.geometry.x[vertex]
-        #: Node numbers from before the mesh was partitioned: the same on any number of ranks.
-        self.ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
+        #: Node numbers from before the mesh was partitioned, which order the rows of results.
+        self.input_ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
         axes = self.x.T[: self.dim]
         self.lower = reduce_array(
             self.comm, np.array([a.min(initial=np.inf) for a in axes]), MPI.MIN
@@ -68,6 +69,8 @@ class Geometry:
         self.rounding = 1e-12 * self.size + 1e-15 * (abs(self.lower) + abs(self.upper))
         #: Cells per axis if the nodes lie on a regular grid, else None.
         self.lattice = self._find_lattice()
+        #: Node numbers that are the same on any number of ranks, even for a mesh that was refined.
+        self.ids = self._number_by_place()
 
     def midpoints(self) -> np.ndarray:
         """The mean of each cell's vertices, in three columns."""
@@ -98,10 +101,26 @@ class Geometry:
     @cached_property
     def keys(self) -> np.ndarray:
         """A sort key per cell that no partition changes: its lowest node, then a hash."""
-        mixed = (self.ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        return self.cell_keys(self.ids)
+
+    def cell_keys(self, ids: np.ndarray) -> np.ndarray:
+        """The keys under any numbering of the nodes."""
+        mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
         tail = (over_vertices(np.add, mixed, self.cells) >> np.uint64(36)).astype(np.int64)
-        return (over_vertices(np.minimum, self.ids, self.cells) << 28) | tail
+        return (over_vertices(np.minimum, ids, self.cells) << 28) | tail
+
+    def _number_by_place(self) -> np.ndarray:
+        """In DOLFINx's own order for a box: y runs fastest in 2D, and x in 3D."""
+        axes, position = [1, 0] if self.dim == 2 else [0, 1, 2], self.position()
+        if self.lattice is not None:
+            in_box = position[:, axes] @ np.cumprod([1.0, *self.lattice[axes][:-1] + 1])
+            if self.comm.allreduce(np.array_equal(in_box, self.input_ids), MPI.LAND):
+                return self.input_ids
+        mine = position[: self.owned, axes]
+        share = mine[:, -1] / (1 if self.lattice is None else self.lattice[axes[-1]])
+        ties = self.input_ids[: self.owned]
+        return self.window.read(numbers_by_place(self.comm, mine, share, ties))
 
     def _find_lattice(self) -> np.ndarray | None:
         extent = np.ptp(self.x[self.cells[0], : self.dim], axis=0) if len(self.cells) else self.size

@@ -7,6 +7,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.cpp.graph import AdjacencyList_int32
 from dolfinx.mesh import CellType, GhostMode, Mesh, MeshTags
 from mpi4py import MPI
 
@@ -28,7 +29,7 @@ def _slabs(cells: Sequence[int]) -> Callable[..., Any]:
             number = row * (cells[0] + 1) + column
         filled = nodes - nodes // (cells[-1] + 1)
         owners = (number * parts // filled).astype(np.int32)
-        return dolfinx.graph.adjacencylist(owners[:, None])._cpp_object
+        return AdjacencyList_int32(owners[:, None])
 
     return partition
 

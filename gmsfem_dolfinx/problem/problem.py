@@ -1,5 +1,8 @@
 """The equation c du/dt − div(κ grad u) = f, with its data."""
 
+import copy
+import difflib
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,21 +10,28 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError, unknown
+from ..errors import unknown
 from ..parallel.environment import check_launcher
-from .coefficients import Sampler
-from .conditions import Coefficient, Condition, Dirichlet, Flux, Robin, Well
-from .geometry import Geometry
-from .medium import sample_medium
+from .conditions import Coefficient, Condition, Well
+from .structure import structure_of
 
-BOX_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+def _read_only(value: Any) -> Any:
+    """A coefficient whose arrays refuse to be changed through it."""
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    elif isinstance(value, list | tuple):
+        value = [_read_only(entry) for entry in value]
+    return value
 
 
 class Problem:
     """A diffusion problem on the user's mesh and communicator. Building it is collective.
 
-    The medium, the sides and the places of wells and probes are fixed once it is built. Sources,
-    initial states and boundary values are evaluated at every solve.
+    Each argument is also an attribute. A change to one, made on all ranks, takes effect at the
+    next solve. So does a change to a DOLFINx Function or Constant among them. A NumPy array of the
+    medium is read when it is assigned, and cannot be changed in place.
 
     Args:
         mesh: triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -36,6 +46,8 @@ class Problem:
         probes: points, by name, at which u is recorded.
         cell_tags: lets a coefficient be a dict from material tag to value.
         facet_tags: lets `boundary` name tags.
+        side_names: what to call those tags in messages and in files.
+        time: the Constant that stands for t in UFL expressions.
     """
 
     def __init__(
@@ -52,40 +64,35 @@ class Problem:
         probes: Mapping[str, Sequence[float]] | None = None,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
+        side_names: Mapping[int, str] | None = None,
+        time: dolfinx.fem.Constant | None = None,
     ):
-        self._geometry = Geometry(mesh)
         check_launcher(MPI.COMM_WORLD)
-        self.mesh, self.source, self.initial = mesh, source, initial
+        self.mesh, self.source, self.initial, self.time = mesh, source, initial, time
+        self.kappa, self.storage, self.active = kappa, storage, active
         self.boundary, self.wells = dict(boundary or {}), tuple(wells)
-        self.probes, self.facet_tags = dict(probes or {}), facet_tags
-        self._check_sides()
-        self._check_points()
-        self._sampler = Sampler(self._geometry, cell_tags)
-        self._medium = sample_medium(self._sampler, kappa, storage, active)
-        #: The fine layer's discretization, which it builds on first use.
-        self._fine: Any = None
+        self.probes, self.side_names = dict(probes or {}), dict(side_names or {})
+        self.cell_tags, self.facet_tags = cell_tags, facet_tags
+        structure_of(self)
 
-    def _check_sides(self) -> None:
-        names = ["all", *BOX_SIDES[: 2 * self._geometry.dim]]
-        for side, condition in self.boundary.items():
-            if isinstance(side, int | np.integer):
-                if self.facet_tags is None:
-                    raise InputError(f"The boundary names tag {side}, but no facets are tagged.")
-            elif side not in names:
-                raise unknown("side", side, names)
-            if not isinstance(condition, Dirichlet | Flux | Robin):
-                raise InputError(f"Side {side} needs a Dirichlet, Flux or Robin condition.")
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _ARGUMENTS and (near := difflib.get_close_matches(name, _ARGUMENTS, 1, 0.8)):
+            raise AttributeError(f"A Problem has no {name!r}. Did you mean {near[0]!r}?")
+        is_medium = name in ("kappa", "storage", "active")
+        super().__setattr__(name, _read_only(value) if is_medium else value)
 
-    def _check_points(self) -> None:
-        names = [well.name for well in self.wells]
-        if repeated := {name for name in names if names.count(name) > 1}:
-            raise InputError(f"Two wells are named {min(repeated)!r}.")
-        points = [(f"Probe {name!r}", at) for name, at in self.probes.items()]
-        for well in self.wells:
-            points += [(f"Well {well.name!r}", p) for p in (well.at, well.to) if p is not None]
-            if well.share not in ("length", "kappa"):
-                raise unknown("share", well.share, ("length", "kappa"))
-        dim = self._geometry.dim
-        for label, point in points:
-            if np.shape(point) != (dim,) or not np.isfinite(point).all():
-                raise InputError(f"{label} needs {dim} finite coordinates; got {point}.")
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with these arguments changed. This one stays as it is. Collective."""
+        for name in changes.keys() - _ARGUMENTS:
+            raise unknown("argument", name, _ARGUMENTS)
+        variant = copy.copy(self)
+        for name, value in changes.items():
+            setattr(variant, name, value)
+        for name in ("boundary", "probes", "side_names"):
+            setattr(variant, name, dict(getattr(variant, name) or {}))
+        variant.wells = tuple(variant.wells)
+        structure_of(variant, like=self)
+        return variant
+
+
+_ARGUMENTS = tuple(inspect.signature(Problem).parameters)

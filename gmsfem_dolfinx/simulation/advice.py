@@ -2,8 +2,11 @@
 
 from ..accuracy.estimate import Assessment
 from ..accuracy.norms import INFLOW, THEN
-from ..stepping.grid import TimeGrid
+from ..coarse.space import CoarseSpace
+from ..stepping.schemes import TIME_TOLERANCE, Scheme
 from .basis import Basis
+from .discrete import DiscreteProblem
+from .settings import RunSettings
 
 _POOR = 0.10
 # In the order of `Errors.promised`.
@@ -13,13 +16,13 @@ _MEASURES = ("in energy", "in L2", "at the worst node", "in the inflows", "in en
 def accuracy_warnings(
     found: Assessment,
     scenario: int,
-    basis: Basis,
-    grid: TimeGrid,
+    basis: CoarseSpace,
+    discrete: DiscreteProblem,
     first_level: int,
-    time_tolerance: float,
     enriched: bool,
 ) -> list[str]:
     settings, warnings = basis.settings, []
+    grid, time_tolerance = discrete.grid, discrete.settings.tolerance
     errors = found.basis.promised(first_level)[:, scenario]
     if settings.tolerance is None:
         errors[INFLOW] = 0
@@ -30,14 +33,16 @@ def accuracy_warnings(
     if settings.tolerance is not None and worst > settings.tolerance:
         reason = "more did not help or did not fit in memory"
         remedy = 'Raise basis.tolerance, or set basis.method = "fine".'
+        if settings.is_local:
+            remedy = f"{remedy[:-1]} and leave out the keys of local functions and any split."
         if not enriched:
-            reason, remedy = "the basis was used as stored", "Run afresh to have it enriched."
+            reason, remedy = "the basis was used as stored", "A new run from the start enriches it."
         warnings.append(
             f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error {where} "
             f"is {worst:.2g} with {basis.size} functions, and {reason}. {remedy}"
         )
     elif worst > _POOR:
-        remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes."
+        remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes and any split."
         if settings.tolerance is not None:
             remedy = "Lower basis.tolerance."
         elif settings.method == "gmsfem":
@@ -51,6 +56,30 @@ def accuracy_warnings(
             f'{time_tolerance:g}. Set time.scheme = "auto" or "corrected", or lower time.step.'
         )
     return warnings
+
+
+def idle_tolerance_warnings(
+    settings: RunSettings, scheme: Scheme, basis: Basis | None
+) -> list[str]:
+    """The time tolerance is easily taken for the basis's."""
+    if settings.tolerance is TIME_TOLERANCE or not isinstance(scheme, str):
+        return []
+    held = basis.settings.tolerance if basis else None
+    return [
+        f"time.tolerance = {settings.tolerance:g} has no effect here: it bounds the error of a "
+        "split or corrected time scheme, and this run has none. The accuracy against the fine grid "
+        f"is set by basis.tolerance, which is {held or 'not set'}. In Python, pass solve the basis "
+        f'build_basis(problem, method="auto", tolerance={settings.tolerance:g}).'
+    ]
+
+
+def floating_note(discrete: DiscreteProblem) -> list[str]:
+    if discrete.floating is None:
+        return []
+    level = f"u is {discrete.forcing.offset[0]:g} at one node of each"
+    if discrete.grid.steady:
+        level = "each keeps the mean of its initial state"
+    return [f"Nothing fixes the level of u in {discrete.floating.count} closed part(s); {level}."]
 
 
 def splitting_error(found: Assessment, scenario: int) -> float | None:

@@ -1,6 +1,6 @@
 """The multiscale basis as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,26 +9,25 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..basis.build import build_spaces, region_for
-from ..basis.functions import Functions
-from ..basis.global_functions import GlobalFunctions
+from ..basis.build import region_for
+from ..basis.local_functions import LocalFunctions
 from ..basis.settings import BasisSettings
-from ..basis.spaces import Spaces
 from ..basis.transient import partition_of_unity
-from ..coarse.galerkin import Summand, bordered, local_summands
 from ..coarse.layout import Layout
+from ..coarse.space import CoarseSpace
 from ..errors import InputError
-from ..fine.fingerprint import fingerprint
 from ..fine.space import fine_space
+from ..parallel.clock import Clock
+from ..parallel.collective import warn
 from ..parallel.exchange import Route
-from ..parallel.options import Options
+from ..parallel.indices import petsc_indices
+from ..parallel.options import Options, options_of_call
+from ..parallel.progress import showing_progress
 from ..parallel.threads import single_threaded
 from ..problem.problem import Problem
-from ..stepping.linear import free_dropped
-from ..stepping.system import block_nest, block_rows
-from .clock import Clock
-from .costs import Costs
-from .snapshots import data_for
+from ..stepping.coarse_system import block_nest, block_rows
+from .local_basis import local_basis
+from .readable import Row, as_html, as_text, stages
 
 
 @dataclass(frozen=True)
@@ -51,44 +50,36 @@ class Basis:
     else is collective.
     """
 
-    def __init__(
-        self,
-        functions: Functions,
-        settings: BasisSettings,
-        clock: Clock,
-        is_fine: bool = False,
-        local_part: list[Summand] | None = None,
-    ):
-        self._functions, self.settings = functions, settings
-        space, local, spanning = functions.space, functions.local, functions.spanning
+    def __init__(self, space: CoarseSpace):
+        #: What the solver works with. It is no part of the public interface.
+        self.space, self._functions = space, space.functions
         #: "transient" or "gmsfem" if it has local functions, and else "global" or "fine".
-        self.method = settings.method if local else "fine" if is_fine else "global"
-        self.size = space.comm.allreduce(int(space.free.sum())) if is_fine else functions.size
-        shape = np.add(settings.coarse or (), 1)[::-1]
+        self.method, self.size, self.settings = space.method, space.size, space.settings
         #: Local functions per coarse node, indexed [z, y, x].
-        self.counts = local.counts.reshape(shape) if local else np.zeros(shape, np.int64)
-        with clock("offline"):
-            matrices = [space.mass, space.stiffness]
-            self._local_part = mass, stiffness = local_part or local_summands(functions, matrices)
-            self._summands = [
-                bordered(functions, mass, lambda values: space.M(values), spanning.mass),
-                bordered(functions, stiffness, lambda values: space.A(values), spanning.stiffness),
-            ]
-        self.seconds = {stage: clock.seconds[stage] for stage in ("setup", "offline")}
+        self.counts, self.seconds = space.counts, space.seconds
 
-    def _with_local(self, local: Spaces) -> "Basis":
-        """The same global functions, with other local ones."""
-        functions = Functions(local, self._functions.spanning)
-        return Basis(functions, self.settings, Clock(**self.seconds))
+    def __repr__(self) -> str:
+        return as_text("Basis", self._rows())
 
-    def _with_global(self, spanning: GlobalFunctions) -> "Basis":
-        """The same local functions, with other global ones."""
-        functions, clock = Functions(self._functions.local, spanning), Clock(**self.seconds)
-        return Basis(functions, self.settings, clock, local_part=self._local_part)
+    def _repr_html_(self) -> str:
+        return as_html("Basis", self._rows())
 
-    def _as_fine(self) -> "Basis":
-        functions = Functions(None, GlobalFunctions.none(self._functions.space))
-        return Basis(functions, self.settings, Clock(**self.seconds), is_fine=True)
+    def _rows(self) -> Iterator[Row]:
+        settings, functions = self.settings, self._functions
+        if self.method == "fine":
+            yield "method", "fine: it stands for the fine space"
+        elif not self.size:
+            yield "method", f"{settings.method}: its functions are made by the first solve"
+        else:
+            yield "method", self.method
+            local, spanning = functions.local_size, functions.spanning.size
+            yield "functions", f"{self.size:,}: {local:,} local and {spanning:,} global"
+        if functions.local:
+            yield "coarse cells", " x ".join(map(str, settings.coarse or ()))
+            yield "per coarse node", f"{self.counts.min()} to {self.counts.max()} functions"
+        yield "fine unknowns", f"{functions.space.size:,}"
+        yield "tolerance", f"{settings.tolerance or 'none, as the modes are fixed'}"
+        yield "seconds", stages(self.seconds)
 
     @cached_property
     def _spread(self) -> Layout:
@@ -118,12 +109,12 @@ class Basis:
             rows = scipy.sparse.hstack(
                 [rows[:, : self._functions.local_size], self._functions.spanning.values], "csr"
             )[:, np.argsort(self._spread.numbers)].sorted_indices()
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        csr = petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data
         sizes = (space.owned, None), (columns, self.size)
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
 
     @staticmethod
-    def _local_rows(spaces: Spaces) -> scipy.sparse.csr_array:
+    def _local_rows(spaces: LocalFunctions) -> scipy.sparse.csr_array:
         """The local functions' values at this rank's owned nodes."""
         comm, owned, parts = spaces.comm, spaces.space.owned, [np.empty((3, 0))]
         for one in spaces.local:
@@ -144,7 +135,7 @@ class Basis:
             C, B = (m.to_petsc(space.free).createSubMatrix(free, free) for m in (space.M, space.A))
             modes = np.arange(*C.getOwnershipRange())
         else:
-            C, B = (self._spread.matrix(summand) for summand in self._summands)
+            C, B = (self._spread.matrix(summand) for summand in self.space.summands)
             modes = self._functions.mode_numbers()[self._spread.rows]
         fields = block_rows(C, modes, split)
         weights = np.ones((len(fields), len(fields)))
@@ -165,7 +156,7 @@ class Basis:
         spaces = self._functions.local
         if spaces is None:
             region = region_for(self._functions.space, self.settings)
-            spaces = Spaces(region, self.settings, partition_of_unity(region))
+            spaces = LocalFunctions(region, self.settings, partition_of_unity(region))
         grid = spaces.region.grid
         space, geometry = spaces.space, spaces.space.geometry
         shape = grid.shape.tolist() if np.ndim(index) else [grid.size]
@@ -196,22 +187,7 @@ class Basis:
             function.x.scatter_forward()
         return Neighborhood(mesh, functions[0], functions[1:], eigenvalues[0])
 
-    def _check_fits(self, problem: Problem) -> None:
-        mine, theirs = self._functions.space, fine_space(problem)
-        if mine is theirs:
-            return
-        if mine.geometry.mesh is not problem.mesh:
-            raise InputError(
-                "The basis is on another mesh object. Build it on this one, or save and load it."
-            )
-        before, now = fingerprint(mine), fingerprint(theirs)
-        if changed := [name for name in now if before[name] != now[name]]:
-            raise InputError(
-                f"The basis was built for another {' and '.join(changed)}. Build a new one."
-            )
 
-
-@single_threaded
 def build_basis(
     problem: Problem,
     coarse: Sequence[int] | None = None,
@@ -227,6 +203,7 @@ def build_basis(
     snapshots: str | None = None,
     orthonormalize: bool = True,
     petsc_options: Options = None,
+    progress: bool = False,
 ) -> Basis:
     """Build a multiscale basis for a problem. Collective.
 
@@ -247,25 +224,29 @@ def build_basis(
             very problem. That is far quicker in 3D, but serves other data less well.
         orthonormalize: for "gmsfem", in the energy product within each neighborhood.
         petsc_options: for SLEPc, under the prefix `basis_`.
+        progress: show how far the work has come.
     """
     settings = BasisSettings(
         None if coarse is None else tuple(np.atleast_1d(coarse).tolist()),
         modes, tolerance, method, end, boundary_nodes, oversampling,
         weight, partition, snapshots, orthonormalize,
-    ).resolved(problem._geometry)  # fmt: skip
+    )  # fmt: skip
+    comm = problem.mesh.comm
+    with showing_progress(comm, progress), options_of_call(comm, petsc_options) as options:
+        basis = basis_for(problem, settings, options)
+    # Options for the solvers of a run may be meant for the solve that follows.
+    for message in options.unused_warnings(comm, "basis_"):
+        warn(comm, message)
+    return basis
+
+
+@single_threaded
+def basis_for(problem: Problem, settings: BasisSettings, options: Options) -> Basis:
+    """Collective."""
     clock = Clock()
     with clock("setup"):
         space = fine_space(problem)
+    settings = settings.resolved(space.geometry)
     if settings.is_local:
-        return local_basis(problem, settings, petsc_options, clock)
-    return Basis(Functions(None, GlobalFunctions.none(space)), settings, clock, method == "fine")
-
-
-def local_basis(problem: Problem, settings: BasisSettings, options: Options, clock: Clock) -> Basis:
-    """The local functions of resolved `settings`. Collective."""
-    space = fine_space(problem)
-    Costs(space).require_local_functions(settings)
-    with clock("offline"):
-        spaces = build_spaces(space, settings, data_for(problem, settings, options), options)
-    free_dropped(space.comm)
-    return Basis(Functions(spaces, GlobalFunctions.none(space)), settings, clock)
+        return Basis(local_basis(problem, space, settings, options, clock))
+    return Basis(CoarseSpace.empty(space, settings, clock, settings.method == "fine"))

@@ -8,10 +8,11 @@ from ..basis.build import region_for
 from ..basis.functions import Functions
 from ..basis.global_functions import GlobalFunctions
 from ..basis.localized import constants
+from ..coarse.space import CoarseSpace
+from ..parallel.clock import Clock
 from ..stepping.schemes import Scheme
-from .basis import Basis, local_basis
-from .clock import Clock
 from .control import ErrorControl, Outcome
+from .local_basis import local_basis
 from .trials import LONGEST_HISTORY
 
 #: The fine solve is exact and its cost is certain, so another method must promise to take at most
@@ -20,13 +21,17 @@ WORTH_IT = 0.85
 _NAMES = {"global": "global functions", "transient": "local functions"}
 
 
-def choose(control: ErrorControl, basis: Basis, scheme: Scheme) -> tuple[Outcome, str]:
+def choose(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> tuple[Outcome, str]:
     """The basis to run on, and a note on how it was chosen. Collective."""
     if not isinstance(scheme, str):
-        task = control.task
-        settings = replace(basis.settings, method="transient", end=task.grid.end)
+        discrete = control.discrete
+        settings = replace(basis.settings, method="transient", end=discrete.grid.end)
         built = local_basis(
-            task.problem, settings.resolved(task.space.geometry), task.options, Clock()
+            discrete.problem,
+            discrete.space,
+            settings.resolved(discrete.space.geometry),
+            discrete.options,
+            Clock(),
         )
         note = 'The method is "transient", as a split or corrected scheme needs local functions.'
         return control.enrich_local(built, scheme), note
@@ -37,27 +42,27 @@ def choose(control: ErrorControl, basis: Basis, scheme: Scheme) -> tuple[Outcome
     reason = f"{_size(control)} the likely times against the fine solve are: {ratios}."
     method = min(seconds, key=seconds.__getitem__)
     if seconds[method] > WORTH_IT * fine:
-        return Outcome(basis._as_fine(), None), f'The method is "fine". {reason}'
+        return Outcome(basis.as_fine(), None), f'The method is "fine". {reason}'
     outcome = (
         _global(control, basis, fine) if method == "global" else _local(control, basis, scheme)
     )
     if outcome is not None:
         return outcome, f'The method is "{method}". {reason}'
     note = f'The method is "fine", after {_NAMES[method]} gained too slowly. {reason}'
-    return Outcome(basis._as_fine(), None), note
+    return Outcome(basis.as_fine(), None), note
 
 
-def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
+def predictions(control: ErrorControl, basis: CoarseSpace) -> dict[str, float]:
     """The likely seconds of each method that can serve the task. Collective."""
-    task, work = control.task, control.workload
-    grid, costs, forcing = task.grid, task.costs, task.forcing
+    discrete, work = control.discrete, control.workload
+    grid, costs, forcing = discrete.grid, discrete.costs, discrete.forcing
     matrices = [grid.lengths, grid.stencil[:, 0], *(one.change for one in forcing.transfer)]
     changes = int(np.diff(np.column_stack(matrices)[1:], axis=0).any(axis=1).sum())
     shapes = sum(terms.shapes.shape[1] for terms in (forcing.sources, *forcing.side_loads.values()))
-    refines = task.fine_system.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
+    refines = discrete.fine_system.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
     seconds = {
         "fine": costs.fine_solve(work, 1 + changes, shapes, refines),
-        "global": costs.global_functions(work, basis._functions.spanning.size),
+        "global": costs.global_functions(work, basis.functions.spanning.size),
     }
     shape = np.add(_coarse_cells(basis), 1)
     is_kept = 20 * shape.prod() * work.samples < LONGEST_HISTORY
@@ -68,13 +73,13 @@ def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
 
 def _size(control: ErrorControl) -> str:
     work = control.workload
-    size = "a steady state" if control.task.grid.steady else f"{work.steps:,} steps"
+    size = "a steady state" if control.discrete.grid.steady else f"{work.steps:,} steps"
     size += f" of {work.scenarios} scenarios" * (work.scenarios > 1)
     return f"For {size} with {work.inputs} independent input{'s' * (work.inputs > 1)},"
 
 
-def _global(control: ErrorControl, basis: Basis, fine_seconds: float) -> Outcome | None:
-    costs, work = control.task.costs, control.workload
+def _global(control: ErrorControl, basis: CoarseSpace, fine_seconds: float) -> Outcome | None:
+    costs, work = control.discrete.costs, control.workload
     spent, rounds_left = 0.0, costs.global_rounds(work)
 
     def may_go_on(width: int, size: int) -> bool:
@@ -88,20 +93,20 @@ def _global(control: ErrorControl, basis: Basis, fine_seconds: float) -> Outcome
     return outcome if outcome.assessment and control.meets_tolerance(outcome.assessment) else None
 
 
-def _coarse_cells(basis: Basis) -> tuple[int, ...]:
+def _coarse_cells(basis: CoarseSpace) -> tuple[int, ...]:
     """Twice as wide as the default ones: these functions need no local solves, which grow dear."""
     return tuple((count + 1) // 2 for count in basis.settings.coarse or ())
 
 
-def _local(control: ErrorControl, basis: Basis, scheme: Scheme) -> Outcome | None:
-    task = control.task
+def _local(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> Outcome | None:
+    discrete = control.discrete
     settings = replace(
-        basis.settings, method="transient", coarse=_coarse_cells(basis), end=task.grid.end,
+        basis.settings, method="transient", coarse=_coarse_cells(basis), end=discrete.grid.end,
         snapshots="global", oversampling=0.0,
     )  # fmt: skip
-    task.costs.require_local_functions(settings)
-    local = constants(region_for(task.space, settings), settings)
+    discrete.costs.require_local_functions(settings)
+    local = constants(region_for(discrete.space, settings), settings)
     if not local.size:
         return None
-    start = Basis(Functions(local, GlobalFunctions.none(task.space)), settings, Clock())
+    start = CoarseSpace(Functions(local, GlobalFunctions.none(discrete.space)), settings, Clock())
     return control.localize(start, scheme)

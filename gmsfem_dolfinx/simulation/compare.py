@@ -6,11 +6,11 @@ from mpi4py import MPI
 from ..accuracy.norms import Errors, Scales
 from ..parallel.collective import reduce_array
 from ..parallel.threads import single_threaded
-from .run import Run
+from .simulation import Simulation
 
 
 @single_threaded
-def errors_over_time(run: Run, reference: Run) -> Errors:
+def errors_over_time(run: Simulation, reference: Simulation) -> Errors:
     """Step two fresh runs to the end side by side, and compare them at every level. Collective."""
     space, grid = run.space, run.grid
     active, offset = space.valence > 0, reference.offset

@@ -18,9 +18,9 @@ from ..accuracy.solver import ShiftedSolver
 from ..accuracy.trajectory import Trajectory
 from ..basis.localized import with_localized
 from ..basis.settings import DEFAULT_TOLERANCE
+from ..coarse.space import CoarseSpace
 from ..stepping.schemes import Scheme
-from .basis import Basis
-from .task import Task
+from .discrete import DiscreteProblem
 from .trials import LONGEST_HISTORY, trial_runs
 
 _MOST_ROUNDS = 8
@@ -41,7 +41,7 @@ _SETTLED = 0.3
 class Round:
     """A basis, the run on it, and what is known of its error."""
 
-    basis: Basis
+    basis: CoarseSpace
     meter: Meter
     scales: tuple[Scales, np.ndarray]
     samples: ErrorSamples
@@ -68,11 +68,18 @@ class Round:
 class LocalRefinement:
     """Every method is collective, and returns None if the rounds stall."""
 
-    def __init__(self, task: Task, solver: ShiftedSolver, scheme: Scheme, first_level: int):
-        self.task, self.solver, self.scheme, self.first_level = task, solver, scheme, first_level
+    def __init__(
+        self, discrete: DiscreteProblem, solver: ShiftedSolver, scheme: Scheme, first_level: int
+    ):
+        self.discrete, self.solver, self.scheme, self.first_level = (
+            discrete,
+            solver,
+            scheme,
+            first_level,
+        )
         self._random = np.random.default_rng(0)
 
-    def estimate(self, basis: Basis) -> Assessment | None:
+    def estimate(self, basis: CoarseSpace) -> Assessment | None:
         """The error of a run on the basis as it is."""
         tolerance, best = basis.settings.tolerance, None
         for first, last, left in self._rounds(basis, tolerance or DEFAULT_TOLERANCE):
@@ -84,7 +91,9 @@ class LocalRefinement:
                     break
         return best
 
-    def meet_tolerance(self, basis: Basis) -> tuple[Basis, Assessment, np.ndarray] | None:
+    def meet_tolerance(
+        self, basis: CoarseSpace
+    ) -> tuple[CoarseSpace, Assessment, np.ndarray] | None:
         """A basis that meets its tolerance, its assessment, and the states of the run on it."""
         tolerance, best = basis.settings.tolerance, None
         assert tolerance is not None
@@ -109,7 +118,9 @@ class LocalRefinement:
         error = self._promised(found)
         return bool((error - self._promised(left)).max() <= tolerance < error.max())
 
-    def _rounds(self, basis: Basis, tolerance: float) -> Iterator[tuple[Round, Round, Assessment]]:
+    def _rounds(
+        self, basis: CoarseSpace, tolerance: float
+    ) -> Iterator[tuple[Round, Round, Assessment]]:
         """The first round, the latest, and the error that is left in the latest."""
         first = last = self._round(basis, None)
         for _ in range(_MOST_ROUNDS):
@@ -118,7 +129,7 @@ class LocalRefinement:
             followers = (
                 2 if samples.energy > 10 * tolerance else int(samples.energy > 2 * tolerance)
             )
-            local = before.basis._functions.local
+            local = before.basis.functions.local
             assert local is not None
             local = with_localized(
                 local,
@@ -127,9 +138,12 @@ class LocalRefinement:
                 min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy),
                 min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal),
             )
-            if local.size * self.task.grid.steps * len(self.task.names) > 0.9 * LONGEST_HISTORY:
+            if (
+                local.size * self.discrete.grid.steps * len(self.discrete.names)
+                > 0.9 * LONGEST_HISTORY
+            ):
                 return
-            last = self._round(before.basis._with_local(local), before)
+            last = self._round(before.basis.with_local(local), before)
             shrunk = last.samples.energy / samples.energy, last.samples.nodal / samples.nodal
             if min(shrunk) > _STALLED:
                 return
@@ -138,10 +152,12 @@ class LocalRefinement:
             if is_near and last.samples.energy < max(tolerance, 0.3 * first.samples.energy):
                 yield first, last, self._left(last, before, *shrunk)
 
-    def _round(self, basis: Basis, before: Round | None) -> Round:
-        task = self.task
-        model, run = trial_runs(task, basis, [self.scheme], before.meter.model if before else None)
-        meter = Meter(Reduction(model, self.solver, run, None, 1), None)
+    def _round(self, basis: CoarseSpace, before: Round | None) -> Round:
+        discrete = self.discrete
+        lifted, run = trial_runs(
+            discrete, basis, [self.scheme], before.meter.lifted if before else None
+        )
+        meter = Meter(Reduction(lifted, self.solver, run, None, 1), None)
         scales = meter.scales()
         samples = sample_error(meter, self.solver, scales, self.first_level, self._random)
         return Round(basis, meter, scales, samples)
@@ -168,5 +184,7 @@ class LocalRefinement:
     def _assessment(self, last: Round, error: Trajectory, left: Assessment | None) -> Assessment:
         errors, worst = last.meter.errors_and_map(error, *last.scales)
         errors = errors + left.total if left else errors
-        final = last.meter.fields(error, np.full(len(self.task.names), self.task.grid.steps))
+        final = last.meter.fields(
+            error, np.full(len(self.discrete.names), self.discrete.grid.steps)
+        )
         return Assessment(errors, errors, None, final, worst)

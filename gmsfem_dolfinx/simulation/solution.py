@@ -1,52 +1,32 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy.estimate import Assessment
 from ..accuracy.norms import Scales
 from ..errors import InputError, unknown
-from ..fine.space import FineSpace
-from ..parallel.collective import reduce_array
-from .advice import splitting_error
+from ..fine.flux import cell_flux
+from ..parallel.collective import reduce_array, warn
 from .basis import Basis
-
-_NO_MAP: Any = None
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Relative errors against the fine solution with the same time steps, found without it."""
-
-    #: In the energy norm: at the worst level against the largest value of the run or, if that is
-    #: more, at the end time against the value then.
-    energy: float
-    #: The basis's part of the error in energy at the end time, against the value then.
-    basis: float
-    #: That part at the end time and, from `accurate_from` on, at one time per decade.
-    history: dict[float, float]
-    #: Against the unsplit solution, in the worst norm at the worst level; None if unsplit.
-    splitting: float | None
-    #: Where the basis's error sits at the end: its root mean square over the domain is `basis`.
-    map: dolfinx.fem.Function
-    #: In L2 at the worst level, against the largest value of the run.
-    l2: float
-    #: At the worst node and level, as a share of the range of u over the run.
-    max: float
-    #: That share for each node.
-    max_map: dolfinx.fem.Function
+from .estimate import Estimate
+from .playback import Playback
+from .readable import MOST_LISTED, NORMS, Row, as_html, as_text, stages
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Solution:
     """The state at the end time, and histories with one entry for each of `times`.
 
-    The steady state has a single entry. Attributes are plain data, equal on all ranks.
+    The steady state has a single entry. Attributes are plain data, equal on all ranks. Methods
+    are collective.
     """
 
     #: Zero in inactive cells. It and the norms are None if fields were switched off.
@@ -72,9 +52,47 @@ class Solution:
     #: Where the result falls short of what was asked; each is also an `AccuracyWarning`.
     warnings: list[str]
     notes: list[str]
-    _space: FineSpace = field(repr=False)
+    _playback: Playback | None
+    _scenario: int
     #: As chosen: "global", "transient", "gmsfem" or "fine".
     method: str = "fine"
+    #: Where `run_case` has written the results.
+    folder: Path | None = None
+
+    def at(self, t: float) -> dolfinx.fem.Function:
+        """u at any time of the run. Between two time levels it is interpolated linearly."""
+        return self._fields().space.function(self._at(t))
+
+    def flux(self, t: float | None = None) -> dolfinx.fem.Function:
+        """−κ grad u at the centre of each cell, at the time `t` or else at the end."""
+        return cell_flux(self._fields().space, self._at(t))
+
+    def write(
+        self,
+        folder: str | PathLike[str],
+        *,
+        every: int | None = None,
+        pictures: bool = True,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the files that the command would, apart from its checkpoint.
+
+        Args:
+            every: the steps between saved fields. By default there are about 20.
+            overwrite: replace the results that are in the folder.
+        """
+        arguments = self._scenario, Path(folder), every, pictures, overwrite
+        _export().write_solution(self, self._fields(), *arguments)
+
+    def plot(self, t: float | None = None, kind: str = "solution") -> Any:
+        """A Matplotlib figure on rank 0, and None on other ranks.
+
+        Args:
+            kind: "solution" shows κ beside u, at the time `t` or else at the end. "error" shows
+                the maps of the estimate, and "history" the probes, inflows and stored amount.
+        """
+        time = self.times[-1] if t is None or not self.steps else t
+        return _export().plot_solution(self, self._fields().space, self._at(t), time, kind)
 
     def errors(
         self, reference: "Solution", norms: Sequence[str] = ("l2", "energy")
@@ -85,8 +103,8 @@ class Solution:
         """
         if self.u is None or reference.u is None:
             raise InputError("Errors need fields; solve with fields=True.")
-        space = self._space
-        if reference._space.geometry.mesh is not space.geometry.mesh:
+        space = self._fields().space
+        if reference.u.function_space.mesh is not space.geometry.mesh:
             raise InputError("The two solutions are on different meshes.")
         mine, theirs = (one.u.x.array[: space.owned, None] for one in (self, reference))
         active = theirs[space.valence > 0]
@@ -108,39 +126,59 @@ class Solution:
             raise unknown("norm", name, errors)
         return {name: float(errors[name][0]) for name in norms}
 
+    def _fields(self) -> Playback:
+        if self._playback is None:
+            raise InputError("This solution has histories only. Solve with fields=True.")
+        return self._playback
 
-def estimates(
-    space: FineSpace, found: Assessment, times: np.ndarray, first_level: int, maps: bool
-) -> list[Estimate]:
-    """An assessment as users see it, per scenario. Without `maps`, those are None. Collective."""
-    steps = len(times) - 1
-    count = 1 + int(np.ceil(np.log10(steps / first_level) - 1e-9))
-    levels = np.unique(np.geomspace(first_level, steps, count).round().astype(int))
-    total, then = found.total, found.basis.then
-    return [
-        Estimate(
-            energy=float(max(total.energy[k], total.then[first_level:, k].max())),
-            basis=float(then[-1, k]),
-            history=dict(zip(times[levels].tolist(), then[levels, k].tolist(), strict=True)),
-            splitting=splitting_error(found, k),
-            map=_energy_map(space, found.final_error[:, k], then[-1, k]) if maps else _NO_MAP,
-            l2=float(total.l2[k]),
-            max=float(total.max[k]),
-            max_map=space.function(found.worst_error[:, k], "error_max") if maps else _NO_MAP,
-        )
-        for k in range(then.shape[1])
-    ]
+    def _at(self, t: float | None) -> np.ndarray:
+        playback = self._fields()
+        if t is None:
+            return self.u.x.array[: playback.space.owned]
+        return playback.at_time(t)[:, self._scenario]
+
+    def __repr__(self) -> str:
+        return as_text("Solution", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Solution", self._rows())
+
+    def _rows(self) -> Iterator[Row]:
+        coarse = f"{self.coarse_dofs:,} coarse, " if self.method != "fine" else ""
+        yield "method", self.method
+        yield "unknowns", f"{coarse}{self.fine_dofs:,} fine"
+        steps = f"{self.steps:,} steps to t = {self.times[-1]:g}, " * bool(self.steps)
+        yield "time scheme", steps + self.scheme
+        if self.u is not None:
+            yield "norms of u", f"L2 {self.l2_norm:.6g}, energy {self.energy_norm:.6g}"
+        for label, histories in (("u at", self.probes), ("inflow at", self.inflow)):
+            for name, values in list(histories.items())[:MOST_LISTED]:
+                yield f"{label} {name}", f"{values[-1]:.6g}"
+        if self.estimate:
+            errors = (f"{label} {getattr(self.estimate, n):.2e}" for n, label in NORMS.items())
+            yield "estimated error", ", ".join(errors)
+        yield "seconds", stages(self.seconds)
+        if self.folder:
+            yield "results", str(self.folder)
+        yield from (("warning", message) for message in self.warnings)
 
 
-def _energy_map(space: FineSpace, error: np.ndarray, size: float) -> dolfinx.fem.Function:
-    """The root of the error's energy density at the nodes, scaled to the mean square `size`²."""
-    if not size:
-        return space.function(np.zeros(space.owned), "error")
-    cells, volume = space.cells, space.l2_product.sums
-    energies = space.diffusion.energies(cells, space.spread(error[:, None]), centred=True)
-    shares = np.repeat(np.maximum(energies[:, 0], 0), cells.shape[1])
-    # On a rank with no cells, bincount gives integers.
-    shares = space.collect(np.bincount(cells.ravel(), shares, len(space.geometry.x)).astype(float))
-    shares = shares / max(space.comm.allreduce(shares.sum()), 1e-300)
-    density = shares * space.comm.allreduce(volume.sum()) / np.where(volume > 0, volume, 1)
-    return space.function(size * np.sqrt(density), "error")
+def _export() -> Any:
+    """results/ builds on this folder, so it is loaded only when a file or a plot is wanted."""
+    return import_module("..results.export", __package__)
+
+
+def warn_of(comm: MPI.Comm, solutions: Mapping[str, Solution]) -> None:
+    for message in named_warnings(solutions):
+        warn(comm, message)
+
+
+def named_warnings(solutions: Mapping[str, Solution]) -> list[str]:
+    """Each once. One that does not hold for all scenarios begins with its scenario's name."""
+    shared = set.intersection(*(set(one.warnings) for one in solutions.values()))
+    named = (
+        message if message in shared and (len(solutions) > 1 or not name) else f"{name}: {message}"
+        for name, one in solutions.items()
+        for message in one.warnings
+    )
+    return list(dict.fromkeys(named))

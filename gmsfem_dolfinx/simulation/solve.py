@@ -1,16 +1,21 @@
 """Solve a problem in one call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from ..parallel.options import Options
+from ..errors import InputError
+from ..parallel.options import Options, options_of_call
+from ..parallel.progress import showing_progress
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
-from ..stepping.grid import TimeGrid
 from ..stepping.linear import free_dropped
-from ..stepping.schemes import Scheme
+from ..stepping.schemes import TIME_TOLERANCE, Scheme
 from .basis import Basis, build_basis
-from .run import Run
-from .solution import Solution
+from .plan import make_plan
+from .saving import Callback, call_back, saved_levels
+from .settings import RunSettings
+from .simulation import Simulation
+from .solution import Solution, warn_of
 
 
 def solve(
@@ -20,11 +25,14 @@ def solve(
     end: float | None = None,
     step: float | None = None,
     scheme: Scheme = "auto",
-    tolerance: float = 1e-3,
+    tolerance: float = TIME_TOLERANCE,
     estimate: bool = True,
     accurate_from: float | None = None,
     placement: str = "auto",
     petsc_options: Options = None,
+    callback: Callback | None = None,
+    every: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve on a multiscale basis. Collective.
 
@@ -40,12 +48,16 @@ def solve(
             ranks, "rows" spread over all, or "auto".
         petsc_options: a dict or a string, with the prefixes `fine_`, `coarse_`, `split_`,
             `basis_` and `stability_`. An option with no prefix applies to all solvers of its kind.
+        callback: called on every rank as `callback(t, u)` at each saved time.
+        every: the steps between saved times. By default there are about 20 in a run.
+        progress: show how far the work has come.
     """
-    return solve_scenarios(
-        problem, basis, [Scenario("")], end=end, step=step, scheme=scheme, tolerance=tolerance,
-        estimate=estimate, accurate_from=accurate_from, placement=placement,
-        petsc_options=petsc_options,
-    )[""]  # fmt: skip
+    settings = RunSettings(
+        end=end, step=step, scheme=scheme, tolerance=tolerance, accurate_from=accurate_from,
+        placement=placement, petsc_options=petsc_options, every=every,
+    )  # fmt: skip
+    basis = basis or _automatic(problem, settings)
+    return _solve(problem, basis, [Scenario("")], settings, callback, progress, estimate)[""]
 
 
 def solve_scenarios(
@@ -56,31 +68,29 @@ def solve_scenarios(
     end: float | None = None,
     step: float | None = None,
     scheme: Scheme = "auto",
-    tolerance: float = 1e-3,
+    tolerance: float = TIME_TOLERANCE,
     estimate: bool = True,
     fields: bool = True,
     enrich: bool = True,
     accurate_from: float | None = None,
     placement: str = "auto",
     petsc_options: Options = None,
+    callback: Callback | None = None,
+    every: int | None = None,
+    progress: bool = False,
 ) -> dict[str, Solution]:
     """Step several scenarios together on one basis, and return their solutions by name.
 
     With `fields` off, only histories are computed. With `enrich` off, a basis with a tolerance is
-    used as it is, and `estimate` can switch its check off. Other arguments are as in `solve`.
-    Collective.
+    used as it is, and `estimate` can switch its check off. The callback gets a dict of Functions.
+    Other arguments are as in `solve`. Collective.
     """
-    if basis is None:
-        basis = build_basis(problem, method="auto", end=TimeGrid(end, step).end)
-    run = Run(
-        problem, basis, end=end, step=step, scheme=scheme, tolerance=tolerance,
-        scenarios=scenarios, accurate_from=accurate_from, placement=placement, enrich=enrich,
-        petsc_options=petsc_options,
+    settings = RunSettings(
+        end=end, step=step, scheme=scheme, tolerance=tolerance, accurate_from=accurate_from,
+        placement=placement, petsc_options=petsc_options, every=every, enrich=enrich,
     )  # fmt: skip
-    solutions = run.finish(estimate, fields)
-    del run
-    free_dropped(problem.mesh.comm)
-    return {s.name: result for s, result in zip(scenarios, solutions, strict=True)}
+    basis = basis or _automatic(problem, settings)
+    return _solve(problem, basis, scenarios, settings, callback, progress, estimate, fields)
 
 
 def solve_fine(
@@ -90,10 +100,43 @@ def solve_fine(
     step: float | None = None,
     scheme: str = "euler",
     petsc_options: Options = None,
+    callback: Callback | None = None,
+    every: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve on the fine grid by "euler" or "bdf2"; PETSc's prefix is `fine_`. Collective."""
-    run = Run(problem, None, end=end, step=step, scheme=scheme, petsc_options=petsc_options)
-    solution = run.finish()[0]
-    del run
-    free_dropped(problem.mesh.comm)
-    return solution
+    settings = RunSettings(
+        end=end, step=step, scheme=scheme, petsc_options=petsc_options, every=every
+    )
+    return _solve(problem, None, [Scenario("")], settings, callback, progress)[""]
+
+
+def _automatic(problem: Problem, settings: RunSettings) -> Basis:
+    return build_basis(problem, method="auto", end=settings.grid().end)
+
+
+def _solve(
+    problem: Problem,
+    basis: Basis | None,
+    scenarios: Sequence[Scenario],
+    settings: RunSettings,
+    callback: Callback | None,
+    progress: bool,
+    estimate: bool = True,
+    fields: bool = True,
+) -> dict[str, Solution]:
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function of (t, u).")
+    comm = problem.mesh.comm
+    with showing_progress(comm, progress), options_of_call(comm, settings.options) as options:
+        settings = replace(settings, petsc_options=options)
+        simulation = Simulation(make_plan(problem, basis, settings, scenarios))
+        if callback is not None:
+            for level in saved_levels(simulation.grid, settings.every).tolist():
+                simulation.advance(level)
+                call_back(callback, simulation, simulation.field())
+        solutions = dict(zip(simulation.names, simulation.finish(estimate, fields), strict=True))
+    del simulation
+    free_dropped(comm)
+    warn_of(comm, solutions)
+    return solutions

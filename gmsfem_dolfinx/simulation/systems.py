@@ -8,17 +8,15 @@ from petsc4py import PETSc
 
 from ..coarse.galerkin import galerkin
 from ..coarse.layout import Layout
+from ..coarse.space import CoarseSpace
 from ..fine.elements import Elements
 from ..fine.forcing import Forcing
 from ..fine.solvers import direct_method, supernodal_method
 from ..parallel.options import Options
 from ..stepping.banded import BAND_METHOD, band_width
+from ..stepping.coarse_system import CoarseSystem, block_of
 from ..stepping.schemes import Corrected, Scheme, Split
-from ..stepping.system import System, block_of
-from .basis import Basis
 from .costs import factor_entries
-
-PLACEMENTS = ("auto", "whole", "blocks", "rows")
 
 # Limits on the estimated entries of a Cholesky factor.
 _SUPERNODAL_FROM = 3e6  # above, MUMPS beats PETSc's own factor
@@ -30,26 +28,26 @@ _LARGEST_FACTOR = 4e8  # per rank; above, iterate
 _LARGEST_DENSE = 2500
 
 
-def _coarse_entries(basis: Basis, rows: int | None = None) -> float:
+def _coarse_entries(basis: CoarseSpace, rows: int | None = None) -> float:
     """The entries of a factor of the coarse system, or of a block of so many rows of it."""
     rows = rows or basis.size
-    if basis._functions.local is None:
+    if basis.functions.local is None:
         return rows**2 / 2
     nodes = np.count_nonzero(basis.counts)
     return float(rows**2 / nodes * factor_entries(np.array(basis.counts.shape)))
 
 
-def choose_scheme(scheme: Scheme, basis: Basis) -> Scheme:
+def choose_scheme(scheme: Scheme, basis: CoarseSpace) -> Scheme:
     """Resolve "auto", and the blocks of a corrected scheme that names none.
 
     A split step saves too little to pay for checking or correcting it while the unsplit factor
     fits in memory. When it does not, take the fewest blocks whose factors do.
     """
-    room = _LARGEST_FACTOR * basis._functions.space.comm.size
+    room = _LARGEST_FACTOR * basis.fine.comm.size
     if scheme == "auto":
         scheme = "euler" if _coarse_entries(basis) <= room else Corrected()
     if isinstance(scheme, Corrected) and scheme.blocks is None:
-        counts = basis.counts if basis._functions.local else np.array([basis.size])
+        counts = basis.counts if basis.functions.local else np.array([basis.size])
         most, typical = max(int(counts.max()), 2), counts.sum() / np.count_nonzero(counts)
         count = int(np.clip(np.ceil(_coarse_entries(basis) / room), 2, max(typical, 2)))
         width = max(int(typical / count + 0.5), 1)
@@ -57,8 +55,8 @@ def choose_scheme(scheme: Scheme, basis: Basis) -> Scheme:
     return scheme
 
 
-def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
-    functions = basis._functions
+def choose_layout(basis: CoarseSpace, scheme: Scheme, placement: str) -> Layout:
+    functions = basis.functions
     comm, blocks = functions.space.comm, getattr(scheme, "blocks", None) or (1,)
     if functions.local is None:
         placement = "whole"
@@ -73,14 +71,14 @@ def choose_layout(basis: Basis, scheme: Scheme, placement: str) -> Layout:
     return Layout(comm, block, block % comm.size if by_block else functions.owners())
 
 
-def _is_narrow(matrix: PETSc.Mat, entries: float, basis: Basis) -> bool:
+def _is_narrow(matrix: PETSc.Mat, entries: float, basis: CoarseSpace) -> bool:
     """Whether a whole system is too large for the cache, and its band not much larger than LU."""
     if entries < _CACHED or matrix.comm.size > 1 or matrix.size[0] < basis.size:
         return False
     return band_width(matrix) * basis.size < 1.5 * entries
 
 
-def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[str, Any]:
+def _coarse_method(basis: CoarseSpace, matrix: PETSc.Mat, many_steps: bool) -> dict[str, Any]:
     if matrix.type == "seqdense":
         # LU, as rounding can leave dependent functions a pivot below zero.
         return {"ksp_type": "preonly", "pc_type": "lu"}
@@ -96,7 +94,7 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[st
         local = supernodal_method()
     elif _is_narrow(matrix, entries, basis):
         return BAND_METHOD
-    elif basis._functions.spanning.size:
+    elif basis.functions.spanning.size:
         # The dense rows of global functions defeat nested dissection. They come last already.
         local["pc_factor_mat_ordering_type"] = "natural"
     if matrix.comm.size == 1:
@@ -106,15 +104,15 @@ def _coarse_method(basis: Basis, matrix: PETSc.Mat, many_steps: bool) -> dict[st
 
 
 def coarse_system(
-    basis: Basis,
+    basis: CoarseSpace,
     layout: Layout,
     springs: np.ndarray | None,
     forcing: Forcing,
     scheme: Scheme,
     options: Options,
-) -> System:
+) -> CoarseSystem:
     """Collective."""
-    functions, summands, scenarios = basis._functions, basis._summands, forcing.sources.scenarios
+    functions, summands, scenarios = basis.functions, basis.summands, forcing.sources.scenarios
     space = functions.space
     if springs is not None:
         size = space.cells.shape[1]
@@ -130,4 +128,4 @@ def coarse_system(
         matrices = [matrix.convert("dense") for matrix in matrices]
     varying = [(m, one.change) for m, one in zip(matrices[2:], forcing.transfer, strict=True)]
     modes, method = functions.mode_numbers()[layout.rows], partial(_coarse_method, basis)
-    return System(matrices[0], matrices[1], method, options, modes, varying)
+    return CoarseSystem(matrices[0], matrices[1], method, options, modes, varying)

@@ -43,7 +43,7 @@ def fine_solver(
 
 
 class FineSystem:
-    """M and A for a `March`. States have a row per scenario, and are zero off the free nodes.
+    """M and A. States have a row per scenario, and are zero off the free nodes.
 
     Every method is collective.
 

@@ -12,6 +12,8 @@ from ..parallel.options import Options, parse_options, scoped_options
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _DIRECT = ("lu", "cholesky")
+# Values of INFOG(1). PETSc counts only some of them as a lack of memory.
+_MUMPS_LACKS_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
 
 def free_dropped(comm: MPI.Comm) -> None:
@@ -60,6 +62,12 @@ def method_options(prefix: str, defaults: Mapping[str, Any], options: Options) -
     return {"ksp_type": "cg", "ksp_rtol": 1e-10}
 
 
+def _lacked_memory(pc: PETSc.PC) -> bool:
+    if pc.getFailedReason() and pc.type in _DIRECT and pc.getFactorSolverType() == "mumps":
+        return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_LACKS_MEMORY
+    return bool(pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
+
+
 class Solver(Operator):
     """A KSP, set up once. A solve that fails raises. Every method is collective.
 
@@ -92,6 +100,20 @@ class Solver(Operator):
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
         self.iterates = self.ksp.type != "preonly"
+        self._check_factor()
+
+    def _check_factor(self) -> None:
+        """PETSc would report a factor that failed only at the first solve, as a divergence."""
+        pcs = [self.ksp.pc]
+        if self.ksp.pc.type == "fieldsplit":
+            pcs += [ksp.pc for ksp in self.ksp.pc.getFieldSplitSubKSP()]
+        failed = any(map(_lacked_memory, pcs))
+        if self.matrix.comm.tompi4py().allreduce(failed, MPI.LOR):
+            raise RunError(
+                f"The linear solver {self.prefix!r} ran out of memory for its factor. Give MUMPS "
+                "more room with the PETSc option -mat_mumps_icntl_14 100, solve without a factor "
+                "with -pc_type gamg, or use more machines."
+            )
 
     def __call__(self, rows: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         if len(rows) > 1 and not self.iterates and self.ksp.pc.type in _DIRECT:

@@ -11,6 +11,13 @@ from ..errors import InputError, unknown
 COUPLINGS = ("diagonal", "triangular", "symmetric")
 
 
+class _Default(float):
+    """Tells a default from the same number that a user has given."""
+
+
+TIME_TOLERANCE: float = _Default(1e-3)
+
+
 def _checked_blocks(blocks: Sequence[int]) -> tuple[int, ...]:
     if (
         np.ndim(blocks) != 1

@@ -5,11 +5,11 @@ from slepc4py import SLEPc
 
 from ..errors import InputError, RunError
 from ..parallel.options import scoped_options
+from .coarse_system import CoarseSystem, block_nest
 from .schemes import Split
-from .system import System, block_nest
 
 
-def stability_ratio(system: System, scheme: Split, step: float) -> float:
+def stability_ratio(system: CoarseSystem, scheme: Split, step: float) -> float:
     """The largest ratio of the condition's right side to its left. Up to 1 is stable."""
     mu, sigma = scheme.weights
     fields = system.fields(scheme.blocks)
@@ -43,7 +43,7 @@ def _rounded_up(value: float) -> float:
     return float(np.ceil(value * (1 + 2e-5) * 1000) / 1000)
 
 
-def check_stability(system: System, scheme: Split, step: float) -> None:
+def check_stability(system: CoarseSystem, scheme: Split, step: float) -> None:
     """Refuse μ and σ that are unstable for this system and step."""
     (mu, sigma), always = scheme.weights, len(scheme.blocks) / 2
     if scheme.coupling != "diagonal" or scheme.allow_unstable or min(mu, sigma) >= always:

@@ -6,11 +6,11 @@ With δ⁺ = Zⁿ⁺¹ − Zⁿ, δ⁻ = Zⁿ − Zⁿ⁻¹ and r = τ (fⁿ⁺�
 import numpy as np
 
 from ..errors import RunError
+from .coarse_system import EXCESS, CoarseSystem, block_nest
 from .fine_system import FineSystem
 from .grid import TimeGrid
 from .linear import Operator, Solver, free_dropped
 from .schemes import Corrected, Split
-from .system import EXCESS, System, block_nest
 
 _MOST_ITERATIONS = 5000
 _MOST_REFINEMENTS = 5
@@ -24,7 +24,7 @@ class Unsplit:
     `steps` says how many it is likely to take.
     """
 
-    def __init__(self, system: System | FineSystem, grid: TimeGrid, steps: int):
+    def __init__(self, system: CoarseSystem | FineSystem, grid: TimeGrid, steps: int):
         self.system, self.grid, self.steps = system, grid, steps
         self._key: tuple[float, ...] = ()
         self._solver: Solver | None = None
@@ -75,7 +75,7 @@ class SplitStep:
     a backward block sweep on K = C + τB.
     """
 
-    def __init__(self, system: System, scheme: Split, step: float):
+    def __init__(self, system: CoarseSystem, scheme: Split, step: float):
         (mu, sigma), fields = scheme.weights, system.fields(scheme.blocks)
         everything = np.ones((len(fields), len(fields)))
         diagonal = np.eye(len(fields))
@@ -109,7 +109,7 @@ class CorrectedStep:
     `tolerance` times the smaller of the solution's two norms.
     """
 
-    def __init__(self, system: System, scheme: Corrected, grid: TimeGrid, tolerance: float):
+    def __init__(self, system: CoarseSystem, scheme: Corrected, grid: TimeGrid, tolerance: float):
         assert scheme.blocks is not None
         self.system, self.grid, self.share = system, grid, tolerance / grid.steps
         self.fields, self.iterations = system.fields(scheme.blocks), 0

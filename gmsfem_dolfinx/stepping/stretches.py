@@ -12,9 +12,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..fine.terms import Terms
-from ..parallel.collective import progress
+from ..parallel.progress import progress
+from .coarse_system import CoarseSystem
 from .slabs import Slabs
-from .system import System
 
 #: More stretches would make wider blocks, but also more starts to find.
 STRETCHES = 24
@@ -26,7 +26,7 @@ _MISMATCH = 1e-9
 
 
 def march_in_stretches(
-    world: MPI.Comm, system: System, load: Terms, step: float, length: int
+    world: MPI.Comm, system: CoarseSystem, load: Terms, step: float, length: int
 ) -> np.ndarray | None:
     """The states of levels 1 to `STRETCHES` · `length`, from zero, as rows. Collective.
 
@@ -60,7 +60,7 @@ def _slabs(matrix: PETSc.Mat) -> Slabs:
 
 
 def _states_at(
-    system: System,
+    system: CoarseSystem,
     mass: Slabs,
     weights: np.ndarray,
     shapes: np.ndarray,

@@ -40,7 +40,7 @@ def busy(tmp_path_factory):
     folder = tmp_path_factory.mktemp("busy")
     (folder / "small.toml").write_text(SMALL)
     process = start(folder, *RUN, *BUSY)
-    wait_for(folder / "out", process)
+    wait_for(folder / "out/solution.h5", process)
     began = time.monotonic()
     wait_for(folder / "out/summary.json", process)
     seconds = time.monotonic() - began
@@ -205,17 +205,17 @@ def test_a_file_that_cannot_be_made_is_named(here):
     many = sets("time.end=50", "output.every=1")
     printed = gmsfem(here, *RUN, *many, limits={resource.RLIMIT_FSIZE: 12 * 2**20}, status=1)
     assert "solution.h5: File too large" in printed
-    assert not list((here / "out").iterdir())
+    assert not (here / "out").exists()
 
 
 def test_one_rank_that_fails_alone_ends_all(here):
     fails = patched("""
 from mpi4py import MPI
-from gmsfem_dolfinx.simulation import Run
+from gmsfem_dolfinx.simulation.simulation import Simulation
 if MPI.COMM_WORLD.rank == 1:
-    Run.advance = lambda *arguments: 1 / 0""")
+    Simulation.advance = lambda *arguments: 1 / 0""")
     process = start(here, *RUN, program=fails, ranks=2)
-    wait_for(here / "out", process)
+    wait_for(here / "out/solution.h5", process)
     assert "rank 1: Unexpected ZeroDivisionError" in finish(process, status=1, timeout=15)
 
 

@@ -11,8 +11,8 @@ from gmsfem_dolfinx.fine.compression import compress
 from gmsfem_dolfinx.fine.terms import Terms
 from gmsfem_dolfinx.simulation import trials
 from gmsfem_dolfinx.stepping import stretches
+from gmsfem_dolfinx.stepping.coarse_system import CoarseSystem
 from gmsfem_dolfinx.stepping.slabs import Slabs
-from gmsfem_dolfinx.stepping.system import System
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -51,7 +51,7 @@ def closed_rod(size=30):
         return PETSc.Mat().createAIJ(csr.shape, csr=arrays, comm=MPI.COMM_SELF)
 
     method = {"ksp_type": "preonly", "pc_type": "lu"}
-    system = System(matrix(mass), matrix(stiffness), lambda *_: method, {}, np.zeros(size))
+    system = CoarseSystem(matrix(mass), matrix(stiffness), lambda *_: method, {}, np.zeros(size))
     return mass, stiffness, system
 
 

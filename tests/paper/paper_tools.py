@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.fine.terms import Terms
+from gmsfem_dolfinx.stepping.coarse_system import CoarseSystem
 from gmsfem_dolfinx.stepping.grid import TimeGrid
-from gmsfem_dolfinx.stepping.march import March
-from gmsfem_dolfinx.stepping.system import System
+from gmsfem_dolfinx.stepping.integrator import TimeIntegrator
 
 #: The placement "rows", for tests that iterate: thousands of reductions crawl on shared cores.
 ROWS_ON_OWN_CORES = pytest.param(
@@ -30,7 +30,7 @@ def system_of(C, B):
         return PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
 
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
-    return System(matrix(C), matrix(B), lambda *_: direct, None, np.arange(len(C)))
+    return CoarseSystem(matrix(C), matrix(B), lambda *_: direct, None, np.arange(len(C)))
 
 
 def marched(C, B, scheme, tau, start, loads):
@@ -40,7 +40,9 @@ def marched(C, B, scheme, tau, start, loads):
     grid = TimeGrid(tau * (len(loads) - 1), tau)
     each = np.arange(len(C))
     terms = Terms(np.eye(len(C)), loads, each, 0 * each, 1)
-    march = March(system_of(C, B), grid, scheme, [terms], (C @ start)[None], tolerance=1e-3)
+    march = TimeIntegrator(
+        system_of(C, B), grid, scheme, [terms], (C @ start)[None], tolerance=1e-3
+    )
     Z = [start]
     for _ in loads[1:]:
         march.step()

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.io.readers import read_field
+from gmsfem_dolfinx.readers import read_field
 
 PLANE = np.array([[1, 2, 3], [4, 5, 6]], dtype=np.uint8)
 CUBE = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)

@@ -1,7 +1,7 @@
 import pytest
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.io.readers import read_field
+from gmsfem_dolfinx.readers import read_field
 
 GRID = "DIMENS\n 3 2 1 /\n"
 PERMX = GRID + "PERMX\n1 2 3 4 5 6 /\n"

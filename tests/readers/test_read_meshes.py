@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.io.readers import read_mesh
+from gmsfem_dolfinx.readers import read_mesh
 
 MSH2 = """$MeshFormat
 2.2 0 8

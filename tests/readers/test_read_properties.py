@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.io.readers import forget, read_field, read_table
+from gmsfem_dolfinx.readers import forget, read_field, read_table
 
 EXAMPLES = int(os.environ.get("GMSFEM_EXAMPLES", 100))
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=EXAMPLES)

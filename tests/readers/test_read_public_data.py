@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gmsfem_dolfinx.io.readers import forget, read_field, read_mesh, read_table
+from gmsfem_dolfinx.readers import forget, read_field, read_mesh, read_table
 
 SPE10 = (60, 220, 85)
 SPE11 = "spe11/SPE11A_PROPS_ECLIPSE_OCT23.GRDECL"

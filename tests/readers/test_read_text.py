@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.io.readers import limits, read_text
+from gmsfem_dolfinx.readers import limits, read_text
 
 TEXT = '# Süd, 20 °C\nname = "é"\n'
 

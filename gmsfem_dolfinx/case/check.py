@@ -1,0 +1,128 @@
+"""Check a case without running it: what was read, the sizes, and a picture of the medium."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..basis.grid import CoarseGrid
+from ..basis.settings import BasisSettings
+from ..fine.space import FineSpace, fine_space
+from ..parallel.collective import on_root
+from ..problem.conditions import Scenario
+from ..results import folder as files
+from ..results.export import scratch_file
+from ..results.frames import FrameFile, open_frames
+from ..results.slabs import ActiveMesh
+from ..simulation.discrete import DiscreteProblem
+from ..simulation.saving import saved_levels
+from ..stepping.grid import TimeGrid
+from ..stepping.schemes import describe
+from .build import build_problem, build_scenarios
+from .execution import run_settings
+from .inputs import Inputs
+from .messages import Messages
+from .schema import Case
+from .stored import wanted_settings
+from .values import FileField, FileTable, walk
+
+
+def check_case(
+    comm: MPI.Comm, case: Case, inputs: Inputs, picture: Path, messages: Messages
+) -> list[tuple[str, str]]:
+    """Validate a case, draw its medium, and return what was found as labelled rows. Collective."""
+    on_root(comm, lambda: files.check_writable(picture.parent))
+    problem, run = build_problem(case, comm, inputs), run_settings(case)
+    space, grid = fine_space(problem), run.grid()
+    settings = wanted_settings(case).resolved(space.geometry)
+    # This evaluates sources, rates and boundary values at every time, as a run does.
+    scenarios = build_scenarios(case, comm, inputs) or [Scenario("")]
+    discrete = DiscreteProblem(problem, space, grid, scenarios, run)
+    for note in inputs.notes:
+        messages.note(note)
+    for warning in discrete.forcing.warnings:
+        messages.warn(warning)
+    rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, grid)]
+    _draw(case, space, settings, picture)
+    return rows
+
+
+def _by(counts: object) -> str:
+    return " x ".join(f"{count:g}" for count in np.ravel(np.asarray(counts)))
+
+
+def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
+    for key, entry in walk(case):
+        if isinstance(entry, FileField):
+            yield key, f"{entry.file}: {_by(inputs.of(entry).shape[::-1])} values"
+        elif isinstance(entry, FileTable):
+            times, values = inputs.of(entry).times, inputs.of(entry).values
+            span = f"t = {times[0]:g} to {times[-1]:g}, values {values.min():g} to {values.max():g}"
+            yield key, f"{entry.file}: {len(times)} rows, {span}"
+
+
+def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
+    """Collective."""
+    geometry, medium, comm = space.geometry, space.medium, space.comm
+    ends = zip("xyz", geometry.lower, geometry.upper, strict=False)
+    yield "domain", ", ".join(f"{axis} from {low:g} to {high:g}" for axis, low, high in ends)
+    cells, active = comm.allreduce(len(geometry.cells)), comm.allreduce(len(medium.cells))
+    shape = "" if geometry.lattice is None else f", {_by(geometry.lattice)}"
+    yield "cells", f"{cells:,} ({geometry.cell_type}{shape})"
+    yield "inactive cells", f"{cells - active:,}"
+    names = ["kappa"] if medium.kappa.shape[1] == 1 else [f"kappa along {axis}" for axis in "xyz"]
+    for name, values in (*zip(names, medium.kappa.T, strict=False), ("storage", medium.storage)):
+        low = comm.allreduce(values.min(initial=np.inf), MPI.MIN)
+        high = comm.allreduce(values.max(initial=0), MPI.MAX)
+        contrast = f", contrast {high / low:.3g}" if name != "storage" else ""
+        yield name, f"{low:.6g} to {high:.6g}{contrast}"
+    yield "fine unknowns", f"{space.size:,}"
+
+
+def _plan(
+    case: Case, space: FineSpace, settings: BasisSettings, grid: TimeGrid
+) -> Iterator[tuple[str, str]]:
+    sides = [f"{name} ({next(iter(side.given()))})" for name, side in case.boundary.items()]
+    yield "sides", ", ".join(sides) or "all closed"
+    for label, entries in (
+        ("wells", case.well),
+        ("probes", case.probe),
+        ("scenarios", case.scenario),
+    ):
+        if entries:
+            names = [entry.name for entry in entries]
+            yield label, f"{len(names)}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
+    nodes = int(np.prod(np.add(settings.coarse or (), 1)))
+    if settings.is_local:
+        yield "coarse grid", f"{_by(settings.coarse)} cells, {nodes:,} nodes"
+    size = f"tolerance {settings.tolerance}"
+    if settings.modes:
+        size = f"{settings.modes} modes, up to {nodes * settings.modes:,} coarse unknowns"
+    yield "basis", f"{settings.method}, {size}"
+    if case.time is None:
+        yield "time", "steady state"
+    else:
+        scheme = describe(case.time.chosen_scheme())
+        yield "time", f"{grid.steps:,} steps of {case.time.step:g} to {case.time.end:g}, {scheme}"
+    fields = len(saved_levels(grid, case.output.every)) * max(len(case.scenario), 1)
+    yield "saved fields", f"{fields:,}, {8e-6 * fields * space.size:,.1f} MB"
+
+
+def _draw(case: Case, space: FineSpace, settings: BasisSettings, picture: Path) -> None:
+    geometry, comm = space.geometry, space.comm
+    breaks = CoarseGrid(space, settings.coarse or (), 0).breaks
+    lines = [geometry.lower[a] + geometry.size[a] * b / b[-1] for a, b in enumerate(breaks)]
+    lines = lines if settings.is_local else [line[:0] for line in lines]
+    points = {probe.name: probe.at for probe in case.probe} | {w.name: w.at for w in case.well}
+
+    def draw() -> None:
+        from ..results.pictures import Painter
+
+        with open_frames(path) as file:
+            Painter(file).medium(case.name, lines, points).save(picture)
+
+    on_root(comm, lambda: files.make(picture.parent))
+    with scratch_file(comm, picture.parent) as path:
+        FrameFile(path, ActiveMesh(space), np.empty(0, int), np.empty(0), []).start()
+        on_root(comm, draw)

@@ -1,0 +1,186 @@
+"""Run a case whose files are read and whose folder is held, from the problem to the summary."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..fine.forcing import evaluate_forcing
+from ..fine.space import fine_space
+from ..parallel.clock import Clock
+from ..parallel.collective import on_root
+from ..parallel.options import options_of_call, try_options
+from ..parallel.progress import showing_progress
+from ..problem.conditions import Scenario
+from ..problem.problem import Problem
+from ..results import folder as files
+from ..results.basis_file import read_basis
+from ..results.destination import Destination
+from ..results.final import by_label, write_final
+from ..results.frames import complete_levels
+from ..results.recorder import Recorder
+from ..results.recording import CheckpointSchedule, record_to_end
+from ..results.series import check_room
+from ..results.summary import Summary
+from ..simulation.basis import basis_for
+from ..simulation.compare import errors_over_time
+from ..simulation.plan import Plan, make_plan
+from ..simulation.saving import saved_levels
+from ..simulation.settings import RunSettings
+from ..simulation.simulation import Simulation
+from ..simulation.solution import Solution, named_warnings
+from ..stepping.linear import free_dropped
+from .arguments import solve_arguments
+from .build import build_problem, build_scenarios
+from .identity import identity_of
+from .inputs import Inputs
+from .messages import Messages
+from .schema import Case
+from .stored import store_basis, stored_basis, wanted_settings
+from .used import settings_used
+
+if TYPE_CHECKING:
+    from .running import Request
+
+
+@dataclass(frozen=True)
+class Finished:
+    #: By scenario. A case with none has the one name "".
+    solutions: dict[str, Solution]
+    summary: Summary
+    folder: Path
+
+
+def run_settings(case: Case) -> RunSettings:
+    arguments = solve_arguments(case)
+    del arguments["estimate"]
+    return RunSettings(**arguments, every=case.output.every)
+
+
+def execute(
+    request: "Request",
+    case: Case,
+    inputs: Inputs,
+    destination: Destination,
+    messages: Messages,
+    clock: Clock,
+) -> Finished:
+    """Collective."""
+    comm = destination.comm
+    with options_of_call(comm, request.petsc_options) as options:
+        try_options(comm, options)
+        for note in inputs.notes:
+            messages.note(note)
+        settings = replace(run_settings(case), petsc_options=options)
+        with showing_progress(comm, request.progress):
+            finished = _Execution(case, inputs, settings, destination, messages, clock).run(request)
+    free_dropped(comm)
+    return finished
+
+
+class _Execution:
+    """Building it and every method are collective."""
+
+    def __init__(
+        self,
+        case: Case,
+        inputs: Inputs,
+        settings: RunSettings,
+        destination: Destination,
+        messages: Messages,
+        clock: Clock,
+    ):
+        self.case, self.inputs, self.settings, self.comm = case, inputs, settings, destination.comm
+        self.destination, self.messages, self.clock = destination, messages, clock
+        with clock("setup"):
+            self.problem: Problem = build_problem(case, self.comm, inputs)
+            self.space = fine_space(self.problem)
+            self.scenarios = build_scenarios(case, self.comm, inputs) or [Scenario("")]
+
+    def run(self, request: "Request") -> Finished:
+        case, output, messages, clock = self.case, self.case.output, self.messages, self.clock
+        fields = len(saved_levels(self.settings.grid(), output.every)) * len(self.scenarios)
+        check_room(fields, self.space, self.destination.folder)
+        simulation, kept = self._resumed() or (self._started(), np.empty(0, int))
+        grid, first_step = simulation.grid, simulation.level
+
+        # All input has passed by now, so earlier results may go.
+        with clock("output"):
+            planned, identity = saved_levels(grid, output.every), identity_of(case, self.inputs)
+            recorder = Recorder(simulation, self.destination, planned, kept, identity)
+        schedule = CheckpointSchedule(output.checkpoint_seconds, output.checkpoint_steps)
+        wanted = output.checkpoint and not grid.steady
+        record_to_end(recorder, schedule if wanted else None, request.callback, clock)
+        solutions = dict(zip(simulation.names, simulation.finish(output.estimate), strict=True))
+        folder = recorder.folder
+        with clock("output"):
+            write_final(folder, self.space, recorder.series, solutions, case.name, output.pictures)
+
+        for note in simulation.notes:
+            messages.note(note)
+        for warning in named_warnings(solutions):
+            messages.warn(warning)
+        about = {
+            "case": case.name,
+            "first_step": first_step,
+            "warnings": messages.warnings,
+            "notes": messages.notes,
+            "settings": settings_used(case, self.inputs, simulation.plan),
+            "petsc_options": self.settings.options.given,
+        }
+        summary = Summary(self.space, solutions, clock, about)
+        summary.write(folder)
+        for reference in request.comparisons():
+            self._compare(reference, simulation.plan, summary)
+            summary.write(folder)
+        for name, one in solutions.items():
+            inflow = by_label(self.space, one.inflow)
+            solutions[name] = replace(one, inflow=inflow, notes=messages.notes, folder=folder)
+        return Finished(solutions, summary, folder)
+
+    def _resumed(self) -> tuple[Simulation, np.ndarray] | None:
+        """The run as its checkpoint has it, and the levels whose fields it has saved."""
+        destination, found = self.destination, None
+        if (saved := destination.checkpoint) and (folder := destination.folder):
+            with destination.reading_checkpoint():
+                basis = read_basis(folder / files.BASIS, self.problem, advice="")
+                found = basis, on_root(self.comm, lambda: complete_levels(folder / files.FRAMES))
+        for note in destination.notes:
+            self.messages.note(note)
+        if saved is None or found is None:
+            return None
+        settings = replace(self.settings, enrich=False)
+        simulation = Simulation(make_plan(self.problem, found[0], settings, self.scenarios))
+        simulation.restore(saved.state)
+        self.messages.note(f"Resuming at step {simulation.level} of {simulation.grid.steps}.")
+        return simulation, found[1][found[1] <= simulation.level]
+
+    def _started(self) -> Simulation:
+        case, problem, settings = self.case, self.problem, self.settings
+        wanted = wanted_settings(case)
+        stored = stored_basis(case, problem, wanted.resolved(self.space.geometry), self.messages)
+        if stored is None and wanted.is_local:
+            # Data that cannot be evaluated should not have to wait for the basis.
+            with self.clock("setup"):
+                times = np.array([0.0, settings.end or 0.0])
+                evaluate_forcing(problem, self.space, times, self.scenarios)
+        basis = stored or basis_for(problem, wanted, settings.options)
+        plan = make_plan(problem, basis, settings, self.scenarios)
+        simulation = Simulation(plan)
+        # Stored functions may serve a longer run, even if the fine solve is cheaper for this one.
+        if plan.basis and plan.basis is not stored and not (stored and plan.method == "fine"):
+            with self.clock("output"):
+                store_basis(case, plan.basis, self.messages)
+        return simulation
+
+    def _compare(self, reference: str, plan: Plan, summary: Summary) -> None:
+        as_run = replace(self.settings, enrich=False)
+        unsplit = replace(as_run, scheme="bdf2" if plan.scheme == "bdf2" else "euler")
+        basis = None if reference == "fine" else plan.basis
+        other = Simulation(make_plan(self.problem, basis, unsplit, self.scenarios))
+        over_time = None
+        if reference == "fine":
+            again = Simulation(make_plan(self.problem, plan.basis, as_run, self.scenarios))
+            over_time = errors_over_time(again, other)
+        summary.compare(reference, other.finish(estimate=False), over_time)

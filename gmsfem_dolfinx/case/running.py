@@ -1,0 +1,123 @@
+"""`run_case`: all that `gmsfem run` does. It refuses what it can before it loads DOLFINx."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from ..errors import InputError, Interrupted, unknown
+from ..parallel.clock import Clock
+from ..parallel.collective import on_root, warn
+from ..parallel.environment import check_stack
+from ..parallel.jit import must_compile
+from ..results import folder as files
+from ..results.destination import Destination, flags_as_arguments
+from .identity import identity_of, refuse_changes
+from .inputs import read_inputs
+from .loading import load_case
+from .messages import Messages
+from .schema import Case
+
+if TYPE_CHECKING:
+    from ..simulation.solution import Solution
+    from .execution import Finished
+
+_COMPARISONS = ("fine", "unsplit")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `run_case`, which describes them."""
+
+    case: str | PathLike[str] | Case
+    out: Path | None
+    overrides: Sequence[str]
+    compare: str | Sequence[str]
+    resume: bool
+    overwrite: bool
+    petsc_options: Any
+    callback: Callable[[float, Any], Any] | None = None
+    progress: bool = True
+
+    def comparisons(self) -> list[str]:
+        words = self.compare.split(",") if isinstance(self.compare, str) else self.compare
+        words = [*dict.fromkeys(word.strip() for word in words if word.strip())]
+        for word in set(words).difference(_COMPARISONS):
+            raise unknown("comparison", word, _COMPARISONS)
+        return words
+
+
+def run_case(
+    case: str | PathLike[str] | Case,
+    out: str | PathLike[str] | None = None,
+    *,
+    overrides: Iterable[str] = (),
+    compare: str | Sequence[str] = (),
+    resume: bool = False,
+    overwrite: bool = False,
+    petsc_options: Any = None,
+    callback: Callable[[float, Any], Any] | None = None,
+    progress: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> "Solution | dict[str, Solution]":
+    """Solve a case and write its results, as the command does. Collective.
+
+    Returns the solution or, if the case has scenarios, their solutions by name.
+
+    Args:
+        case: a TOML file, the name of a bundled case, or a case from `load_case`.
+        out: the folder for the results. By default a new one under results/.
+        overrides: changes to the case, such as "time.step=0.01".
+        compare: other runs to measure this one against: "fine" or "unsplit".
+        resume: go on from the folder's checkpoint.
+        overwrite: replace the results that are in the folder.
+        petsc_options, callback, progress: as for `solve`. The case decides which times are saved.
+    """
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    request = Request(
+        case, None if out is None else Path(out), overrides, compare, resume, overwrite,
+        petsc_options, callback, progress,
+    )  # fmt: skip
+    messages = Messages()
+    try:
+        with flags_as_arguments("`out`"):
+            solutions = carry_out(request, comm, messages).solutions
+    except Interrupted as error:
+        raise KeyboardInterrupt(str(error)) from None
+    for message in messages.warnings:
+        warn(comm, message)
+    return solutions.get("", solutions)
+
+
+def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> "Finished":
+    """Collective."""
+    request.comparisons()
+    case, clock = _case_of(request, comm), Clock()
+    with clock("setup"):
+        inputs = read_inputs(case, comm)
+    with Destination(comm, case.name, request.out, request.resume, request.overwrite) as place:
+        if place.folder and case.basis.file:
+            stored = case.path(case.basis.file).resolve()
+            if stored.parent == place.folder.resolve() and stored.name in files.OWN_NAMES:
+                raise InputError(
+                    f"basis.file: the run writes its own {stored.name}. Use another name."
+                )
+        if place.folder and place.checkpoint:
+            refuse_changes(place.folder, place.checkpoint, case, identity_of(case, inputs))
+        check_stack()
+        if comm.rank == 0 and must_compile():
+            messages.say("Compiling kernels for the first run. This can take a minute.")
+        from .execution import execute
+
+        return execute(request, case, inputs, place, messages, clock)
+
+
+def _case_of(request: Request, comm: MPI.Comm) -> Case:
+    if not isinstance(given := request.case, Case):
+        return on_root(comm, lambda: load_case(given, request.overrides))
+    if request.overrides:
+        raise InputError("This case is loaded already. Pass the overrides to load_case.")
+    return given

@@ -1,0 +1,59 @@
+"""The basis of a run: from `basis.file` if that fits, or else built."""
+
+from dataclasses import asdict
+
+from ..basis.settings import BasisSettings
+from ..parallel.collective import on_root
+from ..problem.problem import Problem
+from ..results.basis_file import StaleBasis, load_basis, save_basis
+from ..results.folder import check_writable, make
+from ..simulation import Basis
+from .arguments import basis_arguments
+from .messages import Messages
+from .schema import Case
+
+
+def wanted_settings(case: Case) -> BasisSettings:
+    """The default method of a case is not that of `build_basis`."""
+    return BasisSettings(**basis_arguments(case) | {"method": case.basis.chosen_method()})
+
+
+def stored_basis(
+    case: Case, problem: Problem, settings: BasisSettings, messages: Messages
+) -> Basis | None:
+    """The basis in the case's file if it has the resolved `settings`, or else None and a note.
+
+    A file that is no sound basis raises, and so is never overwritten. Collective.
+    """
+    wanted, comm = asdict(settings), problem.mesh.comm
+    if case.basis.file is None or wanted["method"] == "fine":
+        return None
+    path = case.path(case.basis.file)
+    if on_root(comm, path.exists):
+        try:
+            basis = load_basis(path, problem)
+            # Global functions serve any end time, and "auto" takes a basis of any method.
+            compared = {"auto": ["tolerance"], "global": ["tolerance", "method"]}
+            changes = [
+                f"{key} = {value}, not {wanted[key]}"
+                for key, value in asdict(basis.settings).items()
+                if value != wanted[key] and key in compared.get(wanted["method"], wanted)
+            ]
+            if not changes:
+                messages.note(f"Loaded the basis from {path}.")
+                return basis
+            reason = f"The basis in {path} was built with {'; '.join(changes)}."
+        except StaleBasis as error:
+            reason = str(error)
+        messages.note(f"{reason} Building a new one in its place.")
+    on_root(comm, lambda: check_writable(path.parent))
+    return None
+
+
+def store_basis(case: Case, basis: Basis, messages: Messages) -> None:
+    """Collective."""
+    if case.basis.file is not None and case.basis.method != "fine":
+        path = case.path(case.basis.file)
+        on_root(basis.space.fine.comm, lambda: make(path.parent))
+        save_basis(basis, path)
+        messages.note(f"Saved the basis to {path}.")

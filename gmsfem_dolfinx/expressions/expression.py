@@ -1,0 +1,57 @@
+"""Arithmetic in x, y, z and t, written as text."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from .parser import parse
+from .separation import separate
+from .tree import Node, evaluate
+
+
+class Expression:
+    """A formula such as ``"sin(pi*t) * exp(-x/100)"``.
+
+    It may hold numbers, x, y, z, t, pi and e; ``+ - * / %`` and ``**`` or ``^``; comparisons and
+    ``and``, ``or``, ``not``, which give 0 or 1; and the functions in `tree.FUNCTIONS`.
+    The limits on its size are in `parser`. All arithmetic is in float64. Overflow and
+    undefined results give inf and NaN without a warning, so callers check what they get.
+    """
+
+    def __init__(self, text: str | Node) -> None:
+        self._tree = text if isinstance(text, Node) else parse(text)
+        self.text = text.text if isinstance(text, Node) else text
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """Those of "x", "y", "z" and "t" that appear."""
+        return self._tree.variables
+
+    def __call__(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+        """The n values at points `x` of shape (3, n), as `Function.interpolate` passes them."""
+        points = np.asarray(x, dtype=np.float64)
+        if points.ndim != 2 or len(points) != 3:
+            raise InputError(f"Points must have the shape (3, n), not {points.shape}.")
+        values = evaluate(self._tree, dict(zip("xyzt", [*points, t], strict=True)))
+        return np.full(points.shape[1], values)
+
+    def at_times(self, times: ArrayLike) -> np.ndarray:
+        """The values at `times` of an expression in t alone."""
+        if others := sorted(self.variables - {"t"}):
+            raise InputError(f"{self.text!r} may depend on t only, not on {', '.join(others)}.")
+        return np.full(np.shape(times), evaluate(self._tree, {"t": times}))
+
+    def separate(self) -> list[tuple["Expression", "Expression"]] | None:
+        """Pairs (g in t alone, h in space alone) with self = Σ g h for t ≥ 0.
+
+        None if no such form with at most `separation.MAX_TERMS` pairs is found.
+        """
+        if "t" not in self.variables:
+            return [(Expression("1"), self)]
+        pairs = separate(self._tree)
+        if pairs is None:
+            return None
+        return [(Expression(g), Expression(h)) for g, h in pairs]

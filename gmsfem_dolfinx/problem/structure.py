@@ -1,0 +1,177 @@
+"""What a problem's matrices depend on, kept up to date as the user changes the problem."""
+
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..errors import InputError, unknown
+from ..parallel.collective import warn
+from .coefficients import Sampler
+from .conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Well
+from .geometry import Geometry
+from .medium import Medium, sample_medium
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+# The array may be a buffer that now serves another problem, so such an edit cannot take effect.
+_EDITED = (
+    "An array of kappa, storage or active was changed in place after the problem had read it, so "
+    "the problem keeps the earlier values. To use the new ones, assign the array again, as in "
+    "problem.kappa = kappa."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A problem's sampled medium, its sides, and the places of its wells and probes."""
+
+    geometry: Geometry
+    sampler: Sampler
+    medium: Medium
+    boundary: Mapping[str | int, Condition]
+    side_names: Mapping[int, str]
+    facet_tags: dolfinx.mesh.MeshTags | None
+    wells: Sequence[Well]
+    probes: Mapping[str, Sequence[float]]
+
+    def side_label(self, key: Any) -> str:
+        """The user's own name for a side."""
+        return self.side_names.get(key, str(key))
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping):
+        value = list(value.items())
+    if isinstance(value, list | tuple):
+        yield len(value)
+        for entry in value:
+            yield from _leaves(entry)
+        return
+    yield value
+    if isinstance(value, ufl.core.operator.Operator):
+        yield from traverse_unique_terminals(value)
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(array.ravel("K").tobytes() if array.dtype == object else array.ravel("K"))
+
+
+class _Imprint:
+    """Enough of some values to tell later whether they are still the same."""
+
+    def __init__(self, values: Any, time: Any):
+        # Holding the objects keeps their ids from being used again.
+        self._leaves = [leaf for leaf in _leaves(values) if leaf is not time]
+        self.identity = [self._identify(leaf) for leaf in self._leaves]
+        self.contents = [_checksum(a) for a in self._leaves if isinstance(a, np.ndarray)]
+
+    @staticmethod
+    def _identify(leaf: Any) -> Any:
+        if isinstance(leaf, dolfinx.fem.Function):
+            return id(leaf), _checksum(leaf.x.array)
+        if isinstance(leaf, dolfinx.fem.Constant):
+            return leaf.value.tobytes()
+        return repr(leaf) if isinstance(leaf, int | float | str | np.number) else id(leaf)
+
+
+_known: "WeakKeyDictionary[Problem, tuple[Structure, _Imprint, _Imprint]]" = WeakKeyDictionary()
+
+
+def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure:
+    """The same object for as long as it fits the problem. Collective.
+
+    What has not changed is taken over from last time, or from the problem that this one is `like`.
+    """
+    _check_conditions(problem)
+    medium = _Imprint([problem.kappa, problem.storage, problem.active, problem.cell_tags], None)
+    sides = [
+        (key, type(one), getattr(one, "transfer", None)) for key, one in problem.boundary.items()
+    ]
+    points = [(well.name, well.at, well.to, well.share) for well in problem.wells]
+    places = [sides, problem.side_names, problem.facet_tags, points, problem.probes]
+    rest = _Imprint([*places, id(problem.time)], problem.time)
+
+    old, old_medium, old_rest = _known.get(like or problem, (None, medium, rest))
+    if old is None or old.geometry.mesh is not problem.mesh:
+        old, geometry, is_new_medium = None, Geometry(problem.mesh), True
+    else:
+        geometry = old.geometry
+        differences = [
+            medium.identity != old_medium.identity,
+            medium.contents != old_medium.contents,
+            (rest.identity, rest.contents) != (old_rest.identity, old_rest.contents),
+        ]
+        is_new_medium, was_edited, is_new_rest = np.any(
+            geometry.comm.allgather(differences), axis=0
+        )
+        if not is_new_medium:
+            medium = old_medium
+            if was_edited:
+                warn(geometry.comm, _EDITED)
+            if not is_new_rest:
+                _known[problem] = old, medium, rest
+                return old
+
+    _check_sides(problem, geometry.dim)
+    _check_points(problem, geometry.dim)
+    sampler = Sampler(geometry, problem.cell_tags, problem.time)
+    structure = Structure(
+        geometry,
+        sampler,
+        sample_medium(sampler, problem.kappa, problem.storage, problem.active)
+        if old is None or is_new_medium
+        else old.medium,
+        dict(problem.boundary),
+        dict(problem.side_names),
+        problem.facet_tags,
+        tuple(problem.wells),
+        dict(problem.probes),
+    )
+    _known[problem] = structure, medium, rest
+    return structure
+
+
+def _check_conditions(problem: "Problem") -> None:
+    if not (isinstance(problem.boundary, Mapping) and isinstance(problem.probes, Mapping)):
+        raise InputError("boundary and probes must be dicts, which may be empty.")
+    for side, condition in problem.boundary.items():
+        if not isinstance(condition, Dirichlet | Flux | Robin):
+            raise InputError(f"Side {side} needs a Dirichlet, Flux or Robin condition.")
+    if not all(isinstance(well, Well) for well in problem.wells):
+        raise InputError("wells must be a list of Well.")
+    time = problem.time
+    if time is not None and not (isinstance(time, dolfinx.fem.Constant) and time.ufl_shape == ()):
+        raise InputError("time must be the scalar DOLFINx Constant that stands for t.")
+
+
+def _check_sides(problem: "Problem", dim: int) -> None:
+    names = ["all", *BOX_SIDES[: 2 * dim]]
+    for side in problem.boundary:
+        if isinstance(side, int | np.integer):
+            if problem.facet_tags is None:
+                label = problem.side_names.get(side, f"tag {side}")
+                raise InputError(f"The boundary names {label}, but no facets are tagged.")
+        elif side not in names:
+            raise unknown("side", side, names)
+
+
+def _check_points(problem: "Problem", dim: int) -> None:
+    names = [well.name for well in problem.wells]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"Two wells are named {min(repeated)!r}.")
+    points = [(f"Probe {name!r}", at) for name, at in problem.probes.items()]
+    for well in problem.wells:
+        points += [(f"Well {well.name!r}", p) for p in (well.at, well.to) if p is not None]
+        if well.share not in ("length", "kappa"):
+            raise unknown("share", well.share, ("length", "kappa"))
+    for label, point in points:
+        if np.shape(point) != (dim,) or not np.isfinite(point).all():
+            raise InputError(f"{label} needs {dim} finite coordinates; got {point}.")

@@ -1,0 +1,20 @@
+"""Readers of users' fields, rate tables and meshes. Serial; bad input raises `InputError`."""
+
+from .cache import forget
+from .field import FieldFile, read_field
+from .linking import load_h5py
+from .mesh import MeshFile, read_mesh
+from .rates import read_table
+from .text import read_text
+
+load_h5py()
+
+__all__ = [
+    "FieldFile",
+    "MeshFile",
+    "forget",
+    "read_field",
+    "read_mesh",
+    "read_table",
+    "read_text",
+]

@@ -1,0 +1,93 @@
+"""What every format's reader is asked, and what it answers.
+
+A reader is a function `read(path, request) -> Contents`. It finds the arrays in a file and
+leaves choosing, shaping and orienting them to `read_field`.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from .limits import check_count
+
+type Shape = tuple[int, ...]
+
+_AXIS_OF = {prefix + axis: axis for prefix in ("k", "perm") for axis in "xyz"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's keys that bear on parsing. Shapes are (nx, ny[, nz])."""
+
+    name: str | None
+    shape: Shape | None
+    expected_shape: Shape | None
+    axes: str | None
+    dtype: str | None
+    decimal: str | None
+    threshold: bool  # whether grey levels are wanted
+    colours: bool  # whether the label map names colours
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array that is loaded only once it is chosen and its size has been checked."""
+
+    dims: Shape  # slowest first; a single number for a flat list
+    load: Callable[[], np.ndarray]
+    minor: bool = False  # read only when asked for by name
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Entry":
+        return cls(array.shape, lambda: array)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.dims)
+
+    def array(self) -> np.ndarray:
+        check_count(self.size)
+        array = np.asarray(self.load())
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"the array holds {array.dtype} data, not real numbers.")
+        if array.size != self.size:
+            raise InputError(f"it declares {self.size:,} values but holds {array.size:,}.")
+        return array.reshape(self.dims)
+
+
+@dataclass(frozen=True)
+class Contents:
+    entries: dict[str, Entry]  # an array with no name goes under ""
+    spacing: tuple[float, ...] | None = None  # x, y, z, as the file has them
+    origin: tuple[float, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def permeability_axis(name: str) -> str | None:
+    """The axis that a name such as kx or PERMX stands for."""
+    return _AXIS_OF.get(name.lower())
+
+
+def find_name(name: str, names: Iterable[str], what: str = "name") -> str:
+    """The file's spelling of `name`."""
+    names = list(names)
+    if name in names:
+        return name
+    wanted = name.strip().strip("/").lower()
+    axis = permeability_axis(wanted)
+    for matches in (
+        [n for n in names if n.lower() == wanted],
+        [n for n in names if axis and permeability_axis(n) == axis],
+        [n for n in names if n.lower().endswith("/" + wanted)],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    raise unknown(what, name, names[:40])
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")

@@ -1,0 +1,97 @@
+"""Which reader a file goes to."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from ..errors import InputError, unknown
+from . import eclipse, gslib, hdf5, matlab, npy, pictures, plain, raw, vti
+from .cache import remembered
+from .compressed import first_bytes, plain_suffix
+from .contents import Contents, Request
+from .eclipse_syntax import PROPERTIES
+from .text import text_of
+
+READERS: dict[str, Callable[[Path, Request], Contents]] = {
+    "eclipse": eclipse.read,
+    "gslib": gslib.read,
+    "table": plain.read,
+    "npy": npy.read,
+    "mat": matlab.read,
+    "hdf5": hdf5.read,
+    "picture": pictures.read,
+    "raw": raw.read,
+    "vti": vti.read,
+}
+TEXT_FORMATS = ("eclipse", "gslib", "table")
+
+_EXTENSIONS = {
+    "eclipse": ("grdecl",),
+    "gslib": ("sgems", "geoeas"),
+    "table": ("csv", "tsv", "txt", "text"),
+    "npy": ("npz",),
+    "mat": ("matlab",),
+    "hdf5": ("h5", "hdf"),
+    "picture": tuple(suffix[1:] for suffix in pictures.SUFFIXES),
+    "raw": ("bin",),
+    "vti": (),
+}
+_BY_NAME = {name: kind for kind, names in _EXTENSIONS.items() for name in (kind, *names)}
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"MATLAB 5.0 MAT": "mat",
+    b"MATLAB 7.3 MAT": "mat",
+    b"\x89HDF": "hdf5",
+    b"\x89PNG": "picture",
+    **dict.fromkeys(pictures.TIFF_SIGNATURES, "picture"),
+}
+_NOT_READ = {
+    **dict.fromkeys(("xlsx", "xls", "ods"), "Save the sheet as CSV."),
+    **dict.fromkeys(("pkl", "pickle"), "Pickles can run code; save the array with numpy.save."),
+    **dict.fromkeys(("egrid", "init", "unrst"), "Export the property as GRDECL text."),
+    **dict.fromkeys(("zip", "bz2", "xz", "7z", "tar"), "Unpack it first."),
+    **dict.fromkeys(("msh", "xdmf"), "A mesh goes under domain.mesh."),
+    **dict.fromkeys(("vtk", "vtu", "vtr", "vts"), "Resample it to image data and save a .vti."),
+}
+_KEYWORD = re.compile(
+    rf"^[^\S\n]*(?:{'|'.join(sorted(PROPERTIES))}|DIMENS|SPECGRID|INCLUDE|EQUALS)"
+    r"[^\S\n]*(?:$|--|\s[-+.\d'])",
+    re.M | re.I,
+)
+
+
+def find_format(path: Path, given: str | None, dtype: str | None) -> str:
+    """The `format` key decides, then the first bytes, the extension and the look of the text."""
+    if given is not None:
+        if (name := str(given).lower().lstrip(".")) not in _BY_NAME:
+            raise unknown("format", given, READERS)
+        return _BY_NAME[name]
+    if path.is_dir():
+        return "picture"
+    head = first_bytes(path, 16)
+    if not head:
+        raise InputError("the file is empty.")
+    suffix = plain_suffix(path)[1:]
+    for signature, kind in _SIGNATURES.items():
+        if head.startswith(signature) and not (suffix == "mat" and kind == "hdf5"):
+            return kind
+    if suffix in _NOT_READ:
+        raise InputError(f"fields are not read from .{suffix} files. {_NOT_READ[suffix]}")
+    if suffix in _BY_NAME and suffix not in ("txt", "text"):
+        return _BY_NAME[suffix]
+    return "raw" if dtype is not None else remembered(_text_format, path)
+
+
+def _text_format(path: Path) -> str:
+    try:
+        text = text_of(path)
+    except InputError as error:
+        if "binary data" not in str(error):
+            raise
+        raise InputError(f"{error} Set `format`, or `dtype` for raw voxels.") from None
+    head = text[: 2**18]
+    if plain_suffix(path) in (".inc", ".data", ".ecl") and re.search(r"(?m)^ *[A-Z]{2}", head):
+        return "eclipse"
+    if _KEYWORD.search(head) and ("/\n" in text or " /" in text or text.endswith("/")):
+        return "eclipse"
+    return "gslib" if gslib.looks_like(head) else "table"

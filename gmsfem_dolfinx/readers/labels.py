@@ -1,0 +1,76 @@
+"""From stored numbers to physical values: threshold, label map, scale, floor."""
+
+import math
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .tokens import to_number
+
+
+def finite(key: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"`{key}` takes a finite number, not {value!r}.")
+    return float(value)
+
+
+def names_colours(values: Mapping[Any, float] | None) -> bool:
+    return isinstance(values, Mapping) and any(str(key).startswith("#") for key in values)
+
+
+def convert(
+    array: np.ndarray,
+    values: Mapping[Any, float] | None,
+    threshold: float | None,
+    scale: float | None,
+    floor: float | None,
+) -> np.ndarray:
+    """A new C-contiguous float64 array. NaN stays NaN at every step."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        result = np.array(array, dtype=np.float64, order="C")
+        if threshold is not None:
+            np.copyto(result, result > finite("threshold", threshold), where=~np.isnan(result))
+        if values is not None:
+            _relabel(result, values, single=array.dtype == np.float32 and threshold is None)
+        if scale is not None:
+            result *= finite("scale", scale)
+        if floor is not None:
+            np.maximum(result, finite("floor", floor), out=result)
+    return result
+
+
+def _label(key: Any) -> float:
+    text = str(key).strip()
+    label = int(text[1:], 16) if re.fullmatch("#[0-9a-fA-F]{6}", text) else to_number(text)
+    if label is None or not math.isfinite(label):
+        raise InputError(f'a label in `values` is a number or a colour "#rrggbb", not {key!r}.')
+    return label
+
+
+def _relabel(array: np.ndarray, values: Mapping[Any, float], single: bool) -> None:
+    if not isinstance(values, Mapping) or not values:
+        raise InputError("`values` maps labels to values, as in values = { 0 = 1.0, 1 = 1e4 }.")
+    table = {_label(key): finite(f"values.{key}", value) for key, value in values.items()}
+    if len(table) < len(values):
+        raise InputError("`values` gives one label twice.")
+    labels = np.array(sorted(table), dtype=np.float32 if single else np.float64)
+    targets = np.array([table[label] for label in sorted(table)])
+    flat = array.reshape(-1)
+    # In pieces, so that the temporaries stay small beside a large scan.
+    for start in range(0, flat.size, 2**22):
+        piece = flat[start : start + 2**22]
+        at = np.searchsorted(labels, piece).clip(max=len(labels) - 1)
+        known = labels[at] == piece
+        if (missing := np.unique(piece[~known & ~np.isnan(piece)])).size:
+            raise _unmapped(missing, names_colours(values))
+        np.copyto(piece, targets[at], where=known)
+
+
+def _unmapped(missing: np.ndarray, colours: bool) -> InputError:
+    names = [f"#{int(v):06x}" if colours and v.is_integer() else f"{v:.9g}" for v in missing[:8]]
+    more = ", ... For grey levels, set `threshold`" if missing.size > 8 else ""
+    return InputError(f"`values` has no entry for the label {', '.join(names)}{more}.")

@@ -1,0 +1,213 @@
+"""A basis as one HDF5 file that any number of ranks can load; see docs/stored-bases.md."""
+
+import json
+import zlib
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from ..basis.build import region_for
+from ..basis.functions import Functions
+from ..basis.global_functions import GlobalFunctions
+from ..basis.local_functions import LocalFunctions, LocalSpace
+from ..basis.settings import BasisSettings
+from ..coarse.space import CoarseSpace
+from ..errors import InputError
+from ..fine.fingerprint import fingerprint
+from ..fine.space import FineSpace, fine_space
+from ..parallel.clock import Clock
+from ..parallel.collective import on_root, reduce_array, together
+from ..parallel.threads import single_threaded
+from ..problem.problem import Problem
+from ..simulation.basis import Basis
+from .atomic import replacing, write_failure
+from .hdf5 import created, opened
+from .slabs import Rows
+
+VERSION = 3
+# Neighborhoods travel to the writing rank in parcels of this many.
+_PARCEL = 128
+
+
+class StaleBasis(InputError):
+    """The stored basis is sound, but was built for another problem."""
+
+
+def _record(space: LocalSpace, ids: np.ndarray) -> np.ndarray:
+    parts = ids[space.nodes], space.chi, space.functions.ravel(), space.eigenvalues
+    return np.concatenate(parts, dtype="<f8")
+
+
+def _offsets(index: np.ndarray) -> np.ndarray:
+    nodes, functions, eigenvalues, _ = index.T
+    return np.concatenate([[0], np.cumsum(nodes * (2 + functions) + eigenvalues)])
+
+
+def _checksum(comm: MPI.Comm, places: np.ndarray, values: np.ndarray) -> int:
+    """Of a global function, from each rank's nodes; no partition changes it. Collective."""
+    words = np.ascontiguousarray(values).view(np.uint64) * (2 * places.astype(np.uint64) + 1)
+    return comm.allreduce(int(words.sum())) % 2**63
+
+
+def _node_order(space: FineSpace, ids: np.ndarray) -> Rows:
+    return Rows(space.comm, ids[: space.owned].astype(np.int64))
+
+
+def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
+    """Store a basis. Collective; rank 0 writes, and never holds more than a parcel of the rest."""
+    functions, path = basis.space.functions, Path(path)
+    space, spanning, comm = functions.space, functions.spanning, functions.space.comm
+    local = functions.local.local if functions.local else []
+    ids = functions.local.region.ids if functions.local else np.empty(0, int)
+    index = np.zeros((basis.counts.size if functions.local else 0, 4), np.int64)
+    for one in local:
+        index[one.coarse_node] = (
+            *one.functions.shape,
+            len(one.eigenvalues),
+            zlib.crc32(_record(one, ids)),
+        )
+    index, nodes = reduce_array(comm, index), _node_order(space, space.geometry.ids)
+    offsets, prints = _offsets(index), fingerprint(space)
+    checksums = [_checksum(comm, nodes.position, column) for column in spanning.values.T]
+
+    def create(temporary: Path) -> list[int]:
+        """The file without its two large arrays, and where those begin."""
+        with created(temporary, "basis", VERSION) as file:
+            file.attrs["fingerprint"] = json.dumps(prints)
+            file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
+            file.attrs.update(method=basis.method, shift=spanning.shift)
+            file["index"], file["checksums"] = index, np.array(checksums, np.int64)
+            for name in ("mass", "stiffness") if spanning.size else ():
+                file.create_dataset(name, data=getattr(spanning, name), fletcher32=True)
+            shapes = {"records": (offsets[-1],), "global": (spanning.size, nodes.count)}
+            for name, shape in shapes.items():
+                array = file.create_dataset(name, shape, "<f8", fill_time="never")
+                if array.size:
+                    array[(-1,) * len(shape)] = 0
+            return [file[name].id.get_offset() for name in shapes]
+
+    def write(array: int, first: int, offset: int, values: np.ndarray) -> None:
+        """Raw bytes, since HDF5 does not recover from a full disk."""
+        try:
+            file.seek(starts[array] + 8 * first + offset)
+            file.write(values.tobytes())
+        except OSError as error:
+            raise write_failure(path, error) from error
+
+    with ExitStack() as writing:
+        with together(comm):
+            if comm.rank == 0:
+                try:
+                    temporary = writing.enter_context(replacing(path))
+                    starts = create(temporary)
+                    file = writing.enter_context(open(temporary, "r+b"))
+                except (OSError, RuntimeError) as error:
+                    raise write_failure(path, error) from error
+        for rank, count in enumerate(comm.allgather(len(local))):
+            for first in range(0, count, _PARCEL):
+                mine = local[first : first + _PARCEL] if comm.rank == rank else []
+                parcels = comm.gather([(one.coarse_node, _record(one, ids)) for one in mine])
+                with together(comm):
+                    for node, record in parcels[rank] if parcels else []:
+                        write(0, offsets[node], 0, record)
+        for number, column in enumerate(spanning.values.T):
+            nodes.stream(column, partial(write, 1, number * nodes.count))
+        with together(comm):
+            writing.close()
+
+
+class _StoredBasis:
+    """Reads one file. Building it and `load` are collective.
+
+    Args:
+        advice: what to do if the file cannot be read.
+    """
+
+    def __init__(self, path: Path, comm: MPI.Comm, advice: str):
+        self.path, self.comm, self.advice = path, comm, advice
+        self.version, self.settings, self.prints, self.method = on_root(comm, self._header)
+
+    def _opened(self) -> AbstractContextManager[h5py.File]:
+        if not self.path.is_file():
+            raise InputError(f"There is no basis file {self.path}.")
+        return opened(self.path, "basis", VERSION, self.advice)
+
+    def _header(self) -> tuple[int, BasisSettings, dict[str, str], str]:
+        """In format 1, the method is that of the settings."""
+        with self._opened() as file:
+            settings = json.loads(file.attrs["settings"])
+            settings["coarse"] = tuple(settings["coarse"])
+            method = file.attrs.get("method", settings["method"])
+            prints = json.loads(file.attrs["fingerprint"])
+            return int(file.attrs["version"]), BasisSettings(**settings), prints, method
+
+    def load(self, space: FineSpace) -> Functions:
+        ids = space.geometry.ids if self.version >= 3 else space.geometry.input_ids
+        prints = fingerprint(space, ids)
+        if changed := [name for name, value in prints.items() if self.prints.get(name) != value]:
+            what = "mesh" if "mesh" in changed else " and ".join(changed)
+            raise StaleBasis(f"The basis in {self.path} was built for another {what}.")
+        local = self._local(space, ids) if self.settings.is_local else None
+        return Functions(local, self._global(space, ids))
+
+    def _local(self, space: FineSpace, ids: np.ndarray) -> LocalFunctions:
+        region, local = region_for(space, self.settings), []
+        ids = region.window.read(ids[: space.owned])
+        order = np.argsort(ids).astype(np.int32)
+        ids = ids[order]
+        with together(self.comm), self._opened() as file:
+            index, records = file["index"][:], file["records"]
+            offsets = _offsets(index)
+            for node in region.coarse_nodes[index[region.coarse_nodes, 0] > 0].tolist():
+                nodes, count, _, checksum = index[node]
+                record = records[offsets[node] : offsets[node + 1]]
+                if zlib.crc32(record) != checksum:
+                    raise ValueError("a checksum does not match")
+                given, chi, columns, values = np.split(record, nodes * np.array([1, 2, 2 + count]))
+                support = order[np.searchsorted(ids, given.astype(np.int64))]
+                local.append(LocalSpace(node, support, chi, columns.reshape(nodes, count), values))
+        return LocalFunctions(region, self.settings, local)
+
+    def _global(self, space: FineSpace, ids: np.ndarray) -> GlobalFunctions:
+        def header() -> tuple | None:
+            with self._opened() as file:
+                if "mass" not in file:
+                    return None
+                checksums, shift = file["checksums"][:].tolist(), float(file.attrs["shift"])
+                return checksums, shift, file["mass"][:], file["stiffness"][:]
+
+        if (found := on_root(self.comm, header)) is None:
+            return GlobalFunctions.none(space)
+        places, checksums = _node_order(space, ids).position, found[0]
+        first, last = (places.min(), places.max() + 1) if len(places) else (0, 0)
+        values = np.empty((len(checksums), space.owned))
+        with together(self.comm), self._opened() as file:
+            stored = file["global"]
+            for number, row in enumerate(values):
+                stored[number, first:last].take(places - first, out=row)
+        if checksums != [_checksum(self.comm, places, row) for row in values]:
+            with self._opened():
+                raise ValueError("a checksum does not match")
+        return GlobalFunctions(space, values.T, *found[1:])
+
+
+def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
+    """Load a basis that was built for this mesh, medium and kinds of side. Collective."""
+    return read_basis(Path(path), problem, "Remove it, or name another file.")
+
+
+@single_threaded
+def read_basis(path: Path, problem: Problem, advice: str) -> Basis:
+    """`load_basis`, with the `advice` to give if the file is damaged."""
+    stored, clock = _StoredBasis(path, problem.mesh.comm, advice), Clock()
+    with clock("setup"):
+        space = fine_space(problem)
+    with clock("offline"):
+        functions = stored.load(space)
+    return Basis(CoarseSpace(functions, stored.settings, clock, is_fine=stored.method == "fine"))

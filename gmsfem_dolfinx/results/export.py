@@ -1,0 +1,88 @@
+"""`Solution.write` and `Solution.plot`."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError, unknown
+from ..fine.space import FineSpace
+from ..parallel.clock import Clock
+from ..parallel.collective import on_root, together
+from ..simulation.playback import Playback
+from ..simulation.saving import check_every, saved_levels
+from ..simulation.solution import Solution
+from . import folder as files
+from .destination import Destination, flags_as_arguments
+from .drawing import PICTURE_KINDS
+from .final import by_label, write_final, write_single_frame
+from .frames import open_frames
+from .series import FieldSeries, check_room
+from .summary import Summary, settings_of
+
+
+def write_solution(
+    solution: Solution,
+    playback: Playback,
+    scenario: int,
+    folder: Path,
+    every: int | None,
+    pictures: bool,
+    overwrite: bool,
+) -> None:
+    """Collective."""
+    space, grid, clock, title = playback.space, playback.grid, Clock(), folder.resolve().name
+    check_every(every)
+    levels, series = saved_levels(grid, every), None
+    destination = Destination(space.comm, title, folder, None, overwrite)
+    with flags_as_arguments("folder"), destination:
+        with clock("output"):
+            check_room(len(levels), space, folder)
+            destination.claim()
+            if len(levels):
+                series = FieldSeries(folder, space, [""], levels, grid.times[levels])
+                for level in levels.tolist():
+                    series.append(playback.at_level(level)[:, [scenario]])
+                playback.release()
+            write_final(folder, space, series, {"": solution}, title, pictures)
+        options = playback.discrete.options.given
+        about = {
+            "case": title,
+            "settings": settings_of(solution, playback),
+            "petsc_options": options,
+        }
+        Summary(space, {"": solution}, clock, about).write(folder)
+
+
+@contextmanager
+def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
+    """A place on rank 0's disk for a file of frames to draw from. Collective."""
+    with ExitStack() as stack:
+        folder = on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory(dir=within)))
+        yield Path(folder) / files.FRAMES
+
+
+def plot_solution(
+    solution: Solution, space: FineSpace, u: np.ndarray, time: float, kind: str
+) -> Any:
+    """A figure on rank 0. Collective."""
+    from .pictures import Painter, history_figure
+
+    if kind not in PICTURE_KINDS:
+        raise unknown("kind of plot", kind, PICTURE_KINDS)
+    if kind == "history":
+        columns = solution.probes, by_label(space, solution.inflow), solution.stored
+        return history_figure(solution.times, *columns, "") if space.comm.rank == 0 else None
+    if kind == "error" and solution.estimate is None:
+        raise InputError("This solution has no estimate of its error to plot.")
+    with scratch_file(space.comm) as path:
+        write_single_frame(path, space, time, u[:, None], {"": solution})
+        with together(space.comm):
+            if space.comm.rank == 0:
+                with open_frames(path) as file:
+                    return getattr(Painter(file), kind)(0, "")
+    return None

@@ -1,0 +1,70 @@
+"""The files that are written once a run has reached its end: histories, error maps, pictures."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..fine.space import FineSpace
+from ..parallel.collective import on_root
+from ..simulation.solution import Solution
+from . import folder as files
+from .drawing import draw_results
+from .frames import FrameFile
+from .history import write_history
+from .series import FieldSeries
+from .slabs import ActiveMesh
+
+#: Scenarios that a run draws; `gmsfem plot` draws all.
+MOST_DRAWN = 10
+
+
+def by_label(space: FineSpace, inflow: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Inflows under the user's own names for the sides."""
+    return {side.label: values for side, values in zip(space.sides, inflow.values(), strict=True)}
+
+
+def write_single_frame(
+    path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
+) -> None:
+    """A file to draw from, with the field `u` and the error maps of `solutions`. Collective."""
+    frames = FrameFile(path, ActiveMesh(space), np.zeros(1, int), np.array([time]), [*solutions])
+    frames.start()
+    frames.append(u)
+    _write_errors(frames, [*solutions.values()])
+    frames.commit()
+
+
+def _write_errors(frames: FrameFile, solutions: Sequence[Solution]) -> None:
+    if estimates := [one.estimate for one in solutions if one.estimate]:
+        frames.write_errors([(one.map.x.array, one.max_map.x.array) for one in estimates])
+
+
+def write_final(
+    folder: Path,
+    space: FineSpace,
+    series: FieldSeries | None,
+    solutions: Mapping[str, Solution],
+    title: str,
+    pictures: bool,
+) -> None:
+    """Collective."""
+    source = folder / (files.FRAMES if series else files.SCRATCH)
+    if series:
+        _write_errors(series.frames, [*solutions.values()])
+        series.publish()
+    elif pictures:
+        drawn = dict([*solutions.items()][:MOST_DRAWN])
+        u = np.column_stack([one.u.x.array[: space.owned] for one in drawn.values()])
+        write_single_frame(source, space, next(iter(drawn.values())).times[-1], u, drawn)
+
+    def write() -> None:
+        places = files.scenario_folders(folder, [*solutions])
+        for place, one in zip(places, solutions.values(), strict=True):
+            columns = one.probes, by_label(space, one.inflow), one.stored, one.source
+            write_history(place / files.HISTORY, one.times, *columns)
+        if pictures:
+            draw_results(source, title, MOST_DRAWN)
+            files.clear(folder, [files.SCRATCH])
+
+    on_root(space.comm, write)

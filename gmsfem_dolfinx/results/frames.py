@@ -1,0 +1,174 @@
+"""solution.h5: the mesh, κ and the saved fields. docs/command.md has the format.
+
+Every dataset gets its place when the file is made. After that only raw bytes are written, never
+HDF5's own records, so a kill at any moment leaves a file that opens.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..parallel.collective import on_root, together
+from .atomic import replacing, write_failure
+from .hdf5 import created, opened
+from .slabs import ActiveMesh
+from .xdmf import ERROR_MAPS, Outline
+
+VERSION = 2
+SLAB = 2**18  #: rows read at a time
+
+
+def open_frames(
+    path: Path, advice: str = "Remove it, or run again with --overwrite."
+) -> AbstractContextManager[h5py.File]:
+    return opened(path, "solution", VERSION, advice)
+
+
+def complete_levels(path: Path) -> np.ndarray:
+    """The time levels of the frames that are complete, if there is such a file."""
+    if not path.exists():
+        return np.empty(0, int)
+    with open_frames(path, advice="") as file:
+        return file["steps"][: file["written"][0]]
+
+
+class FrameFile:
+    """Writes u at planned time `levels`. Every method is collective; rank 0 does the writing."""
+
+    def __init__(
+        self,
+        path: Path,
+        mesh: ActiveMesh,
+        levels: np.ndarray,
+        times: np.ndarray,
+        scenarios: Sequence[str],
+    ):
+        self.path, self.mesh, self.comm = path, mesh, mesh.space.comm
+        self.levels, self.times, self.scenarios = levels, times, list(scenarios)
+        self.written, self.has_error = 0, False
+        geometry = mesh.space.geometry
+        axes = "xyz"[: geometry.dim] * (mesh.space.medium.kappa.shape[1] == geometry.dim)
+        self.outline = Outline(
+            geometry.cell_type,
+            mesh.nodes.count,
+            mesh.cells.count,
+            geometry.cells.shape[1],
+            ("kappa", *(f"kappa_{axis}" for axis in axes)),
+        )
+        self._offsets: dict[str, int] = {}
+        self._target = path
+
+    def start(self, keep: int = 0) -> None:
+        """Make the file, with the first `keep` frames of the one that is there."""
+        self.written = keep
+        if keep and on_root(self.comm, self._adopt):
+            return self.commit()
+        with ExitStack() as stack:
+            datasets = self.mesh.datasets()
+            on_root(self.comm, partial(self._create, stack, datasets))
+            for name, (rows, values) in datasets.items():
+                rows.stream(values, partial(self._write, name))
+            on_root(self.comm, self._copy_frames)
+            self.commit()
+            with together(self.comm):
+                stack.close()
+        self._target = self.path
+
+    def append(self, u: np.ndarray) -> None:
+        """Write the next frame, from owned nodes with a column per scenario."""
+        for scenario in range(len(self.scenarios)):
+            self._write_nodal(f"u/{scenario}/{self.written}", u[:, scenario])
+        self.written += 1
+
+    def write_errors(self, maps: Sequence[Sequence[np.ndarray]]) -> None:
+        """Write each scenario's maps, in the order of `ERROR_MAPS`."""
+        for scenario in range(len(self.scenarios)):
+            for name, values in zip(ERROR_MAPS, maps[scenario], strict=True):
+                self._write_nodal(f"{name}/{scenario}", values)
+        self.has_error = True
+
+    def commit(self) -> None:
+        """Put the frames on disk, and only then count them as written."""
+
+        def count() -> None:
+            with self._descriptor() as descriptor:
+                os.fsync(descriptor)
+                record = np.array([self.written, self.has_error], "<i8")
+                os.pwrite(descriptor, record.tobytes(), self._offsets["written"])
+                os.fsync(descriptor)
+
+        on_root(self.comm, count)
+
+    def _write_nodal(self, name: str, values: np.ndarray) -> None:
+        self.mesh.nodes.stream(values[self.mesh.used], partial(self._write, name))
+
+    @contextmanager
+    def _descriptor(self) -> Iterator[int]:
+        try:
+            with open(self._target, "r+b", buffering=0) as file:
+                yield file.fileno()
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+    def _write(self, name: str, offset: int, values: np.ndarray) -> None:
+        rest, offset = values.ravel().view(np.uint8), self._offsets[name] + offset
+        with self._descriptor() as descriptor:
+            while rest.size:
+                count = os.pwrite(descriptor, rest.data, offset)
+                rest, offset = rest[count:], offset + count
+
+    def _nodal_names(self, frames: int) -> Iterator[str]:
+        for scenario in range(len(self.scenarios)):
+            yield from (f"u/{scenario}/{frame}" for frame in range(frames))
+
+    def _all_nodal_names(self) -> list[str]:
+        errors = (f"{name}/{k}" for name in ERROR_MAPS for k in range(len(self.scenarios)))
+        return [*self._nodal_names(len(self.levels)), *errors]
+
+    def _create(self, stack: ExitStack, datasets: dict[str, tuple]) -> None:
+        shapes = {
+            name: ((rows.count, *values.shape[1:]), f"<{values.dtype.kind}8")
+            for name, (rows, values) in datasets.items()
+        }
+        shapes["written"] = ((2,), "<i8")
+        shapes |= dict.fromkeys(self._all_nodal_names(), ((self.outline.nodes,), "<f8"))
+        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        geometry = self.mesh.space.geometry
+        self._target = stack.enter_context(replacing(self.path))
+        try:
+            with created(self._target, "solution", VERSION) as file:
+                file.attrs.update(cell_type=geometry.cell_type)
+                file.attrs.update(lower=geometry.lower, upper=geometry.upper)
+                file["scenarios"] = json.dumps(self.scenarios)
+                file["steps"], file["times"] = self.levels, self.times
+                for name, (shape, dtype) in shapes.items():
+                    dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
+                    self._offsets[name] = dataset.id.get_offset()
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+    def _adopt(self) -> bool:
+        """Go on in the file that is there, if it was made for the same frames."""
+        with open_frames(self.path) as file:
+            if len(file["points"]) != self.outline.nodes:
+                raise InputError(f"{self.path} belongs to another run. Remove it.")
+            if file.attrs["version"] < VERSION or not np.array_equal(file["times"], self.times):
+                return False
+            for name in ("written", *self._all_nodal_names()):
+                self._offsets[name] = file[name].id.get_offset()
+        return True
+
+    def _copy_frames(self) -> None:
+        if self.written:
+            with open_frames(self.path) as file:
+                for name in self._nodal_names(self.written):
+                    for first in range(0, self.outline.nodes, SLAB):
+                        self._write(name, 8 * first, file[name][first : first + SLAB])

@@ -1,0 +1,151 @@
+"""Read a results folder back."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError, unknown
+from ..parallel.collective import on_root, together
+from ..problem.meshes import mesh_from_arrays
+from ..simulation.readable import Row, as_html, as_text
+from . import folder as files
+from .drawing import PICTURE_KINDS
+from .frames import open_frames
+from .history import read_history
+from .raster import take
+from .slabs import VERTEX_ORDER
+from .summary import read_summary, summary_rows
+
+
+class Result:
+    """What one run, or one of its scenarios, has written. Methods are collective.
+
+    `times`, `probes`, `inflow`, `stored` and `source` are the histories, as in a `Solution`.
+    `summary` is summary.json, and is empty if the run has not reached its end. `saved_times` are
+    those for which `at` has a field.
+    """
+
+    def __init__(self, comm: MPI.Comm, folder: Path, place: Path, scenario: int):
+        self.folder, self._comm, self._scenario = place, comm, scenario
+        self._frames = folder / files.FRAMES
+
+        def read() -> tuple[Any, ...]:
+            saved = np.empty(0)
+            if self._frames.exists():
+                with open_frames(self._frames) as file:
+                    saved = file["times"][: file["written"][0]]
+            return read_history(place / files.HISTORY), read_summary(place), saved
+
+        history, self.summary, self.saved_times = on_root(comm, read)
+        self.times, self.probes, self.inflow, self.stored, self.source = history
+
+    @cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The active cells."""
+        self._frame(None)
+
+        def read() -> tuple[str, np.ndarray, np.ndarray]:
+            with open_frames(self._frames) as file:
+                rows, kind = slice(0 if self._comm.rank else None), file.attrs["cell_type"]
+                cells = file["cells"][rows][:, VERTEX_ORDER.get(kind, slice(None))]
+                return kind, file["points"][rows][:, : len(file.attrs["lower"])], cells
+
+        with together(self._comm):
+            kind, points, cells = read()
+        return mesh_from_arrays(self._comm, kind, *map(np.ascontiguousarray, (points, cells)))
+
+    @cached_property
+    def _space(self) -> dolfinx.fem.FunctionSpace:
+        return dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+
+    @cached_property
+    def u(self) -> dolfinx.fem.Function:
+        """At the last saved time."""
+        return self.at(None)
+
+    def at(self, t: float | None) -> dolfinx.fem.Function:
+        """u at one of the `saved_times`, on `mesh`."""
+        frame, geometry = self._frame(t), self.mesh.geometry
+        u = dolfinx.fem.Function(self._space, name="u")
+        with together(self._comm), open_frames(self._frames) as file:
+            values = take(file[f"u/{self._scenario}/{frame}"], geometry.input_global_indices)
+        u.x.array[self._space.dofmap.list] = values[geometry.dofmaps[0]]
+        return u
+
+    def plot(self, t: float | None = None, kind: str = "solution") -> Any:
+        """As `Solution.plot`, at one of the `saved_times`."""
+        from .pictures import Painter, history_figure
+
+        if kind not in PICTURE_KINDS:
+            raise unknown("kind of plot", kind, PICTURE_KINDS)
+        frame = None if kind == "history" else self._frame(t)
+        with together(self._comm):
+            if self._comm.rank == 0 and frame is None:
+                return history_figure(self.times, self.probes, self.inflow, self.stored, "")
+            if self._comm.rank == 0:
+                with open_frames(self._frames) as file:
+                    painter = Painter(file)
+                    if kind == "solution":
+                        return painter.solution(self._scenario, "", frame)
+                    if not painter.has_error:
+                        raise InputError(f"{self._frames} holds no estimate of the error.")
+                    return painter.error(self._scenario, "")
+        return None
+
+    def _frame(self, t: float | None) -> int:
+        """Saved times can lie far apart, so a field between two of them would be a guess."""
+        saved = self.saved_times
+        if not len(saved):
+            raise InputError(f"{self.folder} holds no fields. Run again with output.every above 0.")
+        is_steady = len(self.times) == 1 and not self.summary.get("steps", 1)
+        if t is None or is_steady:
+            return len(saved) - 1
+        nearest = int(abs(saved - t).argmin())
+        if not abs(saved[nearest] - t) <= 1e-9 * abs(saved).max():
+            raise InputError(
+                f"{self.folder} holds no field at t = {t}. The nearest of its `saved_times` is "
+                f"{float(saved[nearest])!r}."
+            )
+        return nearest
+
+    def __repr__(self) -> str:
+        return as_text(f"Result in {self.folder}", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Result in {self.folder}", self._rows())
+
+    def _rows(self) -> Iterator[Row]:
+        yield from summary_rows(self.summary) if self.summary else [("state", "not finished")]
+        yield "saved fields", f"{len(self.saved_times):,}"
+
+
+def load_result(
+    folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
+) -> Result | dict[str, Result]:
+    """What the command, `run_case` or `Solution.write` has written; for scenarios, by name.
+
+    Collective.
+    """
+    folder = Path(folder)
+    names = on_root(comm, lambda: _scenario_names(folder))
+    places = files.scenario_folders(folder, names)
+    results = {name: Result(comm, folder, places[k], k) for k, name in enumerate(names)}
+    return results.get("", results)
+
+
+def _scenario_names(folder: Path) -> list[str]:
+    if folder.parent.name == "scenarios" and (folder.parents[1] / files.FRAMES).exists():
+        raise InputError(f"{folder} is one scenario's. Load {folder.parents[1]}, which has all.")
+    if not files.present(folder, [files.HISTORY]):
+        raise InputError(f"{folder} holds no results of a run.")
+    if (folder / files.FRAMES).exists():
+        with open_frames(folder / files.FRAMES) as file:
+            return list(json.loads(file["scenarios"][()]))
+    return list(read_summary(folder).get("scenarios", [""]))

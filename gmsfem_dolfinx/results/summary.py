@@ -1,0 +1,227 @@
+"""What a run reports: summary.json and the closing table."""
+
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from .. import __version__
+from ..accuracy.norms import Errors
+from ..basis.settings import BasisSettings
+from ..errors import InputError
+from ..fine.space import FineSpace
+from ..parallel.clock import Clock
+from ..parallel.collective import on_root
+from ..simulation.playback import Playback
+from ..simulation.readable import MOST_LISTED, NORMS, Row, stages
+from ..simulation.solution import Solution, named_warnings
+from ..stepping.schemes import Corrected, Scheme, Split
+from . import folder as files
+from .atomic import replacing
+from .final import by_label
+
+VERSION = 2
+
+
+def _versions() -> dict[str, str]:
+    vendor, number = MPI.get_vendor()
+    return {
+        "gmsfem_dolfinx": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, number))}",
+    }
+
+
+def basis_keys(settings: BasisSettings) -> dict[str, Any]:
+    """The settings of a basis, as the keys of a case."""
+    keys = {key: value for key, value in asdict(settings).items() if value is not None}
+    return keys if settings.is_local else {key: keys[key] for key in ("method", "tolerance")}
+
+
+def scheme_keys(scheme: Scheme) -> dict[str, Any]:
+    """A time scheme, as the keys of a case."""
+    if isinstance(scheme, Corrected):
+        return {"scheme": "corrected", "split": scheme.blocks}
+    if not isinstance(scheme, Split):
+        return {"scheme": scheme}
+    keys: dict[str, Any] = {"scheme": "split", "split": scheme.blocks}
+    keys |= {key: getattr(scheme, key) for key in ("coupling", "startup", "allow_unstable")}
+    if scheme.coupling != "symmetric":
+        keys["mu"], keys["sigma"] = scheme.weights
+    return keys
+
+
+def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
+    """Those keys of a case that a run from Python has too."""
+    given = playback.discrete.settings
+    used = {"basis": basis_keys(solution.basis.settings) if solution.basis else {"method": "fine"}}
+    if not playback.grid.steady:
+        time = {key: getattr(given, key) for key in ("end", "step", "tolerance", "placement")}
+        used["time"] = time | scheme_keys(playback.scheme)
+    return used
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON values, with null for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Summary:
+    """Building it and every method that writes or compares are collective.
+
+    Args:
+        clock: the time spent on setup and output beside that of the solutions.
+        about: the keys that only the caller knows, such as the case's name and settings.
+    """
+
+    def __init__(
+        self, space: FineSpace, by_name: Mapping[str, Solution], clock: Clock, about: dict[str, Any]
+    ):
+        self.space, self.names = space, list(by_name)
+        self.solutions = solutions = list(by_name.values())
+        self._shared_setup, output = (
+            space.comm.allreduce(clock.seconds[stage], MPI.MAX) for stage in ("setup", "output")
+        )
+        one = solutions[0]
+        setup = one.seconds["setup"] + self._shared_setup
+        self.common: dict[str, Any] = {
+            "format_version": VERSION,
+            "ranks": space.comm.size,
+            "steps": one.steps,
+            "first_step": 0,
+            "fine_dofs": one.fine_dofs,
+            "coarse_dofs": one.coarse_dofs,
+            "method": one.method,
+            "scheme": one.scheme,
+            "seconds": one.seconds | {"setup": setup, "output": output},
+            "warnings": named_warnings(by_name),
+            "notes": one.notes,
+            **about,
+            "versions": _versions(),
+        }
+        self.results: list[dict[str, Any]] = [{"final": self._final(s)} for s in solutions]
+        for result, solution in zip(self.results, solutions, strict=True):
+            if estimate := solution.estimate:
+                parts = (*NORMS, "basis", "splitting")
+                result["estimate"] = {part: getattr(estimate, part) for part in parts}
+
+    def _final(self, solution: Solution) -> dict[str, Any]:
+        return {
+            "l2_norm": solution.l2_norm,
+            "energy_norm": solution.energy_norm,
+            "probes": {name: values[-1] for name, values in solution.probes.items()},
+            "inflow": {
+                n: values[-1] for n, values in by_label(self.space, solution.inflow).items()
+            },
+        }
+
+    def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
+        """`over_time` comes with the fine solve alone."""
+        for k, (result, other) in enumerate(zip(self.results, others, strict=True)):
+            norms = ("l2", "energy", *["max"] * (over_time is not None))
+            errors: dict[str, Any] = self.solutions[k].errors(other, norms)
+            result.setdefault("errors", {})[reference] = errors
+            if over_time is not None:
+                errors["over_time"] = {norm: getattr(over_time, norm)[k] for norm in NORMS}
+                setup = other.seconds["setup"] + self._shared_setup
+                seconds = {"setup": setup, "stepping": other.seconds["stepping"]}
+                result["fine"] = self._final(other) | {"seconds": seconds}
+
+    def content(self) -> dict[str, Any]:
+        """That of the folder's own summary."""
+        if not self.names[0]:
+            return self.results[0] | self.common
+        places = files.scenario_folders(Path(), self.names)
+        listed = zip(self.names, places, self.results, strict=True)
+        scenarios = {name: {"folder": str(place)} | result for name, place, result in listed}
+        return {"scenarios": scenarios} | self.common
+
+    def write(self, folder: Path) -> None:
+        """The folder's own summary comes last, and marks the run as finished."""
+        common = {key: value for key, value in self.common.items() if key != "settings"}
+        listed = zip(
+            self.names, files.scenario_folders(folder, self.names), self.results, strict=True
+        )
+        contents = {place: {"scenario": name} | one | common for name, place, one in listed if name}
+        contents[folder] = self.content()
+
+        def write_all() -> None:
+            for place, content in contents.items():
+                text = json.dumps(_strict(content), indent=2, allow_nan=False, default=str)
+                with replacing(place / files.SUMMARY) as temporary:
+                    temporary.write_text(text + "\n")
+
+        on_root(self.space.comm, write_all)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if the run has not reached its end. Serial."""
+    path = folder / files.SUMMARY
+    try:
+        content = json.loads(path.read_text()) if path.exists() else {}
+        version = content["format_version"] if content else 0
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not a summary as gmsfem writes it ({error}).") from error
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade gmsfem-dolfinx."
+        )
+    return dict(content)
+
+
+def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
+    """The closing table, from a summary of any version."""
+    results = list(content["scenarios"].values()) if "scenarios" in content else [content]
+    first, method = results[0], content.get("method") or "local functions"
+    yield "method", method
+    coarse = f"{content['coarse_dofs']:,} coarse, " if method != "fine" else ""
+    yield "unknowns", f"{coarse}{content['fine_dofs']:,} fine"
+    steps = f"{content['steps']:,} steps, " if content["steps"] else ""
+    yield "time scheme", steps + content["scheme"]
+    yield "ranks", str(content["ranks"])
+    yield "seconds", stages(content["seconds"])
+    if "fine" in first:
+        yield "seconds, fine grid", stages(first["fine"]["seconds"])
+    if "scenarios" in content:
+        yield "scenarios", f"{len(results)}; errors are the largest among them"
+    else:
+        final = first["final"]
+        yield "norms of u", f"L2 {final['l2_norm']:.9g}, energy {final['energy_norm']:.9g}"
+        for kind, label in (("probes", "u at"), ("inflow", "inflow at")):
+            for name, value in list(final[kind].items())[:MOST_LISTED]:
+                yield f"{label} {name}", f"{value:.7g}"
+    if "estimate" in first:
+        yield "estimated error, whole run", _worst([one["estimate"] for one in results])
+    for reference in first.get("errors", ()):
+        errors = [result["errors"][reference] for result in results]
+        if "over_time" in errors[0]:
+            yield f"error against {reference}, whole run", _worst([e["over_time"] for e in errors])
+        yield f"error against {reference}, at the end", _worst(errors)
+
+
+def _worst(errors: Sequence[dict[str, Any]]) -> str:
+    """The largest of the scenarios' errors, in each norm that they have."""
+    return ", ".join(
+        f"{label} {max(one[norm] for one in errors):.2e}"
+        for norm, label in NORMS.items()
+        if norm in errors[0]
+    )
