@@ -23,6 +23,7 @@ dependencies:
   - llvmlite
   - numba>=0.60
   - numpy>=2
+  - openpyxl
   - pillow
   - psutil
   - pydantic>=2.5

@@ -12,7 +12,7 @@ import numpy as np
 from cases import DATA
 from jobs import OUT, percent, report
 from matplotlib.figure import Figure
-from random_problems import NORMS, judge, random_problem
+from random_problems import NORMS, basis_warnings, judge, random_problem
 
 import gmsfem_dolfinx as gms
 
@@ -32,7 +32,9 @@ def judge_all(makers: list, **settings) -> list[dict]:
     for make in makers[WORLD.rank :: WORLD.size]:
         found = judge(*make(), **settings)
         solution = found.pop("solution")
-        mine.append(found | {"warned": bool(solution.warnings), "size": solution.coarse_dofs})
+        mine.append(
+            found | {"warned": bool(basis_warnings(solution)), "size": solution.coarse_dofs}
+        )
     return [one for part in WORLD.allgather(mine) for one in part]
 
 

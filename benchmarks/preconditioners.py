@@ -6,7 +6,6 @@ import time
 
 from mpi4py import MPI  # isort: skip
 
-import numpy as np
 from cases import CASES
 from jobs import launch, report
 from petsc4py import PETSc
@@ -49,9 +48,9 @@ def plain_ksp(matrix: PETSc.Mat, prolongation: PETSc.Mat | None) -> PETSc.KSP:
 
 def measure(case: str, solver: str) -> dict:
     case = CASES[case]()
-    problem, shift = problem_of(case), run_shift(TimeGrid(**case.times))
+    problem, shift = problem_of(case), run_shift(TimeGrid.regular(**case.times))
     space = fine_space(problem)
-    forcing = evaluate_forcing(problem, space, np.arange(2.0), [gms.Scenario("")])
+    forcing = evaluate_forcing(problem, space, TimeGrid.regular(1, 1), [gms.Scenario("")])
     K, load = space.A.plus(shift, space.M), sum(t.at(1) for t in forcing.loads())[:, 0] * space.free
     start = time.perf_counter()
     if solver in (SOLVERS[0], SOLVERS[3]):

@@ -10,6 +10,9 @@ import numpy as np
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
 from gmsfem_dolfinx.simulation.compare import errors_over_time
+from gmsfem_dolfinx.simulation.planning import Planner
+from gmsfem_dolfinx.simulation.settings import RunSettings
+from gmsfem_dolfinx.simulation.simulation import Simulation
 
 MEDIA = ("channels", "barriers", "layers", "laminate", "lognormal", "inclusions", "flat cells")
 DRIVES = ("sides", "tide", "pulse", "wells", "moving source", "steady", "decay", "flux")
@@ -102,11 +105,18 @@ def random_problem(seed: int) -> tuple[gms.Problem, dict]:
     return problem, {} if drive == "steady" else times
 
 
+def basis_warnings(solution: gms.Solution) -> list[str]:
+    """All but those on the time steps and on overshoot, which the fine solve gets too."""
+    shared = ("time steps is", "within the step", "although its data allow")
+    return [text for text in solution.warnings if not any(words in text for words in shared)]
+
+
 def judge(problem: gms.Problem, times: dict, **settings) -> dict:
     """Solve with these settings of `build_basis`, and compare with the fine solve at all levels."""
     basis = gms.build_basis(problem, end=times.get("end"), **settings)
-    run, fine = Run(problem, basis, **times), Run(problem, None, **times)
-    true = errors_over_time(run, fine)
+    run = Run(problem, basis, **times)
+    same_steps = RunSettings(**times | {"scheme": run.scheme, "estimate": False})
+    true = errors_over_time(run, Simulation(Planner(problem, None, same_steps).plan_on(run.grid)))
     [solution] = run.finish()
     found = {norm: float(getattr(true, norm)[0]) for norm in (*NORMS, "inflow")}
     since = np.searchsorted(run.grid.times[1:], min(solution.estimate.history)) + 1

@@ -22,13 +22,13 @@ from gmsfem_dolfinx.readers import read_table
 
 # Metres and minutes. The aquifer is 7 m thick.
 Q, T, S = 788 / 1440, 66.086 * 7 / 1440, 2.541e-5 * 7
-RADII, MINUTES = (30, 90), (10, 100, 830)
-TIME = {"end": 845, "step": 0.1, "scheme": "bdf2"}
+RADII, MINUTES = (30, 90), (0.1, 1, 10, 100, 830)
+END = 845
 measured = {r: read_table(data_file(f"theis/piezometer_h{r}.txt")) for r in RADII}
 
-# By symmetry a quadrant will do, with a quarter of the rate. Its cells grow from 2 m at the well,
+# By symmetry a quadrant will do, with a quarter of the rate. Its cells grow from 1 m at the well,
 # and its far sides lie where the drawdown stays negligible.
-mesh = create_unit_square(COMM, 64, 64, CellType.quadrilateral)
+mesh = create_unit_square(COMM, 128, 128, CellType.quadrilateral)
 mesh.geometry.x[:] = 6000 * np.sinh(6.5 * mesh.geometry.x) / np.sinh(6.5)
 problem = gms.Problem(
     mesh,
@@ -38,8 +38,8 @@ problem = gms.Problem(
     wells=[gms.Well("pump", at=(0, 0), rate=-Q / 4)],
     probes={f"{r} m": (r, 0) for r in RADII},
 )
-# The record starts at 0.1 min, so the default tolerance of 2% has to hold from then on.
-solution = gms.solve(problem, accurate_from=0.1, **TIME)
+# The steps are chosen. The record starts at 0.1 min, so the tolerances have to hold from then on.
+solution = gms.solve(problem, end=END, accurate_from=0.1)
 
 
 def drawdown(r, t):
@@ -51,22 +51,25 @@ def theis(r, t):
 
 
 say(f"{solution.coarse_dofs} coarse and {solution.fine_dofs} fine unknowns")
+say(f"{solution.steps} steps")
 say(f"{'r (m)':>6}{'t (min)':>9}{'multiscale':>12}{'Theis':>9}{'off by':>9}")
 for r in RADII:
-    for t in MINUTES:
+    # After 0.1 min, the drawdown at 90 m is still under a micrometre.
+    for t in MINUTES[r > 30 :]:
         ours, exact = drawdown(r, t), theis(r, t)
         say(f"{r:6}{t:9}{ours:12.4f}{exact:9.4f}{ours / exact - 1:+9.2%}")
 misfit = np.concatenate([drawdown(r, t) + head for r, (t, head) in measured.items()])
 numbers = {
     "drawdown": {r: drawdown(r, MINUTES).tolist() for r in RADII},
     "rmse": np.sqrt(np.mean(misfit**2)),
+    "steps": solution.steps,
     "coarse_dofs": solution.coarse_dofs,
     "fine_dofs": solution.fine_dofs,
 }
 say(f"Root mean square misfit to the field data: {numbers['rmse']:.4f} m")
 
 figure = Figure((7, 4.5), layout="constrained")
-axes, times = figure.subplots(), np.geomspace(0.1, TIME["end"], 200)
+axes, times = figure.subplots(), np.geomspace(0.1, END, 200)
 for colour, (r, (t, head)) in zip(("C0", "C1"), measured.items(), strict=True):
     axes.plot(t, -head, "o", color=colour, fillstyle="none", label=f"measured at {r} m")
     axes.plot(times, drawdown(r, times), color=colour, label=f"multiscale at {r} m")

@@ -141,7 +141,7 @@ class Refinement:
         """
         grid, shift, rate = self.reduction.grid, self.solver.shift, 1.0
         if not grid.steady:
-            rate = min(math.sqrt(shift * grid.lengths[1]), 2 / math.sqrt(shift * grid.times[-1]))
+            rate = min(math.sqrt(shift * grid.shortest), 2 / math.sqrt(shift * grid.duration))
         return max(max(2, math.ceil(0.5 / rate)) + self.solver.iterates, 2 + (grid.steps > 100))
 
     def _rounds(self) -> Iterator[Progress]:

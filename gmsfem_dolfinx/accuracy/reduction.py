@@ -14,42 +14,31 @@ import numpy as np
 import scipy.sparse
 
 from ..basis.global_functions import GlobalFunctions
-from ..basis.local import whitening
 from ..coarse.lifted import LiftedLoads
 from ..fine.sparse import SparseMatrix
 from ..fine.terms import inner, join
-from ..parallel.jit import kernel
 from ..stepping.fine_system import FineSystem
 from .directions import Directions
+from .modes import Modes
 from .solver import ShiftedSolver
 from .span import Span
 from .trajectory import CoarseRun, Trajectory, times
 
 
-@kernel("void(f8[:,:,::1],f8[::1],f8[::1],f8[:,::1])", error_model="numpy")
-def _march_modes(y: np.ndarray, mass: np.ndarray, stiffness: np.ndarray, rates: np.ndarray) -> None:
-    """Replace loads by the solution of mass · y' + stiffness · y = load, mode by mode.
-
-    y' at level n is rates[n] · (yⁿ, yⁿ⁻¹, yⁿ⁻²).
-    """
-    y[0] = 0.0
-    for level in range(1, len(y)):
-        now, last, older = rates[level]
-        for scenario in range(y.shape[1]):
-            for k in range(y.shape[2]):
-                past = last * y[level - 1, scenario, k] + older * y[max(level - 2, 0), scenario, k]
-                y[level, scenario, k] -= mass[k] * past
-                y[level, scenario, k] /= now * mass[k] + stiffness[k]
-
-
-def _ends_abruptly(lifted: LiftedLoads) -> bool:
-    """Whether the last step is much shorter than the others, and the data jump within it."""
-    forcing, share = lifted.forcing, lifted.grid.lengths[-1] / lifted.grid.lengths[1]
-    if share > 0.3:
-        return False
+def _abrupt_levels(lifted: LiftedLoads) -> list[int]:
+    """Those whose steps are much shorter than the others, from a jump in the data on."""
+    forcing, share = lifted.forcing, lifted.grid.lengths / lifted.grid.shortest
+    abrupt: list[int] = []
+    if share.min() > 0.3:
+        return abrupt
     data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
     weights = np.column_stack([*data, *(one.change for one in forcing.transfer)])
-    return bool((abs(weights[-1] - weights[-2]) > 3 * share * abs(weights).max(axis=0)).any())
+    sizes = abs(weights).max(axis=0)
+    for level in (1 + np.flatnonzero(share[1:] <= 0.3)).tolist():
+        jumps = abs(weights[level] - weights[level - 1]) > 3 * share[level] * sizes
+        if level == 1 or [level - 1] == abrupt[-1:] or jumps.any():
+            abrupt.append(level)
+    return abrupt
 
 
 def _column_squares(shapes: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -95,9 +84,10 @@ class Reduction:
         self._known = lifting.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
         self._directions = Directions(solver, self.grid.steps * self.scenarios, inputs)
         # The error of such a step is far sharper than K⁻¹ can resolve, so it gets its own solves.
-        self._last_solver = None
-        if _ends_abruptly(lifted):
-            self._last_solver = solver.with_shift(self.grid.stencil[-1, 0] / self.grid.lengths[-1])
+        self._abrupt, self._abrupt_solver = _abrupt_levels(lifted), None
+        if self._abrupt:
+            rates = (self.grid.stencil[:, 0] / self.grid.lengths)[self._abrupt]
+            self._abrupt_solver = solver.with_shift(np.sqrt(rates.min() * rates.max()))
         self._random = np.random.default_rng(0)
         self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifted.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
@@ -131,11 +121,11 @@ class Reduction:
     def grow(self, loads: np.ndarray, accuracy: float) -> None:
         """Add the functions for these directions of the residual, and solve again."""
         self.add(self._directions.functions(loads, accuracy))
-        if self._last_solver is not None:
-            levels = np.zeros((self.grid.steps + 1, self.scenarios))
-            levels[-1] = 1
-            loads = self.residual_sums(levels, np.eye(self.scenarios))
-            self.add(self._last_solver(loads, accuracy))
+        if self._abrupt_solver is not None:
+            scenarios = np.tile(np.eye(self.scenarios), min(len(self._abrupt), 2))
+            levels = np.zeros((self.grid.steps + 1, scenarios.shape[1]))
+            levels[self._abrupt] = self._random.choice([-1, 1], levels[self._abrupt].shape)
+            self.add(self._abrupt_solver(self.residual_sums(levels, scenarios), accuracy))
 
     def add(self, functions: np.ndarray) -> None:
         """Add what is new in these functions to G, and solve again."""
@@ -227,20 +217,11 @@ class Reduction:
         return tested
 
     def _march(self) -> None:
-        span, system, grid = self.span, self.system, self.grid
-        loads, white = self._projected_residual(), whitening(span.shifted_gram())
-        mass, stiffness = (span.among_functions(p) for p in (system.space.M, system.fixed_part))
-        storages, modes = np.linalg.eigh(white.T @ mass @ white)
-        modes, rates = white @ modes, grid.stencil / grid.lengths[:, None]
-        y, storages = times(loads, modes), np.maximum(storages, 0)
-        if system.varying:
-            parts = [(modes.T @ span.among_functions(p) @ modes, w) for p, w in system.varying]
-            fixed, y[0] = modes.T @ stiffness @ modes, 0
-            for n in range(1, len(y)):
-                past = rates[n, 1] * y[n - 1] + rates[n, 2] * y[max(n - 2, 0)]
-                matrix = sum((w[n] * p for p, w in parts), fixed + np.diag(rates[n, 0] * storages))
-                y[n] = np.linalg.solve(matrix, (y[n] - storages * past).T).T
-        else:
-            _march_modes(y, storages, np.maximum(1 - span.shift * storages, 0), rates)
+        span, system = self.span, self.system
+        products = system.space.M, system.fixed_part, *(part for part, _ in system.varying)
+        mass, stiffness, *parts = map(span.among_functions, products)
+        modes = Modes(mass, stiffness, span.shift, parts)
+        loads = times(self._projected_residual(), modes.vectors)
+        y = modes.march(loads, self.grid, [change for _, change in system.varying])
         self._sizes = np.sqrt(np.einsum("lsm,lsm->ls", y, y).max(axis=0))
-        self.y = times(y, modes.T)
+        self.y = times(y, modes.vectors.T)

@@ -19,7 +19,7 @@ _STEERING = {f"fine_{name}" for name in ("pc_type", "ksp_type", "ksp_rtol", "ksp
 
 def run_shift(grid: TimeGrid) -> float:
     """s = 2 / √(τT), midway between the fastest and the slowest rate that the run resolves."""
-    return 0.0 if grid.steady else float(2 / np.sqrt(grid.lengths[1] * grid.times[-1]))
+    return 0.0 if grid.steady else float(2 / np.sqrt(grid.shortest * grid.duration))
 
 
 class ShiftedSolver:

@@ -5,25 +5,30 @@ from typing import Any
 from ..stepping.schemes import TIME_TOLERANCE
 from .schema import Case
 
-_AS_THEY_ARE = ("accurate_from", "placement")
-
 
 def basis_arguments(case: Case) -> dict[str, Any]:
     """For `build_basis(problem, **...)`."""
-    return {"end": case.time and case.time.end} | case.basis.given("file")
+    time = case.time
+    end = None if time is None else time.times[-1] if time.end is None and time.times else time.end
+    return {"end": end} | case.basis.given("file")
 
 
 def solve_arguments(case: Case) -> dict[str, Any]:
     """For `solve(problem, basis, **...)` and `solve_scenarios`."""
-    time = case.time
-    arguments = {
-        "end": time and time.end,
-        "step": time and time.step,
-        "scheme": time.chosen_scheme() if time else "auto",
-        **({key: getattr(time, key) for key in _AS_THEY_ARE} if time else {}),
+    arguments: dict[str, Any] = {
+        "end": None,
+        "step": None,
+        "scheme": "auto",
         "estimate": case.output.estimate,
     }
-    if time:
+    if time := case.time:
         is_given = "tolerance" in time.model_fields_set
-        arguments["tolerance"] = time.tolerance if is_given else TIME_TOLERANCE
-    return arguments
+        arguments |= {
+            "scheme": time.chosen_scheme(),
+            "tolerance": time.tolerance if is_given else TIME_TOLERANCE,
+            "accurate_from": None,
+            "placement": time.placement,
+        }
+    # `every` only matters to what is saved, and these calls save nothing.
+    timing = case.timing_keys() | {"every": None}
+    return arguments | {key: value for key, value in timing.items() if value is not None}

@@ -10,7 +10,15 @@ from ..errors import InputError, unknown
 from ..problem.conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Scenario, Table, Well
 from .inputs import Inputs, read_inputs
 from .schema import Case, Side
-from .values import FileField, FileTable, GeneratedField, InlineTable, MaterialField
+from .values import (
+    EarlierResult,
+    FileField,
+    FileTable,
+    GeneratedField,
+    InlineTable,
+    MaterialField,
+    Product,
+)
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -24,13 +32,18 @@ _GENERATOR_BYTES = 40
 
 def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) -> "Problem":
     """The mesh and the problem. Files are read unless their `inputs` are passed. Collective."""
-    inputs = inputs or read_inputs(case, comm)
+    if inputs is None:
+        from ..parallel.collective import warn
+
+        inputs = read_inputs(case, comm)
+        for message in inputs.warnings:
+            warn(comm, message)
     sides = side_keys(case, inputs)
     from .. import Problem
 
     mesh, tags = _mesh(case, inputs, comm)
     value = _Values(inputs, comm)
-    equation = {key: value(entry) for key, entry in case.equation}
+    equation = {key: value(entry) for key, entry in case.equation.given().items()}
     if getattr(equation["kappa"], "shape", None) == (2, 2):
         # One per axis, or this field could be taken for a tensor.
         equation["kappa"] = [equation["kappa"]] * 2
@@ -42,6 +55,8 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         wells=[Well(w.name, w.at, value(w.rate), w.to, w.share) for w in case.well],
         probes={probe.name: probe.at for probe in case.probe},
         side_names={key: name for name, key in sides.items() if isinstance(key, int)},
+        start=inputs.start,
+        time_unit=inputs.unit,
         **tags,
     )
 
@@ -110,8 +125,10 @@ class _Values:
     def __call__(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
-        if isinstance(entry, FileField | FileTable):
+        if isinstance(entry, FileField | FileTable | EarlierResult):
             return self.inputs.of(entry)
+        if isinstance(entry, Product):
+            return [(self(entry.table), self(entry.field))]
         if isinstance(entry, InlineTable):
             return Table(**entry.given())
         if isinstance(entry, GeneratedField):

@@ -10,13 +10,16 @@ from ..basis.grid import CoarseGrid
 from ..basis.settings import BasisSettings
 from ..fine.space import FineSpace, fine_space
 from ..parallel.collective import on_root
-from ..problem.conditions import Scenario
+from ..problem.conditions import Scenario, Table
+from ..problem.schedule import Schedule
 from ..results import folder as files
 from ..results.export import scratch_file
 from ..results.frames import FrameFile, open_frames
 from ..results.slabs import ActiveMesh
+from ..simulation.basis import resolved_for
 from ..simulation.discrete import DiscreteProblem
-from ..simulation.saving import saved_levels
+from ..simulation.settings import RunSettings
+from ..simulation.step_control import first_sizes
 from ..stepping.grid import TimeGrid
 from ..stepping.schemes import describe
 from .build import build_problem, build_scenarios
@@ -33,17 +36,25 @@ def check_case(
 ) -> list[tuple[str, str]]:
     """Validate a case, draw its medium, and return what was found as labelled rows. Collective."""
     on_root(comm, lambda: files.check_writable(picture.parent))
-    problem, run = build_problem(case, comm, inputs), run_settings(case)
-    space, grid = fine_space(problem), run.grid()
-    settings = wanted_settings(case).resolved(space.geometry)
+    problem = build_problem(case, comm, inputs)
+    space = fine_space(problem)
+    settings = resolved_for(wanted_settings(case), space)
+    run, scenarios = (
+        run_settings(case).on(space.sampler.timeline),
+        build_scenarios(case, comm, inputs),
+    )
+    scenarios = scenarios or [Scenario("")]
+    schedule = Schedule(
+        problem, space.sampler, scenarios, run.start if run.end is None else run.end
+    )
+    grid = first_sizes(run, schedule, 2).grid() if run.is_automatic else run.given_grid()
     # This evaluates sources, rates and boundary values at every time, as a run does.
-    scenarios = build_scenarios(case, comm, inputs) or [Scenario("")]
-    discrete = DiscreteProblem(problem, space, grid, scenarios, run)
+    discrete = DiscreteProblem(problem, space, grid, scenarios, run, schedule)
     for note in inputs.notes:
         messages.note(note)
-    for warning in discrete.forcing.warnings:
+    for warning in inputs.warnings + discrete.warnings():
         messages.warn(warning)
-    rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, grid)]
+    rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
     _draw(case, space, settings, picture)
     return rows
 
@@ -54,12 +65,16 @@ def _by(counts: object) -> str:
 
 def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
     for key, entry in walk(case):
-        if isinstance(entry, FileField):
-            yield key, f"{entry.file}: {_by(inputs.of(entry).shape[::-1])} values"
-        elif isinstance(entry, FileTable):
-            times, values = inputs.of(entry).times, inputs.of(entry).values
-            span = f"t = {times[0]:g} to {times[-1]:g}, values {values.min():g} to {values.max():g}"
-            yield key, f"{entry.file}: {len(times)} rows, {span}"
+        if not isinstance(entry, FileField | FileTable):
+            continue
+        if not isinstance(found := inputs.of(entry), Table):
+            yield key, f"{entry.file}: {_by(found.shape[::-1])} values"
+            continue
+        span = f"t = {found.times[0]:g} to {found.times[-1]:g}"
+        if found.dates is not None:
+            span = " to ".join(map(str, found.dates[[0, -1]].astype("M8[m]")))
+        values = f"values {found.values.min():g} to {found.values.max():g}"
+        yield key, f"{entry.file}: {len(found.times)} rows, {span}, {values}"
 
 
 def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
@@ -81,7 +96,7 @@ def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
 
 
 def _plan(
-    case: Case, space: FineSpace, settings: BasisSettings, grid: TimeGrid
+    case: Case, space: FineSpace, settings: BasisSettings, run: RunSettings, grid: TimeGrid
 ) -> Iterator[tuple[str, str]]:
     sides = [f"{name} ({next(iter(side.given()))})" for name, side in case.boundary.items()]
     yield "sides", ", ".join(sides) or "all closed"
@@ -104,8 +119,10 @@ def _plan(
         yield "time", "steady state"
     else:
         scheme = describe(case.time.chosen_scheme())
-        yield "time", f"{grid.steps:,} steps of {case.time.step:g} to {case.time.end:g}, {scheme}"
-    fields = len(saved_levels(grid, case.output.every)) * max(len(case.scenario), 1)
+        steps = f"{grid.steps:,} steps" + f" of {grid.lengths[0]:g}" * grid.is_uniform
+        steps = f"at least {grid.steps:,} automatic steps" if run.is_automatic else steps
+        yield "time", f"{steps} from {grid.start:g} to {grid.end:g}, {scheme}"
+    fields = len(run.saved_levels(grid)) * max(len(case.scenario), 1)
     yield "saved fields", f"{fields:,}, {8e-6 * fields * space.size:,.1f} MB"
 
 
@@ -124,5 +141,5 @@ def _draw(case: Case, space: FineSpace, settings: BasisSettings, picture: Path) 
 
     on_root(comm, lambda: files.make(picture.parent))
     with scratch_file(comm, picture.parent) as path:
-        FrameFile(path, ActiveMesh(space), np.empty(0, int), np.empty(0), []).start()
+        FrameFile(path, ActiveMesh(space), np.empty(0, int), np.empty(0), [], True).start()
         on_root(comm, draw)

@@ -10,7 +10,7 @@ from ..fine.forcing import evaluate_forcing
 from ..fine.space import fine_space
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root
-from ..parallel.options import options_of_call, try_options
+from ..parallel.options import Options, options_of_call, try_options
 from ..parallel.progress import showing_progress
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
@@ -23,17 +23,20 @@ from ..results.recorder import Recorder
 from ..results.recording import CheckpointSchedule, record_to_end
 from ..results.series import check_room
 from ..results.summary import Summary
-from ..simulation.basis import basis_for
+from ..simulation.basis import Basis, basis_for, resolved_for
 from ..simulation.compare import errors_over_time
-from ..simulation.plan import Plan, make_plan
-from ..simulation.saving import saved_levels
+from ..simulation.grid_error import with_grid_errors
+from ..simulation.plan import Plan
+from ..simulation.planning import Planner
 from ..simulation.settings import RunSettings
 from ..simulation.simulation import Simulation
 from ..simulation.solution import Solution, named_warnings
+from ..stepping.grid import TimeGrid
 from ..stepping.linear import free_dropped
+from ..stepping.schemes import Scheme
 from .arguments import solve_arguments
 from .build import build_problem, build_scenarios
-from .identity import identity_of
+from .identity import identity_of, refuse_earlier_end
 from .inputs import Inputs
 from .messages import Messages
 from .schema import Case
@@ -52,10 +55,8 @@ class Finished:
     folder: Path
 
 
-def run_settings(case: Case) -> RunSettings:
-    arguments = solve_arguments(case)
-    del arguments["estimate"]
-    return RunSettings(**arguments, every=case.output.every)
+def run_settings(case: Case, options: Options = None) -> RunSettings:
+    return RunSettings(**solve_arguments(case), every=case.output.every, petsc_options=options)
 
 
 def execute(
@@ -72,7 +73,9 @@ def execute(
         try_options(comm, options)
         for note in inputs.notes:
             messages.note(note)
-        settings = replace(run_settings(case), petsc_options=options)
+        for warning in inputs.warnings:
+            messages.warn(warning)
+        settings = run_settings(case, options)
         with showing_progress(comm, request.progress):
             finished = _Execution(case, inputs, settings, destination, messages, clock).run(request)
     free_dropped(comm)
@@ -97,17 +100,20 @@ class _Execution:
             self.problem: Problem = build_problem(case, self.comm, inputs)
             self.space = fine_space(self.problem)
             self.scenarios = build_scenarios(case, self.comm, inputs) or [Scenario("")]
+        self.timing = settings.on(self.space.sampler.timeline)
 
     def run(self, request: "Request") -> Finished:
         case, output, messages, clock = self.case, self.case.output, self.messages, self.clock
-        fields = len(saved_levels(self.settings.grid(), output.every)) * len(self.scenarios)
-        check_room(fields, self.space, self.destination.folder)
+        if not self.timing.is_automatic:
+            self._check_room(self.timing.given_grid())
         simulation, kept = self._resumed() or (self._started(), np.empty(0, int))
         grid, first_step = simulation.grid, simulation.level
+        if self.timing.is_automatic:
+            self._check_room(grid)
 
         # All input has passed by now, so earlier results may go.
         with clock("output"):
-            planned, identity = saved_levels(grid, output.every), identity_of(case, self.inputs)
+            planned, identity = self.timing.saved_levels(grid), identity_of(case, self.inputs)
             recorder = Recorder(simulation, self.destination, planned, kept, identity)
         schedule = CheckpointSchedule(output.checkpoint_seconds, output.checkpoint_steps)
         wanted = output.checkpoint and not grid.steady
@@ -132,7 +138,13 @@ class _Execution:
         summary = Summary(self.space, solutions, clock, about)
         summary.write(folder)
         for reference in request.comparisons():
-            self._compare(reference, simulation.plan, summary)
+            if reference == "grid":
+                solutions = with_grid_errors(
+                    self.problem, self.scenarios, simulation.plan, solutions
+                )
+                summary.add_estimates(solutions)
+            else:
+                self._compare(reference, simulation.plan, summary)
             summary.write(folder)
         for name, one in solutions.items():
             inflow = by_label(self.space, one.inflow)
@@ -143,6 +155,7 @@ class _Execution:
         """The run as its checkpoint has it, and the levels whose fields it has saved."""
         destination, found = self.destination, None
         if (saved := destination.checkpoint) and (folder := destination.folder):
+            refuse_earlier_end(folder, saved, self.timing.end)
             with destination.reading_checkpoint():
                 basis = read_basis(folder / files.BASIS, self.problem, advice="")
                 found = basis, on_root(self.comm, lambda: complete_levels(folder / files.FRAMES))
@@ -150,8 +163,11 @@ class _Execution:
             self.messages.note(note)
         if saved is None or found is None:
             return None
-        settings = replace(self.settings, enrich=False)
-        simulation = Simulation(make_plan(self.problem, found[0], settings, self.scenarios))
+        planner = Planner(
+            self.problem, found[0], replace(self.settings, enrich=False), self.scenarios
+        )
+        grid = saved.grid or replace(self.timing, output_times=None).given_grid()
+        simulation = Simulation(planner.plan(grid, saved.level))
         simulation.restore(saved.state)
         self.messages.note(f"Resuming at step {simulation.level} of {simulation.grid.steps}.")
         return simulation, found[1][found[1] <= simulation.level]
@@ -159,14 +175,15 @@ class _Execution:
     def _started(self) -> Simulation:
         case, problem, settings = self.case, self.problem, self.settings
         wanted = wanted_settings(case)
-        stored = stored_basis(case, problem, wanted.resolved(self.space.geometry), self.messages)
+        stored = stored_basis(case, problem, resolved_for(wanted, self.space), self.messages)
         if stored is None and wanted.is_local:
             # Data that cannot be evaluated should not have to wait for the basis.
             with self.clock("setup"):
-                times = np.array([0.0, settings.end or 0.0])
-                evaluate_forcing(problem, self.space, times, self.scenarios)
+                ends = np.array([self.timing.start, self.timing.end])
+                grid = TimeGrid.listed(ends) if case.time else self.timing.given_grid()
+                evaluate_forcing(problem, self.space, grid, self.scenarios)
         basis = stored or basis_for(problem, wanted, settings.options)
-        plan = make_plan(problem, basis, settings, self.scenarios)
+        plan = Planner(problem, basis, settings, self.scenarios).plan()
         simulation = Simulation(plan)
         # Stored functions may serve a longer run, even if the fine solve is cheaper for this one.
         if plan.basis and plan.basis is not stored and not (stored and plan.method == "fine"):
@@ -174,13 +191,18 @@ class _Execution:
                 store_basis(case, plan.basis, self.messages)
         return simulation
 
+    def _check_room(self, grid: TimeGrid) -> None:
+        fields = len(self.timing.saved_levels(grid)) * len(self.scenarios)
+        check_room(fields, self.space, self.destination.folder)
+
     def _compare(self, reference: str, plan: Plan, summary: Summary) -> None:
-        as_run = replace(self.settings, enrich=False)
-        unsplit = replace(as_run, scheme="bdf2" if plan.scheme == "bdf2" else "euler")
-        basis = None if reference == "fine" else plan.basis
-        other = Simulation(make_plan(self.problem, basis, unsplit, self.scenarios))
-        over_time = None
+        def simulation(basis: Basis | None, scheme: Scheme) -> Simulation:
+            settings = replace(self.settings, scheme=scheme, enrich=False, estimate=False)
+            planner = Planner(self.problem, basis, settings, plan.discrete.scenarios)
+            return Simulation(planner.plan_on(plan.discrete.grid))
+
+        unsplit = "bdf2" if plan.scheme == "bdf2" else "euler"
+        other, over_time = simulation(None if reference == "fine" else plan.basis, unsplit), None
         if reference == "fine":
-            again = Simulation(make_plan(self.problem, plan.basis, as_run, self.scenarios))
-            over_time = errors_over_time(again, other)
+            over_time = errors_over_time(simulation(plan.basis, plan.scheme), other)
         summary.compare(reference, other.finish(estimate=False), over_time)

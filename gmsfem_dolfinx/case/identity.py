@@ -1,5 +1,6 @@
 """What a resumed run must share with the one that wrote its checkpoint."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from .schema import Case
 from .values import Section, walk
 
 # These leave the state at a given step as it is. Files count by their contents.
-_MAY_CHANGE = ("output.", "time.end", "time.placement", "domain.mesh")
+_MAY_CHANGE = ("output.", "time.end", "time.times", "time.placement", "domain.mesh")
 _MOST_NAMED = 6
 
 
@@ -19,7 +20,11 @@ def identity_of(case: Case, inputs: Inputs) -> dict[str, Any]:
     found: dict[str, Any] = {}
     whole_list = "?"
     for key, value in walk(case):
-        if key.startswith((*_MAY_CHANGE, whole_list)) or key.endswith(".file") or value is None:
+        if (
+            key.startswith((*_MAY_CHANGE, whole_list))
+            or key.endswith((".file", ".result"))
+            or value is None
+        ):
             continue
         if isinstance(value, list) and not any(isinstance(one, Section) for one in value):
             found[key], whole_list = value, key + "."
@@ -28,7 +33,14 @@ def identity_of(case: Case, inputs: Inputs) -> dict[str, Any]:
     found["basis.method"] = case.basis.chosen_method()
     # The order of the sides is that of the stored inflows.
     found["the list of sides"] = list(case.boundary)
-    return found | {f"the data of {key}": digest for key, digest in inputs.digests.items()}
+    found |= {f"the data of {key}": digest for key, digest in inputs.digests.items()}
+    # As it comes back from a checkpoint, with dates as text.
+    return dict(json.loads(json.dumps(found, default=str)))
+
+
+def refuse_earlier_end(folder: Path, saved: Checkpoint, end: float | None) -> None:
+    if end is not None and end < saved.end:
+        _refuse(folder, [f"time.end (was {saved.end:g}, now {end:g}; it may only be later)"])
 
 
 def refuse_changes(folder: Path, saved: Checkpoint, case: Case, identity: dict[str, Any]) -> None:
@@ -41,11 +53,13 @@ def refuse_changes(folder: Path, saved: Checkpoint, case: Case, identity: dict[s
         if old != new:
             was, now = ("not set" if value is None else str(value)[:60] for value in (old, new))
             changes.append(key if key.startswith("the data") else f"{key} (was {was}, now {now})")
-    if case.time and case.time.end < saved.end:
-        changes.append(f"time.end (was {saved.end:g}, now {case.time.end:g}; it may only be later)")
     if changes:
-        more = f", and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
-        raise InputError(
-            f"Cannot resume {folder}, as the case has changed: {', '.join(changes[:_MOST_NAMED])}"
-            f"{more}. Undo that, or start a new run with --overwrite in place of --resume."
-        )
+        _refuse(folder, changes)
+
+
+def _refuse(folder: Path, changes: list[str]) -> None:
+    more = f", and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
+    raise InputError(
+        f"Cannot resume {folder}, as the case has changed: {', '.join(changes[:_MOST_NAMED])}"
+        f"{more}. Undo that, or start a new run with --overwrite in place of --resume."
+    )

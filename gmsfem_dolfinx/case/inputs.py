@@ -8,9 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem.conditions import Table
-from ..readers import FieldFile, MeshFile, forget, read_field, read_mesh, read_table
+from ..problem.earlier import EarlierState
+from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh, read_table
 from .schema import Case
-from .values import FileField, FileTable, GeneratedField, walk
+from .values import EarlierResult, FileField, FileTable, GeneratedField, InlineTable, walk
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -27,17 +28,21 @@ class Inputs:
     cells: tuple[int, ...] = ()
     origin: tuple[float, ...] = ()
     mesh: MeshFile | None = None
-    #: Arrays and time tables, by the text of the entry that names them.
+    #: Arrays, time tables and earlier states, by the text of the entry that names them.
     data: dict[str, Any] = field(default_factory=dict)
     #: A hash of what was read, by dotted key.
     digests: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: `time.start` and `time.unit`, or what dated tables imply for them.
+    start: Any = None
+    unit: str | None = None
 
     @property
     def dim(self) -> int:
         return self.mesh.points.shape[1] if self.mesh else len(self.cells)
 
-    def of(self, entry: FileField | FileTable) -> Any:
+    def of(self, entry: FileField | FileTable | EarlierResult) -> Any:
         return self.data[repr(entry)]
 
 
@@ -83,11 +88,13 @@ def _read(case: Case) -> Inputs:
             inputs.mesh = mesh = read_mesh(case.path(case.domain.mesh))
             inputs.digests[key] = _digest(*(getattr(mesh, name) for name in _MESH_ARRAYS))
         for key, entry in entries:
-            if isinstance(entry, FileTable):
-                name = None if entry.name is None else str(entry.name)
-                columns: Any = read_table(case.path(entry.file), name=name, decimal=entry.decimal)
-                inputs.data[repr(entry)] = Table(columns[0], columns[1], entry.interpolation)
-                inputs.digests[key] = _digest(*columns)
+            if isinstance(entry, FileTable) or _is_table_of_source(case, key, entry, inputs):
+                table = inputs.data[repr(entry)] = _read_table(case, entry)
+                first = None if table.dates is None else table.dates[:1].view(np.int64)
+                inputs.digests[key] = _digest(table.times, table.values, first)
+            elif key.endswith(".initial") and (state := _saved_state(case, entry)):
+                inputs.data[repr(entry)] = state
+                inputs.digests[key] = _digest(state.u.points, state.u.values)
             elif isinstance(entry, FileField):
                 if repr(entry) not in files:
                     files[repr(entry)] = _read_field(case, entry, inputs)
@@ -97,9 +104,66 @@ def _read(case: Case) -> Inputs:
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     inputs.notes = list(dict.fromkeys(note for file in files.values() for note in file.notes))
+    _settle_start(case, inputs)
     if inputs.mesh is None:
         _settle_box(case, inputs, list(files.values()))
     return inputs
+
+
+def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> bool:
+    """A source's file may hold a field or a time table. The file decides, if no key does."""
+    if not (key.endswith(".source") and isinstance(entry, FileField)):
+        return False
+    if entry.given("file", "name", "decimal", "scale"):
+        return False
+    path = case.path(entry.file)
+    found = is_time_table(path, entry.decimal)
+    if found is None and inputs.cells[:1] != (2,):
+        raise InputError(
+            f"{path} could be a time table, or a field that is two cells wide. Add "
+            'interpolation = "linear" or "step" for the first, or `shape` for the second.'
+        )
+    return bool(found)
+
+
+def _read_table(case: Case, entry: Any) -> Table:
+    keys = entry.given("file")
+    interpolation, scale = keys.pop("interpolation", "linear"), keys.pop("scale", 1.0)
+    times, values = read_table(case.path(entry.file), **keys)
+    return Table(list(times), list(scale * values), interpolation)
+
+
+def _saved_state(case: Case, entry: Any) -> EarlierState | None:
+    """The field of an earlier run, if the entry names one: as a result, or in its solution.h5."""
+    from ..results.earlier import read_named_state, read_state
+
+    if isinstance(entry, EarlierResult):
+        return read_state(case.path(entry.result), entry.time, entry.scenario)
+    if isinstance(entry, FileField) and not entry.given("file", "name", "shape", "axes"):
+        return read_named_state(case.path(entry.file), entry.name or "")
+    return None
+
+
+def _settle_start(case: Case, inputs: Inputs) -> None:
+    """Dated tables need a date for t = 0. If nothing gives one, their own first date is taken."""
+    if case.time:
+        inputs.start, inputs.unit = case.time.start, case.time.unit
+    initial = case.equation.initial
+    if isinstance(initial, EarlierResult) and (timeline := inputs.of(initial).timeline):
+        inputs.notes.append(
+            f"The initial state is that of {initial.result} at t = {timeline.start:g}."
+        )
+        return
+    inline = [Table(**one.given()) for _, one in walk(case) if isinstance(one, InlineTable)]
+    tables = [one for one in (*inputs.data.values(), *inline) if isinstance(one, Table)]
+    firsts = [table.dates[0] for table in tables if table.dates is not None]
+    if firsts and inputs.start is None:
+        inputs.start, inputs.unit = min(firsts), inputs.unit or "day"
+        inputs.warnings.append(
+            f"The tables have dates, but the case has none for t = 0. It is taken to be their "
+            f"first, {inputs.start.astype('M8[s]')}, and t to count {inputs.unit}s. Set time.start "
+            "and time.unit to say so, or otherwise."
+        )
 
 
 def _read_field(case: Case, entry: FileField, inputs: Inputs) -> FieldFile:

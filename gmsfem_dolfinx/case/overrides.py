@@ -107,6 +107,10 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
         drop(basis, ("basis",), "method", ["snapshots"])
     if isinstance(time, dict) and time.get("scheme") in ("auto", "euler", "bdf2"):
         drop(time, ("time",), "split", ["scheme"])
+    drop(time, ("time",), "times", ["step", "growth"])
+    drop(time, ("time",), "step", ["times"] * (isinstance(time, dict) and "end" in time))
+    drop(data.get("output"), ("output",), "times", ["every"])
+    drop(data.get("output"), ("output",), "every", ["times"])
     if isinstance(time, dict) and time.get("coupling") == "symmetric":
         drop(time, ("time",), "coupling", ["mu", "sigma"])
     for name, side in sides.items() if isinstance(sides, dict) else ():

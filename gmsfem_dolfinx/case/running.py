@@ -20,12 +20,13 @@ from .inputs import read_inputs
 from .loading import load_case
 from .messages import Messages
 from .schema import Case
+from .values import EarlierResult, walk
 
 if TYPE_CHECKING:
     from ..simulation.solution import Solution
     from .execution import Finished
 
-_COMPARISONS = ("fine", "unsplit")
+_COMPARISONS = ("fine", "unsplit", "grid")
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def run_case(
         case: a TOML file, the name of a bundled case, or a case from `load_case`.
         out: the folder for the results. By default a new one under results/.
         overrides: changes to the case, such as "time.step=0.01".
-        compare: other runs to measure this one against: "fine" or "unsplit".
+        compare: other runs to measure this one against: "fine", "unsplit" or "grid".
         resume: go on from the folder's checkpoint.
         overwrite: replace the results that are in the folder.
         petsc_options, callback, progress: as for `solve`. The case decides which times are saved.
@@ -94,17 +95,17 @@ def run_case(
 
 def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> "Finished":
     """Collective."""
-    request.comparisons()
+    comparisons = request.comparisons()
     case, clock = _case_of(request, comm), Clock()
+    if "grid" in comparisons and not case.output.estimate:
+        raise InputError(
+            "Comparing with a finer grid adds to the estimate: set output.estimate = true."
+        )
     with clock("setup"):
         inputs = read_inputs(case, comm)
     with Destination(comm, case.name, request.out, request.resume, request.overwrite) as place:
-        if place.folder and case.basis.file:
-            stored = case.path(case.basis.file).resolve()
-            if stored.parent == place.folder.resolve() and stored.name in files.OWN_NAMES:
-                raise InputError(
-                    f"basis.file: the run writes its own {stored.name}. Use another name."
-                )
+        if place.folder:
+            _refuse_own_inputs(case, place.folder)
         if place.folder and place.checkpoint:
             refuse_changes(place.folder, place.checkpoint, case, identity_of(case, inputs))
         check_stack()
@@ -113,6 +114,23 @@ def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> "Finished
         from .execution import execute
 
         return execute(request, case, inputs, place, messages, clock)
+
+
+def _refuse_own_inputs(case: Case, folder: Path) -> None:
+    """The run must not replace what it reads."""
+    if case.basis.file:
+        stored = case.path(case.basis.file).resolve()
+        if stored.parent == folder.resolve() and stored.name in files.OWN_NAMES:
+            raise InputError(f"basis.file: the run writes its own {stored.name}. Use another name.")
+    for key, entry in walk(case):
+        if (
+            isinstance(entry, EarlierResult)
+            and case.path(entry.result).resolve() == folder.resolve()
+        ):
+            raise InputError(
+                f"{key}: the run would replace {folder}, which it starts from. "
+                "Choose another --out."
+            )
 
 
 def _case_of(request: Request, comm: MPI.Comm) -> Case:

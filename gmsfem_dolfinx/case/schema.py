@@ -2,25 +2,31 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from ..errors import InputError, unknown
-from ..stepping.grid import TimeGrid
+from ..problem.timeline import Timeline, is_date
 from ..stepping.schemes import Corrected, Scheme, Split, check_scheme
+from ..stepping.timing import EQUAL_STEPS, Timing
 from .values import (
     Count,
     Counts,
+    EarlierResult,
     FileName,
     Fraction,
+    Initial,
     Kappa,
+    Moment,
     Name,
     Point,
     Positive,
     Section,
+    Source,
     Spatial,
     Timed,
+    walk,
 )
 
 PAPER_KEYS = ("weight", "partition", "orthonormalize")
@@ -50,8 +56,9 @@ class Domain(Section):
 class Equation(Section):
     kappa: Kappa
     storage: Spatial = 1.0
-    source: Spatial = 0.0
-    initial: Spatial = 0.0
+    source: Source = 0.0
+    initial: Initial = 0.0
+    monotone: bool | None = None
 
 
 class Side(Section):
@@ -82,8 +89,8 @@ class Probe(Section):
 
 class Scenario(Section):
     name: Name
-    source: Spatial | None = None
-    initial: Spatial | None = None
+    source: Source | None = None
+    initial: Initial | None = None
     rates: dict[str, Timed] = {}
 
 
@@ -92,7 +99,7 @@ class Basis(Section):
     method: Literal["auto", "global", "transient", "gmsfem", "fine"] | None = None
     modes: Count | None = None
     tolerance: Fraction | None = None
-    end: Positive | None = None
+    end: Moment | None = None
     boundary_nodes: bool = True
     oversampling: float | None = None
     weight: str | None = None
@@ -114,8 +121,12 @@ class Basis(Section):
 
 
 class Time(Section):
-    end: Positive
-    step: Positive
+    start: Moment | None = None
+    unit: Literal["second", "minute", "hour", "day", "week", "year"] | None = None
+    end: Moment | None = None
+    step: Positive | None = None
+    growth: float | None = None
+    times: list[Moment] | None = None
     scheme: Literal["auto", "euler", "bdf2", "split", "corrected"] | None = None
     split: Annotated[list[Count], Field(min_length=1)] | None = None
     mu: Positive | None = None
@@ -124,11 +135,11 @@ class Time(Section):
     startup: Count | None = None
     allow_unstable: bool | None = None
     tolerance: Fraction = 1e-3
-    accurate_from: Positive | None = None
+    accurate_from: Moment | None = None
     placement: Literal["auto", "whole", "blocks", "rows"] = "auto"
 
     def chosen_scheme(self) -> Scheme:
-        """A named scheme passes over the keys that it has no use for."""
+        """Keys that the named scheme does not use are ignored."""
         options = {key: value for key, value in self.given().items() if key in SPLIT_KEYS}
         if self.scheme == "split" or (self.scheme is None and (self.split or options)):
             if self.split is None:
@@ -139,13 +150,15 @@ class Time(Section):
 
     @model_validator(mode="after")
     def _can_step(self) -> Self:
-        TimeGrid(self.end, self.step)
+        if self.end is None and self.times is None:
+            raise InputError("end is missing. For the steady state, leave out the whole table.")
         self.chosen_scheme()
         return self
 
 
 class Output(Section):
     every: Annotated[int, Field(ge=0, le=10**9)] | None = None
+    times: Annotated[list[Moment], Field(min_length=1)] | None = None
     estimate: bool = True
     pictures: bool = True
     checkpoint: bool = True
@@ -195,4 +208,25 @@ class Case(Section):
                 raise unknown(f"well in scenario {scenario.name!r}:", name, wells)
         if self.time:
             check_scheme(self.time.chosen_scheme(), self.basis.modes)
+        self._check_times()
         return self
+
+    def timing_keys(self) -> dict[str, Any]:
+        """The arguments of `solve` that give the time levels, and the saved ones."""
+        keys = ("end", "step", "growth", "times", "accurate_from")
+        given = {key: getattr(self.time, key) for key in keys} if self.time else {}
+        return given | {"every": self.output.every, "output_times": self.output.times}
+
+    def _check_times(self) -> None:
+        timing, time = Timing(**self.timing_keys()), self.time
+        timing.check_keys()
+        if time and timing.is_automatic and isinstance(time.chosen_scheme(), Split):
+            raise InputError(EQUAL_STEPS)
+        # The start and the calendar may have to come from a file.
+        is_settled = not isinstance(self.equation.initial, EarlierResult) and (
+            time is None or is_date(time.start) or not any(is_date(v) for _, v in walk(self))
+        )
+        if time and is_settled:
+            timing = timing.on(Timeline.of(time.start, time.unit, None))
+            if not timing.is_automatic:
+                timing.given_grid()

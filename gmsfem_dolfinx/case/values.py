@@ -1,7 +1,8 @@
 """The kinds of value in a case file: numbers, names, expressions, fields and time tables."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -18,6 +19,7 @@ from pydantic import (
 from ..errors import InputError, unknown
 from ..expressions.expression import Expression
 from ..problem.conditions import Table
+from ..problem.earlier import STEADY
 
 
 class Section(BaseModel):
@@ -128,8 +130,8 @@ def _kind(value: Any) -> str:
     return "<inline>" if "file" not in value and {"values", "times"} & set(value) else "<file>"
 
 
-def _one_of(wanted: str) -> Discriminator:
-    return Discriminator(_kind, custom_error_type="kind", custom_error_message=f"must be {wanted}")
+def _one_of(wanted: str, kind: Callable[[Any], str | None] = _kind) -> Discriminator:
+    return Discriminator(kind, custom_error_type="kind", custom_error_message=f"must be {wanted}")
 
 
 _Scalar = Annotated[float, Tag("<number>")] | Annotated[Formula, Tag("<text>")]
@@ -154,15 +156,38 @@ Kappa = Annotated[
 ]
 
 
+def _from_iso(value: Any) -> Any:
+    """A date in quotes is one too."""
+    if isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value):
+        return datetime.fromisoformat(value)
+    return value
+
+
+def _kind_of_moment(value: Any) -> str | None:
+    kinds = {float: "<number>", int: "<number>", date: "<date>", datetime: "<datetime>"}
+    return kinds.get(type(value))
+
+
+Moment = Annotated[
+    Annotated[float, Tag("<number>")]
+    | Annotated[date, Tag("<date>")]
+    | Annotated[datetime, Tag("<datetime>")],
+    _one_of("a number or a date such as 2021-01-31", _kind_of_moment),
+    BeforeValidator(_from_iso),
+]
+
+
 class FileTable(Section):
     file: FileName
+    sheet: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     name: Annotated[str, Tag("<text>")] | Annotated[int, Tag("<number>")] | None = None
     decimal: Literal[".", ","] | None = None
     interpolation: Literal["linear", "step"] = "linear"
 
 
 class InlineTable(Section):
-    times: list[float]
+    times: list[Moment]
     values: list[float]
     interpolation: Literal["linear", "step"] = "linear"
 
@@ -182,4 +207,52 @@ Timed = Annotated[
     _Scalar | Annotated[FileTable, Tag("<file>")] | Annotated[InlineTable, Tag("<inline>")],
     _one_of("a number, an expression or a time table"),
     BeforeValidator(_from_pairs),
+]
+
+
+class Product(Section):
+    """A field times a function of time."""
+
+    field: Spatial
+    table: Timed
+
+
+def _kind_of_source(value: Any) -> str:
+    keys = set(
+        value.given() if isinstance(value, Section) else value if isinstance(value, dict) else ()
+    )
+    if keys & {"field", "table"}:
+        return "<product>"
+    if "times" in keys:
+        return "<table>"
+    return "<table_file>" if keys & {"interpolation", "sheet", "date_order"} else _kind(value)
+
+
+Source = Annotated[
+    _Spatial
+    | Annotated[Product, Tag("<product>")]
+    | Annotated[InlineTable, Tag("<table>")]
+    | Annotated[FileTable, Tag("<table_file>")],
+    _one_of("a field, a time table, or { field = ..., table = ... }", _kind_of_source),
+    BeforeValidator(_from_pairs),
+]
+
+
+class EarlierResult(Section):
+    """A field that another run has saved."""
+
+    result: FileName
+    time: Moment | None = None
+    scenario: str | None = None
+
+
+def _kind_of_initial(value: Any) -> str:
+    if isinstance(value, EarlierResult) or (isinstance(value, dict) and "result" in value):
+        return "<result>"
+    return "<steady>" if value == STEADY else _kind(value)
+
+
+Initial = Annotated[
+    _Spatial | Annotated[EarlierResult, Tag("<result>")] | Annotated[str, Tag("<steady>")],
+    _one_of('a field, "steady" or { result = "..." }', _kind_of_initial),
 ]

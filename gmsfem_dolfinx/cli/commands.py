@@ -61,7 +61,8 @@ def run(
         case: A TOML file, or a bundled case: example1, example2 or example3.
         out: The folder for the results. By default a new one under results/.
         overrides: KEY=VALUE changes one key of the case, as in time.step=0.01. May be repeated.
-        compare: Also solve without the basis or the splitting: fine, unsplit, or fine,unsplit.
+        compare: Also solve without the basis (fine), without splitting (unsplit), or with each
+            cell halved (grid). Join several with commas.
         resume: Go on from the folder's checkpoint.
         overwrite: Replace the results that are in the folder.
         petsc: Options for PETSc and SLEPc, in quotes.

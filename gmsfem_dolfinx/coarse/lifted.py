@@ -28,7 +28,7 @@ class LiftedLoads:
     ):
         self.space, self.forcing, self.grid = space, forcing, grid
         given, sides = forcing.dirichlet, len(space.shares)
-        lifted = lift(np.column_stack([*space.shares.values(), given.shapes]))
+        self._lifted = lifted = lift(np.column_stack([*space.shares.values(), given.shapes]))
         #: Per Dirichlet side, the test function whose residual is the inflow there.
         self.side_tests = dict(zip(space.shares, lifted.T[:sides], strict=True))
         self._lifting = replace(given, shapes=lifted[:, sides:])
@@ -47,6 +47,12 @@ class LiftedLoads:
         ]
         #: The summands of loads − A k − M k'. There is at least one.
         self.loads = [terms for terms in loads if terms.column.size] or loads[:1]
+
+    def on_finer(self, grid: TimeGrid) -> "LiftedLoads":
+        """The loads of the forcing's finer `grid`, with the same lifting."""
+        assert self.forcing.finer is not None
+        lifted = self._lifted
+        return LiftedLoads(self.space, self.forcing.finer, grid, lambda data: lifted)
 
     def projected(self, restrict: Callable[[Any], np.ndarray]) -> Terms:
         return join([terms.mapped(restrict) for terms in self.loads])

@@ -1,12 +1,18 @@
 """Arithmetic in x, y, z and t, written as text."""
 
+from functools import cached_property, lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from .jumps import has_jumps, switch_times
 from .parser import parse
 from .separation import separate
 from .tree import Node, evaluate
+
+# A run asks for the same times again for each of its grids.
+_switch_times = lru_cache(64)(switch_times)
 
 
 class Expression:
@@ -43,6 +49,15 @@ class Expression:
         if others := sorted(self.variables - {"t"}):
             raise InputError(f"{self.text!r} may depend on t only, not on {', '.join(others)}.")
         return np.full(np.shape(times), evaluate(self._tree, {"t": times}))
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether its form lets it jump in time."""
+        return has_jumps(self._tree)
+
+    def switch_times(self, start: float, end: float) -> np.ndarray:
+        """The times between two others at which it may jump or bend."""
+        return _switch_times(self._tree, start, end)
 
     def separate(self) -> list[tuple["Expression", "Expression"]] | None:
         """Pairs (g in t alone, h in space alone) with self = Σ g h for t ≥ 0.

@@ -15,12 +15,14 @@ from .elements import Elements
 
 # Two Gauss points per axis: exact on simplices and parallelepipeds.
 _QUADRATURE = {"quadrature_degree": 2}
-_compiled: dict[tuple[str, bool], tuple[Any, ...]] = {}
+_AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+_compiled: dict[tuple[str, bool, bool], tuple[Any, ...]] = {}
 
 
-def _compile(geometry: Geometry, facets: bool) -> tuple[Any, ...]:
+def _compile(geometry: Geometry, facets: bool, monotone: bool) -> tuple[Any, ...]:
     """κ∇u·∇v + c u v over cells, or u v over facets, with κ and c. Collective."""
-    key, cell, dim = (geometry.cell_type, facets), geometry.cell_type, geometry.dim
+    key, cell, dim = (geometry.cell_type, facets, monotone), geometry.cell_type, geometry.dim
+    rule = _AT_VERTICES if monotone else _QUADRATURE
     if geometry.comm.allreduce(key not in _compiled, MPI.LOR):
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
         space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
@@ -32,10 +34,10 @@ def _compile(geometry: Geometry, facets: bool) -> tuple[Any, ...]:
             for shape in ((dim, dim), ())
         )
         if facets:
-            form = u * v * ufl.ds(1, metadata=_QUADRATURE)
+            form = u * v * ufl.ds(1, metadata=rule)
         else:
             integrand = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) + c * u * v
-            form = integrand * ufl.dx(metadata=_QUADRATURE)
+            form = integrand * ufl.dx(metadata=rule)
         with form_cache(geometry.comm) as jit_options:
             compiled = dolfinx.fem.compile_form(geometry.comm, form, jit_options=jit_options)
         _compiled[key] = (compiled, kappa, c)
@@ -52,11 +54,14 @@ def _as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
 
 
 class Assembler:
-    """Element matrices for chosen cells of one mesh. Every method is collective."""
+    """Element matrices for chosen cells of one mesh. Every method is collective.
 
-    def __init__(self, geometry: Geometry):
-        self.geometry = geometry
-        self._cell_form = _compile(geometry, facets=False)
+    With `monotone`, the vertices are the quadrature points. Mass matrices are then diagonal.
+    """
+
+    def __init__(self, geometry: Geometry, monotone: bool):
+        self.geometry, self.monotone = geometry, monotone
+        self._cell_form = _compile(geometry, False, monotone)
         #: The vertices that every cell is a translate of, if there are such.
         self.shape = self._common_shape()
 
@@ -89,7 +94,7 @@ class Assembler:
 
     def facet_mass(self, cells: np.ndarray, facets: np.ndarray) -> Elements:
         """The mass matrix of local facet `facets[k]` of `cells[k]`, on that cell's nodes."""
-        compiled = _compile(self.geometry, facets=True)[0]
+        compiled = _compile(self.geometry, True, self.monotone)[0]
         if self.shape is None:
             return self._written_out(self._assemble_facets(compiled, self._vertices(cells), facets))
         count = len(self.geometry.facet_vertices)

@@ -24,7 +24,7 @@ def _hash(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> str:
     return hashlib.sha256(total.to_bytes(8)).hexdigest()[:16]
 
 
-def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, str]:
+def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, str | None]:
     """One hash each for the mesh, κ, the storage and the kinds of boundary. Collective.
 
     The nodes are numbered by `ids`, if not by the geometry's own.
@@ -41,4 +41,6 @@ def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, st
         "kappa": _hash(comm, cells, space.medium.kappa),
         "storage": _hash(comm, cells, space.medium.storage),
         "boundary": _hash(comm, nodes, space.dirichlet) + _hash(comm, cells, transfer),
+        # None, as in the files from before there was a choice.
+        "setting of monotone": "true" if space.assembler.monotone else None,
     }

@@ -35,7 +35,7 @@ class FineSpace:
         geometry, medium = self.geometry, self.medium
         self.comm, self.owned = geometry.comm, geometry.owned
         self.cells = geometry.cells[medium.cells]
-        self.assembler = Assembler(geometry)
+        self.assembler = Assembler(geometry, problem.monotone)
         self._ghosts = Window(self.comm, self.owned, geometry.dofs[self.owned :])
 
         whole_mass = self.assembler.mass(np.arange(len(geometry.cells)))
@@ -173,12 +173,13 @@ class FineSpace:
         return scipy.sparse.csr_array(entries, shape=(1, self.owned))
 
     def _facet_mass(self, side: Side) -> Elements:
-        """∫ u v on a flux side, ∫ transfer · u v at t = 0 on a Robin side."""
+        """∫ u v on a flux side, ∫ transfer · u v at the start on a Robin side."""
         mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
         if not isinstance(side.condition, Robin):
             return mass
         name = f"transfer on side {side.label}"
-        transfer = at_time(name, self.sampler.normalized(side.condition.transfer), 0.0)
+        transfer = self.sampler.normalized(side.condition.transfer)
+        transfer = at_time(name, transfer, self.sampler.timeline.start)
         if self.sampler.is_cellwise(transfer):
             values = self.sampler.on_cells(name, transfer)[self.medium.cells[side.cells]]
         else:

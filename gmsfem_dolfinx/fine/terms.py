@@ -64,6 +64,11 @@ class Terms:
     def mapped(self, operator: Callable[[np.ndarray], np.ndarray]) -> "Terms":
         return replace(self, shapes=operator(self.shapes))
 
+    def of_scenario(self, scenario: int) -> "Terms":
+        mine = self.scenario == scenario
+        weights, column = self.weights[:, mine], self.column[mine]
+        return Terms(self.shapes, weights, column, 0 * column, 1).weighted(weights)
+
     def weighted(self, weights: np.ndarray) -> "Terms":
         """The same shapes with other weights, less those that are zero throughout."""
         kept = weights.any(axis=0)

@@ -14,7 +14,7 @@ from .terms import Terms
 
 @dataclass(frozen=True)
 class TransferChange:
-    """One term of the difference between a side's transfer and its value at t = 0."""
+    """One term of the difference between a side's transfer and its value at the start."""
 
     side: Side
     #: On the side's facets.
@@ -35,11 +35,11 @@ class TransferChange:
 def transfer_changes(
     space: FineSpace, side: Side, transfer: Terms, times: np.ndarray
 ) -> list[TransferChange]:
-    """From the transfer at a side's nodes. Collective."""
+    """From the transfer at a side's nodes. Its first rows belong to `times`. Collective."""
     on_facets = space.spread(transfer.shapes)[side.nodes].mean(axis=1)[:, transfer.column]
     rounding = 1e-12 * abs(on_facets).max(axis=0, initial=0) @ abs(transfer.weights).max(axis=0)
     with together(space.comm):
-        for time, weights in zip(times, transfer.weights, strict=True):
+        for time, weights in zip(times, transfer.weights, strict=False):
             if (on_facets @ weights < -rounding).any():
                 raise InputError(f"The transfer on side {side.label} is negative at t = {time:g}.")
     mass = space.assembler.facet_mass(space.medium.cells[side.cells], side.facets)

@@ -15,6 +15,7 @@ from ..parallel.jit import form_cache
 from .conditions import Coefficient, Table
 from .geometry import Geometry
 from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
+from .timeline import Timeline
 
 _IF_OF_TIME = " A callable gets the points x; if yours is a function of time, name its argument t."
 
@@ -29,6 +30,11 @@ def varies_in_time(value: Coefficient) -> bool:
         return False
     names, needed = arguments_of(value)
     return needed == 2 or "t" in names[1:2]
+
+
+def has_breaks(value: Coefficient) -> bool:
+    """Whether data are a table or an expression with jumps, which steps must not pass over."""
+    return isinstance(value, Table) or (isinstance(value, Expression) and value.has_jumps)
 
 
 def at_time(name: str, value: Coefficient, t: float) -> Coefficient:
@@ -75,13 +81,22 @@ class Sampler:
         geometry: Geometry,
         cell_tags: dolfinx.mesh.MeshTags | None,
         time: dolfinx.fem.Constant | None,
+        timeline: Timeline,
     ):
-        self.geometry, self.cell_tags, self.time = geometry, cell_tags, time
+        self.geometry, self.cell_tags, self.time, self.timeline = (
+            geometry,
+            cell_tags,
+            time,
+            timeline,
+        )
         # Data in time are evaluated over and over, so the last compiled expression is kept.
         self._compiled: tuple[Any, int, Any] = None, 0, None
 
     def normalized(self, value: Coefficient) -> Coefficient:
         """Text as an `Expression`, any scalar as a float, and other data in t in their wrappers."""
+        if isinstance(value, Table) and value.dates is not None:
+            times: Any = self.timeline.numbers(value.dates, "A time table")
+            return Table(times, value.values.tolist(), value.interpolation)
         if isinstance(value, ufl.core.expr.Expr):
             if self.time is not None and holds(value, self.time):
                 in_time = UflInTime(value, self.time, self.geometry.mesh)
@@ -93,6 +108,25 @@ class Sampler:
         if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and not value.ndim):
             return float(value)
         return Expression(value) if isinstance(value, str) else value
+
+    def products(self, name: str, value: Coefficient) -> list[tuple[Any, Any, bool]]:
+        """Data as a sum of g(t) · h, where h still varies in time if no such form is seen.
+
+        With each pair comes whether it is part of a table or of an expression with jumps.
+        """
+        value = self.normalized(value)
+        if isinstance(value, list | tuple):
+            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in value):
+                raise InputError(f"A list for {name} must hold pairs (g(t), h(x)).")
+            pairs = list(value)
+        elif isinstance(value, Table | OfTime):
+            pairs = [(value, 1.0)]
+        elif isinstance(value, Expression | UflInTime):
+            pairs = value.separate() or [(1.0, value)]
+        else:
+            pairs = [(1.0, value)]
+        pairs = [(self.normalized(g), self.normalized(h)) for g, h in pairs]
+        return [(g, h, any(map(has_breaks, (value, g, h)))) for g, h in pairs]
 
     def is_cellwise(self, value: Coefficient) -> bool:
         """Whether a coefficient is given per cell rather than as a function of position."""
@@ -123,6 +157,8 @@ class Sampler:
     def on_nodes(self, name: str, value: Coefficient, nodes: np.ndarray | slice) -> np.ndarray:
         """Scalar values at the chosen nodes, of a coefficient that is not cellwise."""
         value, geometry = self._steady(name, value), self.geometry
+        if isinstance(value, dolfinx.fem.Function) and value.function_space is geometry.V:
+            return value.x.array[nodes]
         if isinstance(value, ufl.core.expr.Expr):
             at_vertices = self._from_ufl(name, value, geometry.reference)
             nodal = np.full((len(geometry.x), *at_vertices.shape[2:]), -np.inf)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown
+from .timeline import as_date, is_date
 
 #: A number, an expression, an array, a DOLFINx Function, a UFL expression or a callable.
 type Coefficient = Any
@@ -42,12 +43,19 @@ type Condition = Dirichlet | Flux | Robin
 class Table:
     """A function of time through given points, constant before the first and after the last.
 
-    With `interpolation="step"` a value holds from its time until the next one's.
+    With `interpolation="step"` a value holds from its time until the next one's. The times may be
+    dates, which a problem with a date for its start turns into numbers.
     """
 
     def __init__(
-        self, times: Sequence[float], values: Sequence[float], interpolation: str = "linear"
+        self, times: Sequence[Any], values: Sequence[float], interpolation: str = "linear"
     ):
+        self.dates: np.ndarray | None = None
+        if np.ndim(times) == 1 and any(map(is_date, times)):
+            if not all(map(is_date, times)):
+                raise InputError("The times of a time table must be all numbers or all dates.")
+            self.dates = np.array([as_date(one) for one in times])
+            times = (self.dates - self.dates[0]) / np.timedelta64(1, "s")
         self.times, self.values = np.array(times, float), np.array(values, float)
         self.interpolation = interpolation
         if interpolation not in ("linear", "step"):
@@ -60,6 +68,8 @@ class Table:
             raise InputError("The times of a time table must increase.")
 
     def __call__(self, t: Any) -> Any:
+        if self.dates is not None:
+            raise InputError("This table has dates, so only a problem with a date can evaluate it.")
         if self.interpolation == "linear":
             return np.interp(t, self.times, self.values)
         # An implicit step that ends on a change of rate still belongs to the old rate.

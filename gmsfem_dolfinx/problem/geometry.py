@@ -20,6 +20,12 @@ def over_vertices(operation: np.ufunc, values: np.ndarray, cells: np.ndarray) ->
     return reduce(operation, (values.take(nodes, axis=0) for nodes in cells.T))
 
 
+def scrambled(ids: np.ndarray) -> np.ndarray:
+    """Hashes of node numbers, whose sums tell sets of nodes apart."""
+    mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
 def point_text(point: np.ndarray) -> str:
     return f"({', '.join(f'{value:g}' for value in point)})"
 
@@ -105,9 +111,7 @@ class Geometry:
 
     def cell_keys(self, ids: np.ndarray) -> np.ndarray:
         """The keys under any numbering of the nodes."""
-        mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-        tail = (over_vertices(np.add, mixed, self.cells) >> np.uint64(36)).astype(np.int64)
+        tail = (over_vertices(np.add, scrambled(ids), self.cells) >> np.uint64(36)).astype(np.int64)
         return (over_vertices(np.minimum, ids, self.cells) << 28) | tail
 
     def _number_by_place(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..parallel.environment import require_memory
 
 # Peak bytes per cell of a run with a small basis, by dimension.
-_BYTES_PER_CELL = {2: 750, 3: 1300}
+BYTES_PER_CELL = {2: 750, 3: 1300}
 
 
 def _slabs(cells: Sequence[int]) -> Callable[..., Any]:
@@ -49,7 +49,7 @@ def box_mesh(
         raise InputError(f"size and cells must be positive; got {list(size)} and {list(cells)}.")
     count = int(np.prod(cells, dtype=object))
     grid = " x ".join(map(str, cells))
-    need = count * _BYTES_PER_CELL[dim] // comm.size
+    need = count * BYTES_PER_CELL[dim] // comm.size
     require_memory(comm, need, f"A grid of {grid} cells", "Use fewer cells or more machines.")
 
     create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
@@ -63,10 +63,20 @@ def box_mesh(
     )
 
 
-def mesh_from_arrays(comm: MPI.Comm, cell_type: str, points: np.ndarray, cells: np.ndarray) -> Mesh:
-    """A mesh from arrays that rank 0 holds; other ranks pass arrays with no rows. Collective."""
+def mesh_from_arrays(
+    comm: MPI.Comm, cell_type: str, points: np.ndarray, cells: np.ndarray, stays: bool = False
+) -> Mesh:
+    """A mesh from each rank's rows, which may be none. If a cell `stays`, it does on its rank.
+
+    Collective.
+    """
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+    def keep(comm: MPI.Comm, parts: int, types: Any, vertices: Any) -> Any:
+        return AdjacencyList_int32(np.full((len(cells), 1), comm.rank, np.int32))
+
+    partitioner: Any = keep if stays and comm.size > 1 else None
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
 def tags_from_arrays(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) -> MeshTags:

@@ -14,6 +14,7 @@ from ..errors import unknown
 from ..parallel.environment import check_launcher
 from .conditions import Coefficient, Condition, Well
 from .structure import structure_of
+from .timeline import Moment
 
 
 def _read_only(value: Any) -> Any:
@@ -37,7 +38,8 @@ class Problem:
         mesh: triangles, quadrilaterals, tetrahedra or hexahedra.
         kappa: a coefficient, one per axis, or the rows of a symmetric tensor.
         source: f; may depend on time.
-        initial: u at t = 0.
+        initial: u at the start. It may also be "steady", the steady state of the data then, or
+            an earlier `Solution` or result, whose time the run carries on.
         boundary: a condition per side: "all", "xmin" … "zmax", or a tag of `facet_tags`.
             "all" covers what no other entry does. A side not named is closed.
         storage: c; may be zero.
@@ -48,6 +50,9 @@ class Problem:
         facet_tags: lets `boundary` name tags.
         side_names: what to call those tags in messages and in files.
         time: the Constant that stands for t in UFL expressions.
+        start: the value of t at the start, or the date of t = 0.
+        time_unit: what t counts, if there are dates: "second" … "day", "week" or "year".
+        monotone: integrate by the nodes' values, which keeps u within the range of its data.
     """
 
     def __init__(
@@ -66,6 +71,9 @@ class Problem:
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         side_names: Mapping[int, str] | None = None,
         time: dolfinx.fem.Constant | None = None,
+        start: Moment = None,
+        time_unit: str | None = None,
+        monotone: bool = False,
     ):
         check_launcher(MPI.COMM_WORLD)
         self.mesh, self.source, self.initial, self.time = mesh, source, initial, time
@@ -73,6 +81,7 @@ class Problem:
         self.boundary, self.wells = dict(boundary or {}), tuple(wells)
         self.probes, self.side_names = dict(probes or {}), dict(side_names or {})
         self.cell_tags, self.facet_tags = cell_tags, facet_tags
+        self.start, self.time_unit, self.monotone = start, time_unit, monotone
         structure_of(self)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -15,8 +15,10 @@ from ..errors import InputError, unknown
 from ..parallel.collective import warn
 from .coefficients import Sampler
 from .conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Well
+from .earlier import earlier_state
 from .geometry import Geometry
 from .medium import Medium, sample_medium
+from .timeline import Timeline
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -41,6 +43,7 @@ class Structure:
     facet_tags: dolfinx.mesh.MeshTags | None
     wells: Sequence[Well]
     probes: Mapping[str, Sequence[float]]
+    monotone: bool
 
     def side_label(self, key: Any) -> str:
         """The user's own name for a side."""
@@ -97,7 +100,11 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
     ]
     points = [(well.name, well.at, well.to, well.share) for well in problem.wells]
     places = [sides, problem.side_names, problem.facet_tags, points, problem.probes]
-    rest = _Imprint([*places, id(problem.time)], problem.time)
+    earlier = earlier_state(problem.initial)
+    timeline = Timeline.of(problem.start, problem.time_unit, earlier.timeline if earlier else None)
+    rest = _Imprint(
+        [*places, id(problem.time), repr(timeline), bool(problem.monotone)], problem.time
+    )
 
     old, old_medium, old_rest = _known.get(like or problem, (None, medium, rest))
     if old is None or old.geometry.mesh is not problem.mesh:
@@ -122,7 +129,7 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
 
     _check_sides(problem, geometry.dim)
     _check_points(problem, geometry.dim)
-    sampler = Sampler(geometry, problem.cell_tags, problem.time)
+    sampler = Sampler(geometry, problem.cell_tags, problem.time, timeline)
     structure = Structure(
         geometry,
         sampler,
@@ -134,6 +141,7 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
         problem.facet_tags,
         tuple(problem.wells),
         dict(problem.probes),
+        bool(problem.monotone),
     )
     _known[problem] = structure, medium, rest
     return structure

@@ -4,7 +4,7 @@ from .cache import forget
 from .field import FieldFile, read_field
 from .linking import load_h5py
 from .mesh import MeshFile, read_mesh
-from .rates import read_table
+from .rates import is_time_table, read_table
 from .text import read_text
 
 load_h5py()
@@ -13,6 +13,7 @@ __all__ = [
     "FieldFile",
     "MeshFile",
     "forget",
+    "is_time_table",
     "read_field",
     "read_mesh",
     "read_table",

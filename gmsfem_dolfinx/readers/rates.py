@@ -1,54 +1,111 @@
-"""Time tables of well rates."""
+"""Time tables: of rates, sources and the values on sides."""
 
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from . import workbook
 from .contents import find_name, listed
+from .dates import compact_dates, has_dates, without_dates
 from .delimited import parse_table
 from .dialect import split
+from .formats import find_format
 from .limits import reading
 from .text import text_of
 from .tokens import is_number
 
 _TIME = re.compile(r"time(?:[ _].*)?|days?|hours?|minutes?|seconds?|years?")
+_DATE = re.compile(r"date.*|datum|timestamp|yyyymmdd")
+_TIME_OF_A_SOURCE = re.compile(rf"{_TIME.pattern}|{_DATE.pattern}|t|weeks?|months?")
+# So much of a file shows whether it is a time table.
+_CHARACTERS_SEEN = 20_000
 
 
 def read_table(
-    path: str | os.PathLike[str], *, name: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Times (the first column, strictly increasing) and values of a text table.
+    """Times (the first column, strictly increasing) and values of a text table or a workbook.
 
-    `name` is a column's heading, or its number from 1, where several follow the time.
+    `name` is a column's heading, or its number from 1, where several follow the time. Times that
+    are dates come back as `datetime64`.
     """
-    with reading(Path(path)):
-        table = parse_table(_without_remarks(text_of(Path(path))), decimal, one_column=False)
+    path = Path(path)
+    with reading(path):
+        if (is_workbook := path.suffix.lower() in workbook.SUFFIXES) or sheet is None:
+            text = workbook.sheet_text(path, sheet) if is_workbook else text_of(path)
+        else:
+            raise InputError("only a workbook has a `sheet`.")
+        dated = without_dates(text, date_order)
+        table = parse_table(_without_remarks(dated.text), decimal, one_column=False)
         columns = table.columns()
-        if table.header[:1] == ("",):
+        first = table.header[0] if table.header else "t"
+        if not (first or dated.dates):
             raise InputError("the first column has no heading. Name it, if it is the time.")
         timelike = [heading for heading in table.header if _TIME.fullmatch(_bare(heading))]
-        if timelike and timelike[0] != table.header[0] and _bare(table.header[0]) != "t":
+        if timelike and timelike[0] != first and _bare(first) != "t" and not dated.dates:
             raise InputError(f"the time must be the first column, but {timelike[0]!r} is not.")
         times = columns.pop(next(iter(columns)))
+        numbers = [str(number + 2) for number in range(len(columns))]
+        if dated.has_time_column:
+            del columns[next(iter(columns))], numbers[0]
         if not columns:
             raise InputError("it has one column, but a time and a value are needed on each line.")
         if name is None and len(columns) > 1:
             raise InputError(f"it has the columns {listed(columns)}. Choose one with `name`.")
-        values = _column(columns, name)
+        values = _column(columns, name, numbers)
 
         for what, column in (("time", times), ("value", values)):
             if (bad := np.flatnonzero(~np.isfinite(column))).size:
                 raise InputError(f"line {table.lines[bad[0]]}: the {what} is {column[bad[0]]}.")
+        if dated.dates:
+            if undated := set(table.lines.tolist()) - set(dated.dates):
+                raise InputError(f"line {min(undated)} has no date, but other lines have.")
+            times = np.array([dated.dates[line] for line in table.lines])
+        elif _DATE.fullmatch(_bare(first)) and (dates := compact_dates(times)) is not None:
+            times = dates
         if (bad := np.flatnonzero(times[1:] <= times[:-1])).size:
-            row = bad[0] + 1
+            before, after = (_shown(time) for time in times[bad[0] :][:2])
             raise InputError(
-                f"line {table.lines[row]}: time {times[row]:.12g} follows {times[row - 1]:.12g}, "
-                "but times must increase."
+                f"line {table.lines[bad[0] + 1]}: time {after} follows {before}, but times must "
+                "increase."
             )
         return times.copy(), values.copy()
+
+
+def is_time_table(path: Path, decimal: str | None) -> bool | None:
+    """Whether a file is a time table and no field, or None if its numbers could be either."""
+    if path.suffix.lower() in workbook.SUFFIXES:
+        return True
+    with reading(path):
+        if find_format(path, None, None) != "table":
+            return False
+        text = text_of(path)
+    top = text if len(text) <= _CHARACTERS_SEEN else text[:_CHARACTERS_SEEN].rpartition("\n")[0]
+    if has_dates(top):
+        return True
+    try:
+        table = parse_table(_without_remarks(top), decimal, one_column=False)
+        matrix = table.matrix()
+    except InputError:  # the reader of fields will say what is wrong
+        return False
+    if matrix.shape[1] < 2 or not (np.diff(matrix[:, 0]) > 0).all():
+        return False
+    if table.header and _TIME_OF_A_SOURCE.fullmatch(_bare(table.header[0])):
+        return True
+    return None if matrix.shape[1] == 2 and len(matrix) > 1 else False
+
+
+def _shown(time: Any) -> str:
+    return str(time.astype("M8[s]")) if isinstance(time, np.datetime64) else f"{time:.12g}"
 
 
 def _bare(heading: str) -> str:
@@ -83,13 +140,13 @@ def _without_remarks(text: str) -> str:
     return text
 
 
-def _column(columns: dict[str, np.ndarray], name: str | None) -> np.ndarray:
+def _column(columns: dict[str, np.ndarray], name: str | None, numbers: list[str]) -> np.ndarray:
     names = list(columns)
     if name is None:
         return columns[names[0]]
     name = str(name)
     if name not in columns:
-        if name in (numbers := [str(i + 2) for i in range(len(names))]):
+        if name in numbers:
             return columns[names[numbers.index(name)]]
         without_unit = [n for n in names if _bare(n) == name.lower()]
         if len(without_unit) == 1:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..stepping.grid import TimeGrid
 from .atomic import replacing
 from .hdf5 import created, opened
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Checkpoint:
     #: What a resumed run must share with this one, by the keys of the case.
     identity: dict[str, Any]
     end: float
+    #: None in formats 1 and 2, whose steps are equal.
+    grid: TimeGrid | None
 
     @property
     def level(self) -> int:
@@ -30,11 +33,17 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     with replacing(path) as temporary, created(temporary, "checkpoint", VERSION) as file:
         file.attrs["end"] = checkpoint.end
         file["case"] = json.dumps(checkpoint.identity)
-        for name, values in checkpoint.state.items():
-            file.create_dataset(f"state/{name}", data=values, fletcher32=values.ndim > 0)
+        arrays = {f"state/{name}": values for name, values in checkpoint.state.items()}
+        if grid := checkpoint.grid:
+            arrays |= {
+                f"grid/{name}": np.asarray(value) for name, value in grid.arguments().items()
+            }
+        for name, values in arrays.items():
+            file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     with opened(path, "checkpoint", VERSION, advice="") as file:
         state = {name: np.asarray(values[()]) for name, values in file["state"].items()}
-        return Checkpoint(state, json.loads(file["case"][()]), float(file.attrs["end"]))
+        grid = TimeGrid(**{k: v[()] for k, v in file["grid"].items()}) if "grid" in file else None
+        return Checkpoint(state, json.loads(file["case"][()]), float(file.attrs["end"]), grid)

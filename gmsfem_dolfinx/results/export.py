@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from ..fine.space import FineSpace
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root, together
 from ..simulation.playback import Playback
-from ..simulation.saving import check_every, saved_levels
 from ..simulation.solution import Solution
 from . import folder as files
 from .destination import Destination, flags_as_arguments
@@ -36,15 +36,16 @@ def write_solution(
 ) -> None:
     """Collective."""
     space, grid, clock, title = playback.space, playback.grid, Clock(), folder.resolve().name
-    check_every(every)
-    levels, series = saved_levels(grid, every), None
+    settings = playback.discrete.settings
+    settings = settings if every is None else replace(settings, every=every, output_times=None)
+    levels, series = settings.saved_levels(grid), None
     destination = Destination(space.comm, title, folder, None, overwrite)
     with flags_as_arguments("folder"), destination:
         with clock("output"):
             check_room(len(levels), space, folder)
             destination.claim()
             if len(levels):
-                series = FieldSeries(folder, space, [""], levels, grid.times[levels])
+                series = FieldSeries(folder, space, [""], grid, levels)
                 for level in levels.tolist():
                     series.append(playback.at_level(level)[:, [scenario]])
                 playback.release()

@@ -11,7 +11,7 @@ from ..simulation.solution import Solution
 from . import folder as files
 from .drawing import draw_results
 from .frames import FrameFile
-from .history import write_history
+from .history import Histories, write_history
 from .series import FieldSeries
 from .slabs import ActiveMesh
 
@@ -28,7 +28,8 @@ def write_single_frame(
     path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
 ) -> None:
     """A file to draw from, with the field `u` and the error maps of `solutions`. Collective."""
-    frames = FrameFile(path, ActiveMesh(space), np.zeros(1, int), np.array([time]), [*solutions])
+    level, steady = np.zeros(1, int), not next(iter(solutions.values())).steps
+    frames = FrameFile(path, ActiveMesh(space), level, np.array([time]), [*solutions], steady)
     frames.start()
     frames.append(u)
     _write_errors(frames, [*solutions.values()])
@@ -62,7 +63,7 @@ def write_final(
         places = files.scenario_folders(folder, [*solutions])
         for place, one in zip(places, solutions.values(), strict=True):
             columns = one.probes, by_label(space, one.inflow), one.stored, one.source
-            write_history(place / files.HISTORY, one.times, *columns)
+            write_history(place / files.HISTORY, Histories(one.times, *columns, one.dates))
         if pictures:
             draw_results(source, title, MOST_DRAWN)
             files.clear(folder, [files.SCRATCH])

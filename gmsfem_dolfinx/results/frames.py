@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -18,8 +19,10 @@ from ..errors import InputError
 from ..parallel.collective import on_root, together
 from .atomic import replacing, write_failure
 from .hdf5 import created, opened
-from .slabs import ActiveMesh
 from .xdmf import ERROR_MAPS, Outline
+
+if TYPE_CHECKING:  # a case reads an earlier result before DOLFINx is loaded
+    from .slabs import ActiveMesh
 
 VERSION = 2
 SLAB = 2**18  #: rows read at a time
@@ -29,6 +32,11 @@ def open_frames(
     path: Path, advice: str = "Remove it, or run again with --overwrite."
 ) -> AbstractContextManager[h5py.File]:
     return opened(path, "solution", VERSION, advice)
+
+
+def is_steady(file: h5py.File) -> bool:
+    """Older files do not say, but only a steady state ends at t = 0 in them."""
+    return bool(file.attrs["steady"] if "steady" in file.attrs else not file["times"][-1])
 
 
 def complete_levels(path: Path) -> np.ndarray:
@@ -45,11 +53,13 @@ class FrameFile:
     def __init__(
         self,
         path: Path,
-        mesh: ActiveMesh,
+        mesh: "ActiveMesh",
         levels: np.ndarray,
         times: np.ndarray,
         scenarios: Sequence[str],
+        steady: bool,
     ):
+        self._attributes = {"steady": steady, **mesh.space.sampler.timeline.attributes()}
         self.path, self.mesh, self.comm = path, mesh, mesh.space.comm
         self.levels, self.times, self.scenarios = levels, times, list(scenarios)
         self.written, self.has_error = 0, False
@@ -145,7 +155,7 @@ class FrameFile:
         self._target = stack.enter_context(replacing(self.path))
         try:
             with created(self._target, "solution", VERSION) as file:
-                file.attrs.update(cell_type=geometry.cell_type)
+                file.attrs.update(cell_type=geometry.cell_type, **self._attributes)
                 file.attrs.update(lower=geometry.lower, upper=geometry.upper)
                 file["scenarios"] = json.dumps(self.scenarios)
                 file["steps"], file["times"] = self.levels, self.times

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,12 @@ def created(path: Path, what: str, version: int) -> Iterator[h5py.File]:
         finally:
             if raw.failure:
                 raise raw.failure
+
+
+def is_ours(path: Path, what: str) -> bool:
+    with suppress(OSError), open_hdf5(path) as file:
+        return bool(file.attrs.get("format") == f"gmsfem-dolfinx {what}")
+    return False
 
 
 @contextmanager

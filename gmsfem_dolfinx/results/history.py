@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,36 +17,53 @@ type Columns = Mapping[str, np.ndarray]
 _NEEDS_PREFIX = re.compile(r"\s*[-=+@]|probe:|inflow:|(time|stored|source)$")
 
 
-def write_history(
-    path: Path,
-    times: np.ndarray,
-    probes: Columns,
-    inflow: Columns,
-    stored: np.ndarray,
-    source: np.ndarray,
-) -> None:
-    columns = {"time": times}
-    columns |= {"probe:" * bool(_NEEDS_PREFIX.match(n)) + n: v for n, v in probes.items()}
+class Histories(NamedTuple):
+    times: np.ndarray
+    probes: Columns
+    inflow: Columns
+    stored: np.ndarray
+    source: np.ndarray
+    dates: np.ndarray | None
+
+
+def _date_texts(dates: np.ndarray) -> list[str]:
+    """As short as all of them allow, and with a blank for ISO's T, as spreadsheets want it."""
+    unit = next(u for u in ("D", "m", "s", "ms") if (dates.astype(f"M8[{u}]") == dates).all())
+    return [f"{date},".replace("T", " ") for date in dates.astype(f"M8[{unit}]")]
+
+
+def write_history(path: Path, histories: Histories) -> None:
+    times, probes, inflow, stored, source, dates = histories
+    columns = {}
+    for name, values in probes.items():
+        is_taken = bool(_NEEDS_PREFIX.match(name)) or (name == "date" and dates is not None)
+        columns["probe:" * is_taken + name] = values
     columns |= {f"inflow:{name}": values for name, values in inflow.items()}
     columns |= {"stored": stored, "source": source}
+    header = ["time", *["date"] * (dates is not None), *columns]
+    texts = [""] * len(times) if dates is None else _date_texts(dates)
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         # Some spreadsheets would also start a cell at a semicolon.
-        quoting = csv.QUOTE_ALL if ";" in "".join(columns) else csv.QUOTE_MINIMAL
-        csv.writer(file, lineterminator="\n", quoting=quoting).writerow(columns)  # type: ignore[arg-type]
-        for row in np.column_stack(list(columns.values())):
-            file.write(",".join(map(repr, row.tolist())) + "\n")
+        quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
+        csv.writer(file, lineterminator="\n", quoting=quoting).writerow(header)  # type: ignore[arg-type]
+        rows = np.column_stack(list(columns.values()))
+        for time, date, row in zip(times.tolist(), texts, rows, strict=True):
+            file.write(f"{time!r},{date}{','.join(map(repr, row.tolist()))}\n")
 
 
-def read_history(path: Path) -> tuple[np.ndarray, Columns, Columns, np.ndarray, np.ndarray]:
-    """The arguments of `write_history`."""
+def read_history(path: Path) -> Histories:
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
             header, *rows = csv.reader(file)
+        dates = None
+        if header[1:2] == ["date"] and rows and re.match(r"\d{4}-", rows[0][1]):
+            dates = np.array([row.pop(1) for row in rows], "M8[ms]")
+            del header[1]
         columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
         times, stored, source = (columns.pop(name) for name in ("time", "stored", "source"))
-    except (OSError, ValueError, KeyError, csv.Error) as error:
+    except (OSError, ValueError, KeyError, IndexError, csv.Error) as error:
         raise InputError(f"{path} is not a history as gmsfem writes it ({error}).") from error
     sides = {name: columns.pop(name) for name in list(columns) if name.startswith("inflow:")}
     probes = {name.removeprefix("probe:"): values for name, values in columns.items()}
     inflow = {name.removeprefix("inflow:"): values for name, values in sides.items()}
-    return times, probes, inflow, stored, source
+    return Histories(times, probes, inflow, stored, source, dates)

@@ -13,38 +13,43 @@ from mpi4py import MPI
 
 from ..errors import InputError, unknown
 from ..parallel.collective import on_root, together
+from ..problem.earlier import EarlierState
 from ..problem.meshes import mesh_from_arrays
+from ..problem.timeline import Moment, Timeline
 from ..simulation.readable import Row, as_html, as_text
 from . import folder as files
 from .drawing import PICTURE_KINDS
-from .frames import open_frames
+from .earlier import frame_at, read_state
+from .frames import is_steady, open_frames
 from .history import read_history
 from .raster import take
-from .slabs import VERTEX_ORDER
 from .summary import read_summary, summary_rows
+from .xdmf import VERTEX_ORDER
 
 
 class Result:
     """What one run, or one of its scenarios, has written. Methods are collective.
 
-    `times`, `probes`, `inflow`, `stored` and `source` are the histories, as in a `Solution`.
+    `times`, `dates`, `probes`, `inflow`, `stored` and `source` are as in a `Solution`.
     `summary` is summary.json, and is empty if the run has not reached its end. `saved_times` are
     those for which `at` has a field.
     """
 
-    def __init__(self, comm: MPI.Comm, folder: Path, place: Path, scenario: int):
-        self.folder, self._comm, self._scenario = place, comm, scenario
+    def __init__(self, comm: MPI.Comm, folder: Path, place: Path, scenario: int, name: str):
+        self.folder, self._comm, self._scenario, self._name = place, comm, scenario, name
         self._frames = folder / files.FRAMES
 
-        def read() -> tuple[Any, ...]:
-            saved = np.empty(0)
-            if self._frames.exists():
-                with open_frames(self._frames) as file:
-                    saved = file["times"][: file["written"][0]]
-            return read_history(place / files.HISTORY), read_summary(place), saved
+        def read_frames() -> tuple[np.ndarray, bool, Timeline]:
+            if not self._frames.exists():
+                return np.empty(0), False, Timeline()
+            with open_frames(self._frames) as file:
+                timeline = Timeline.from_attributes(file.attrs)
+                return file["times"][: file["written"][0]], is_steady(file), timeline
 
-        history, self.summary, self.saved_times = on_root(comm, read)
-        self.times, self.probes, self.inflow, self.stored, self.source = history
+        self.saved_times, self._is_steady, self._timeline = on_root(comm, read_frames)
+        self.summary = on_root(comm, lambda: read_summary(place))
+        histories = on_root(comm, lambda: read_history(place / files.HISTORY))
+        self.times, self.probes, self.inflow, self.stored, self.source, self.dates = histories
 
     @cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -59,7 +64,9 @@ class Result:
 
         with together(self._comm):
             kind, points, cells = read()
-        return mesh_from_arrays(self._comm, kind, *map(np.ascontiguousarray, (points, cells)))
+        return mesh_from_arrays(
+            self._comm, kind, np.ascontiguousarray(points), np.ascontiguousarray(cells)
+        )
 
     @cached_property
     def _space(self) -> dolfinx.fem.FunctionSpace:
@@ -70,7 +77,7 @@ class Result:
         """At the last saved time."""
         return self.at(None)
 
-    def at(self, t: float | None) -> dolfinx.fem.Function:
+    def at(self, t: Moment) -> dolfinx.fem.Function:
         """u at one of the `saved_times`, on `mesh`."""
         frame, geometry = self._frame(t), self.mesh.geometry
         u = dolfinx.fem.Function(self._space, name="u")
@@ -79,7 +86,7 @@ class Result:
         u.x.array[self._space.dofmap.list] = values[geometry.dofmaps[0]]
         return u
 
-    def plot(self, t: float | None = None, kind: str = "solution") -> Any:
+    def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """As `Solution.plot`, at one of the `saved_times`."""
         from .pictures import Painter, history_figure
 
@@ -99,21 +106,13 @@ class Result:
                     return painter.error(self._scenario, "")
         return None
 
-    def _frame(self, t: float | None) -> int:
-        """Saved times can lie far apart, so a field between two of them would be a guess."""
-        saved = self.saved_times
-        if not len(saved):
-            raise InputError(f"{self.folder} holds no fields. Run again with output.every above 0.")
-        is_steady = len(self.times) == 1 and not self.summary.get("steps", 1)
-        if t is None or is_steady:
-            return len(saved) - 1
-        nearest = int(abs(saved - t).argmin())
-        if not abs(saved[nearest] - t) <= 1e-9 * abs(saved).max():
-            raise InputError(
-                f"{self.folder} holds no field at t = {t}. The nearest of its `saved_times` is "
-                f"{float(saved[nearest])!r}."
-            )
-        return nearest
+    def as_initial(self, t: Moment = None) -> EarlierState:
+        """u at a saved time or else at the last, as the `initial` of a problem on any mesh."""
+        return on_root(self._comm, lambda: read_state(self._frames.parent, t, self._name or None))
+
+    def _frame(self, t: Moment) -> int:
+        time = None if t is None or self._is_steady else self._timeline.number(t, "t")
+        return frame_at(self.folder, self.saved_times, time)
 
     def __repr__(self) -> str:
         return as_text(f"Result in {self.folder}", self._rows())
@@ -136,7 +135,7 @@ def load_result(
     folder = Path(folder)
     names = on_root(comm, lambda: _scenario_names(folder))
     places = files.scenario_folders(folder, names)
-    results = {name: Result(comm, folder, places[k], k) for k, name in enumerate(names)}
+    results = {name: Result(comm, folder, places[k], k, name) for k, name in enumerate(names)}
     return results.get("", results)
 
 

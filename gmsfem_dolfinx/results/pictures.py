@@ -16,6 +16,7 @@ from PIL import Image
 
 from .animation import animated_frames, save_animation
 from .atomic import replacing
+from .frames import is_steady
 from .history import Columns
 from .raster import sections
 from .xdmf import ERROR_MAPS
@@ -133,7 +134,7 @@ class Painter:
         return [section.of_nodes(self.file[dataset]) for section in self.sections]
 
     def _u(self, scenario: int, frame: int) -> _Panel:
-        time, steady = self.file["times"][frame], not self.file["times"][-1]
+        time, steady = self.file["times"][frame], is_steady(self.file)
         title = "u, steady state" if steady else f"u at t = {time:g}"
         return _Panel(title, "inferno", self._nodal(f"u/{scenario}/{frame}"))
 

@@ -11,7 +11,7 @@ from .basis_file import save_basis
 from .checkpoint import Checkpoint, write_checkpoint
 from .destination import Destination
 from .final import by_label
-from .history import write_history
+from .history import Histories, write_history
 from .series import FieldSeries
 
 
@@ -43,10 +43,8 @@ class Recorder:
         coming = planned[planned >= max(simulation.level, kept.max(initial=-1) + 1)]
         levels, self.series = np.concatenate([kept, coming]), None
         if len(levels):
-            space, times = simulation.space, simulation.grid.times[levels]
-            self.series = FieldSeries(
-                self.folder, space, simulation.names, levels, times, len(kept)
-            )
+            space, names, grid = simulation.space, simulation.names, simulation.grid
+            self.series = FieldSeries(self.folder, space, names, grid, levels, len(kept))
 
     def flush(self) -> None:
         """Make all that is computed so far readable."""
@@ -58,14 +56,15 @@ class Recorder:
 
         def write() -> None:
             for k, place in enumerate(self._places):
-                write_history(
-                    place / files.HISTORY,
+                histories = Histories(
                     grid.times[rows],
                     {name: values[rows, k] for name, values in history.probes.items()},
                     {name: values[rows, k] for name, values in inflow.items()},
                     history.stored[rows, k],
                     history.source[rows, k],
+                    self.simulation.space.sampler.timeline.dates(grid.times[rows]),
                 )
+                write_history(place / files.HISTORY, histories)
 
         on_root(self.comm, write)
 
@@ -77,5 +76,5 @@ class Recorder:
         if not self._is_basis_saved:
             save_basis(basis, self.folder / files.BASIS)
             self._is_basis_saved = True
-        saved = Checkpoint(self.simulation.state(), self._identity, end)
+        saved = Checkpoint(self.simulation.state(), self._identity, end, self.simulation.grid)
         on_root(self.comm, lambda: write_checkpoint(self.folder / files.CHECKPOINT, saved))

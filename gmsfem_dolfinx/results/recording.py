@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, Interrupted, RunError
 from ..parallel.clock import Clock
-from ..simulation.saving import Callback, call_back
+from ..simulation.callback import Callback, call_back
 from .recorder import Recorder
 
 # The longest that a signal goes unnoticed, unless a few steps take longer.

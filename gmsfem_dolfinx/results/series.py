@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..fine.space import FineSpace
 from ..parallel.collective import on_root
+from ..stepping.grid import TimeGrid
 from . import folder as files
 from .frames import FrameFile
 from .slabs import ActiveMesh
@@ -45,12 +46,13 @@ class FieldSeries:
         folder: Path,
         space: FineSpace,
         names: Sequence[str],
+        grid: TimeGrid,
         levels: np.ndarray,
-        times: np.ndarray,
         kept: int = 0,
     ):
         self.comm, self._places = space.comm, files.scenario_folders(folder, names)
-        self.frames = FrameFile(folder / files.FRAMES, ActiveMesh(space), levels, times, names)
+        path, times = folder / files.FRAMES, grid.times[levels]
+        self.frames = FrameFile(path, ActiveMesh(space), levels, times, names, grid.steady)
         self._index_due = 0.0
         # The index must not list frames that the new file lacks.
         on_root(self.comm, lambda: self._write_index(kept))

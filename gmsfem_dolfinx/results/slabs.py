@@ -9,9 +9,7 @@ from ..fine.space import FineSpace
 from ..parallel.collective import together
 from ..parallel.exchange import Route, rank_in_order
 from ..problem.medium import mean_kappa
-
-# XDMF goes round a face; DOLFINx numbers its vertices as a tensor product.
-VERTEX_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+from .xdmf import VERTEX_ORDER
 
 
 class Rows:

@@ -22,7 +22,7 @@ from ..fine.space import FineSpace
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root
 from ..simulation.playback import Playback
-from ..simulation.readable import MOST_LISTED, NORMS, Row, stages
+from ..simulation.readable import MOST_LISTED, NORMS, Row, other_errors, stages
 from ..simulation.solution import Solution, named_warnings
 from ..stepping.schemes import Corrected, Scheme, Split
 from . import folder as files
@@ -69,7 +69,8 @@ def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
     given = playback.discrete.settings
     used = {"basis": basis_keys(solution.basis.settings) if solution.basis else {"method": "fine"}}
     if not playback.grid.steady:
-        time = {key: getattr(given, key) for key in ("end", "step", "tolerance", "placement")}
+        keys = ("start", "end", "step", "growth", "times", "tolerance", "placement")
+        time = {key: getattr(given, key) for key in keys if getattr(given, key) is not None}
         used["time"] = time | scheme_keys(playback.scheme)
     return used
 
@@ -118,9 +119,15 @@ class Summary:
             "versions": _versions(),
         }
         self.results: list[dict[str, Any]] = [{"final": self._final(s)} for s in solutions]
-        for result, solution in zip(self.results, solutions, strict=True):
+        self.add_estimates(by_name)
+
+    def add_estimates(self, solutions: Mapping[str, Solution]) -> None:
+        for result, solution in zip(self.results, solutions.values(), strict=True):
             if estimate := solution.estimate:
-                parts = (*NORMS, "basis", "splitting")
+                parts = [*NORMS, "basis", "splitting", "time"]
+                if estimate.grid_parts is not None:
+                    parts += ["grid", "grid_parts"]
+                    self.common["seconds"]["grid"] = solution.seconds["grid"]
                 result["estimate"] = {part: getattr(estimate, part) for part in parts}
 
     def _final(self, solution: Solution) -> dict[str, Any]:
@@ -211,6 +218,8 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
                 yield f"{label} {name}", f"{value:.7g}"
     if "estimate" in first:
         yield "estimated error, whole run", _worst([one["estimate"] for one in results])
+    estimates = [one["estimate"] for one in results if "estimate" in one]
+    yield from other_errors(estimates, "--compare grid")
     for reference in first.get("errors", ()):
         errors = [result["errors"][reference] for result in results]
         if "over_time" in errors[0]:

@@ -13,6 +13,8 @@ from .atomic import replacing
 
 #: The point fields of the estimate: in energy at the end, and at each node over the run.
 ERROR_MAPS = ("error", "error_max")
+#: XDMF goes round a face; DOLFINx numbers its vertices as a tensor product. It maps either way.
+VERTEX_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 @dataclass(frozen=True)

@@ -62,14 +62,14 @@ def idle_tolerance_warnings(
     settings: RunSettings, scheme: Scheme, basis: Basis | None
 ) -> list[str]:
     """The time tolerance is easily taken for the basis's."""
-    if settings.tolerance is TIME_TOLERANCE or not isinstance(scheme, str):
+    if settings.tolerance is TIME_TOLERANCE or not isinstance(scheme, str) or settings.is_automatic:
         return []
     held = basis.settings.tolerance if basis else None
     return [
-        f"time.tolerance = {settings.tolerance:g} has no effect here: it bounds the error of a "
-        "split or corrected time scheme, and this run has none. The accuracy against the fine grid "
-        f"is set by basis.tolerance, which is {held or 'not set'}. In Python, pass solve the basis "
-        f'build_basis(problem, method="auto", tolerance={settings.tolerance:g}).'
+        f"time.tolerance = {settings.tolerance:g} has no effect here: it bounds the error of "
+        "automatic steps or of a split scheme, and this run has neither. The error against the "
+        f"fine solve is set by basis.tolerance, which is {held or 'not set'}. In Python, pass "
+        f'solve the basis build_basis(problem, method="auto", tolerance={settings.tolerance:g}).'
     ]
 
 

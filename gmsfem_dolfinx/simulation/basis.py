@@ -1,7 +1,7 @@
 """The multiscale basis as users see it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import dolfinx
@@ -16,7 +16,7 @@ from ..basis.transient import partition_of_unity
 from ..coarse.layout import Layout
 from ..coarse.space import CoarseSpace
 from ..errors import InputError
-from ..fine.space import fine_space
+from ..fine.space import FineSpace, fine_space
 from ..parallel.clock import Clock
 from ..parallel.collective import warn
 from ..parallel.exchange import Route
@@ -25,7 +25,9 @@ from ..parallel.options import Options, options_of_call
 from ..parallel.progress import showing_progress
 from ..parallel.threads import single_threaded
 from ..problem.problem import Problem
+from ..problem.timeline import Moment
 from ..stepping.coarse_system import block_nest, block_rows
+from ..stepping.timing import Timing
 from .local_basis import local_basis
 from .readable import Row, as_html, as_text, stages
 
@@ -195,7 +197,7 @@ def build_basis(
     *,
     tolerance: float | None = None,
     method: str = "transient",
-    end: float | None = None,
+    end: Moment = None,
     boundary_nodes: bool = True,
     oversampling: float | None = None,
     weight: str | None = None,
@@ -214,7 +216,7 @@ def build_basis(
             node; 0.02 if neither is given. `solve` adds global functions until it is met.
         method: local functions by "transient" or by the paper's "gmsfem". With "global", "fine" or
             "auto", which takes the cheapest method, all the work is left to `solve`.
-        end: how long the runs last, for "transient". Without it the basis is one for steady flow.
+        end: when the runs end, for "transient". Without it the basis is one for steady flow.
         boundary_nodes: off, coarse nodes on Dirichlet sides carry no functions, as in the paper.
         oversampling: the margin around a neighborhood, in coarse cells.
         weight: for "gmsfem", of the spectral problem: "gradient" (κ Σ|∇χ|²) or "kappa".
@@ -240,13 +242,21 @@ def build_basis(
     return basis
 
 
+def resolved_for(settings: BasisSettings, space: FineSpace) -> BasisSettings:
+    """With every default filled in, and with `end` counted from the problem's start. Collective."""
+    if settings.end is not None:
+        timing = Timing(end=settings.end).on(space.sampler.timeline)
+        settings = replace(settings, end=timing.end - timing.start)
+    return settings.resolved(space.geometry)
+
+
 @single_threaded
 def basis_for(problem: Problem, settings: BasisSettings, options: Options) -> Basis:
     """Collective."""
     clock = Clock()
     with clock("setup"):
         space = fine_space(problem)
-    settings = settings.resolved(space.geometry)
+    settings = resolved_for(settings, space)
     if settings.is_local:
         return Basis(local_basis(problem, space, settings, options, clock))
     return Basis(CoarseSpace.empty(space, settings, clock, settings.method == "fine"))

@@ -25,7 +25,7 @@ def choose(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> tuple[O
     """The basis to run on, and a note on how it was chosen. Collective."""
     if not isinstance(scheme, str):
         discrete = control.discrete
-        settings = replace(basis.settings, method="transient", end=discrete.grid.end)
+        settings = replace(basis.settings, method="transient", end=discrete.grid.duration or None)
         built = local_basis(
             discrete.problem,
             discrete.space,
@@ -56,8 +56,10 @@ def predictions(control: ErrorControl, basis: CoarseSpace) -> dict[str, float]:
     """The likely seconds of each method that can serve the task. Collective."""
     discrete, work = control.discrete, control.workload
     grid, costs, forcing = discrete.grid, discrete.costs, discrete.forcing
-    matrices = [grid.lengths, grid.stencil[:, 0], *(one.change for one in forcing.transfer)]
-    changes = int(np.diff(np.column_stack(matrices)[1:], axis=0).any(axis=1).sum())
+    numbers = np.column_stack([grid.matrix_numbers, *(one.change for one in forcing.transfer)])
+    changes = int(np.diff(numbers[1:], axis=0).any(axis=1).sum())
+    if not forcing.transfer and costs.factors_kept() > 1:
+        changes = int(grid.matrix_numbers.max())
     shapes = sum(terms.shapes.shape[1] for terms in (forcing.sources, *forcing.side_loads.values()))
     refines = discrete.fine_system.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
     seconds = {
@@ -101,8 +103,8 @@ def _coarse_cells(basis: CoarseSpace) -> tuple[int, ...]:
 def _local(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> Outcome | None:
     discrete = control.discrete
     settings = replace(
-        basis.settings, method="transient", coarse=_coarse_cells(basis), end=discrete.grid.end,
-        snapshots="global", oversampling=0.0,
+        basis.settings, method="transient", coarse=_coarse_cells(basis),
+        end=discrete.grid.duration, snapshots="global", oversampling=0.0,
     )  # fmt: skip
     discrete.costs.require_local_functions(settings)
     local = constants(region_for(discrete.space, settings), settings)

@@ -57,7 +57,11 @@ class ErrorControl:
         discrete = self.discrete
         inputs = count_inputs(discrete.space, discrete.forcing)
         return Workload(
-            discrete.grid.steps, len(discrete.names), *inputs, self.tolerance or DEFAULT_TOLERANCE
+            discrete.grid.steps,
+            len(discrete.names),
+            *inputs,
+            self.tolerance or DEFAULT_TOLERANCE,
+            max(discrete.grid.duration / discrete.grid.shortest, discrete.grid.steps),
         )
 
     def meets_tolerance(self, found: Assessment) -> bool:

@@ -23,6 +23,8 @@ _DENSE, _STREAM = 7e-11, 6e-10
 _STEP = 6e-5
 # The fine solves that local functions are cut from.
 _SAMPLE_CALLS, _SAMPLES_PER_CALL = 14, 7
+# What the factors that are kept for later steps may take on a rank.
+_MEMORY_FOR_FACTORS, _MOST_FACTORS = 5e8, 32
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Workload:
     #: How many of those are not wells.
     spread: int
     tolerance: float
+    #: The length of the run over its shortest step.
+    span: float
 
     @property
     def width(self) -> float:
@@ -68,6 +72,11 @@ def factor_entries(shape: np.ndarray) -> float:
     # Separators are planes as long as the box is thick in all three axes, and then lines.
     thickness = shape[0] if len(shape) == 3 else 1
     return float(5.2 * np.log2(shape[-2] / thickness + 1) * thickness + 4.5 * (thickness - 1))
+
+
+def factors_kept(memory: float) -> int:
+    """Of factors that take so many bytes on a rank."""
+    return int(np.clip(_MEMORY_FOR_FACTORS // memory, 1, _MOST_FACTORS))
 
 
 class Costs:
@@ -134,6 +143,10 @@ class Costs:
 
         return min(self._kinds(), key=seconds)
 
+    def factors_kept(self) -> int:
+        """How many fine solvers may be alive at once, for runs whose step sizes come back."""
+        return factors_kept(self.of_solver("cholesky" if self.ranks == 1 else "mumps").memory)
+
     def fallback(self, kind: SolverKind) -> SolverKind | None:
         """The solver to take if this one fails."""
         return "mumps" if kind == "multigrid" and "mumps" in self._kinds() else None
@@ -161,8 +174,8 @@ class Costs:
         return 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
 
     def global_rounds(self, work: Workload) -> int:
-        """A round shrinks the error by about exp(−3 / steps^¼), and two more confirm it."""
-        return 2 + math.ceil(math.log(1 / work.tolerance) * work.steps**0.25 / 3)
+        """A round shrinks the error by about exp(−3 / span^¼), and two more confirm it."""
+        return 2 + math.ceil(math.log(1 / work.tolerance) * work.span**0.25 / 3)
 
     def global_functions(self, work: Workload, size: int = 0) -> float:
         """Growing a basis, or checking one of `size` functions; and the run on it."""

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..accuracy.time_error import finer_parts
 from ..coarse.lifted import LiftedLoads
 from ..coarse.space import CoarseSpace
 from ..coarse.trial_space import CoarseTrialSpace, FineTrialSpace, TrialSpace
@@ -15,6 +16,7 @@ from ..fine.space import FineSpace
 from ..parallel.environment import require_memory
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
+from ..problem.schedule import Schedule
 from ..stepping.fine_system import FineSystem
 from ..stepping.grid import TimeGrid
 from ..stepping.integrator import TimeIntegrator
@@ -37,6 +39,7 @@ class DiscreteProblem:
         grid: TimeGrid,
         scenarios: Sequence[Scenario],
         settings: RunSettings,
+        schedule: Schedule | None = None,
         offset: np.ndarray | None = None,
     ):
         self.names = names = [scenario.name for scenario in scenarios]
@@ -44,10 +47,15 @@ class DiscreteProblem:
             raise InputError("Give at least one scenario, and each a name of its own.")
         columns = (len(problem.probes) + len(problem.wells) + 10) * len(scenarios)
         what = f"The history of {grid.steps:,} steps"
-        require_memory(space.comm, 32 * columns * grid.steps, what, "Take larger steps.")
+        require_memory(space.comm, 96 * columns * grid.steps, what, "Take larger steps.")
         self.problem, self.space, self.grid, self.scenarios = problem, space, grid, scenarios
         self.settings, self.options = settings, settings.options
-        self.forcing = evaluate_forcing(problem, space, grid.times, scenarios, offset)
+        self.schedule = schedule or Schedule(problem, space.sampler, scenarios, grid.times[-1])
+        #: The grid on which the error of the time scheme is estimated, if it is.
+        self.finer = None
+        if not grid.steady and (settings.estimate or settings.is_automatic):
+            self.finer = grid.finer(finer_parts(grid), self.schedule.jumps)
+        self.forcing = evaluate_forcing(problem, space, grid, scenarios, offset, self.finer)
         self.costs = Costs(space)
         self.floating = self.springs = None
         if grid.steady or space.comm.allreduce(int((space.medium.storage == 0).sum())):
@@ -58,13 +66,38 @@ class DiscreteProblem:
 
     def with_offset(self, offset: np.ndarray) -> "DiscreteProblem":
         return DiscreteProblem(
-            self.problem, self.space, self.grid, self.scenarios, self.settings, offset
+            self.problem,
+            self.space,
+            self.grid,
+            self.scenarios,
+            self.settings,
+            self.schedule,
+            offset,
         )
+
+    def warnings(self) -> list[str]:
+        """Where the data or the output times may not do what the user meant."""
+        if self.grid.steady:
+            return []
+        found = self.schedule.warnings(self.grid.times, self.finer.times if self.finer else None)
+        if left_out := len(self.settings.output_times or ()) - len(self.settings.outputs()):
+            found.append(
+                f"{left_out} of output.times lie outside the run, from t = {self.grid.start:g} to "
+                f"{self.grid.end:g}, and get no field."
+            )
+        return found
 
     @cached_property
     def fine_system(self) -> FineSystem:
         choose = partial(self.costs.solver, each=len(self.names))
-        return FineSystem(self.space, self.springs, self.forcing.transfer, choose, self.options)
+        return FineSystem(
+            self.space,
+            self.springs,
+            self.forcing.transfer,
+            choose,
+            self.options,
+            self.costs.factors_kept(),
+        )
 
     def trial(self, basis: CoarseSpace | None, scheme: Scheme) -> TrialSpace:
         if basis is None or basis.method == "fine":

@@ -34,6 +34,13 @@ class Estimate:
     max: float
     #: That share for each node.
     max_map: dolfinx.fem.Function = field(repr=False)
+    #: The time scheme's own error at the end and in the probes, as a share of the range of u. The
+    #: figures above do not include it. None for the steady state.
+    time: float | None = None
+    #: The fine grid's own error at the end, if it was compared with a finer one: the largest of
+    #: the `grid_parts`, which are by "probes", "inflow" and "wells", and then by name.
+    grid: float | None = None
+    grid_parts: dict[str, dict[str, float]] | None = None
 
 
 def estimates(

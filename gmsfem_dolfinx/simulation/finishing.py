@@ -1,23 +1,33 @@
 """From a run that has reached its end to its solutions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy.bounds import has_maximum_principle
 from ..accuracy.estimate import Assessment
 from ..coarse.observers import History
+from ..stepping.integrator import TimeIntegrator
 from ..stepping.schemes import describe
-from .advice import accuracy_warnings
+from .advice import accuracy_warnings, idle_tolerance_warnings
 from .control import ErrorControl
 from .estimate import estimates
+from .inspection import Inspection
 from .plan import Plan
 from .playback import Playback
 from .solution import Solution
+from .time_advice import range_warnings, time_warnings
 
 
 def solutions_of(
-    plan: Plan, playback: Playback, history: History, estimate: bool, fields: bool
+    plan: Plan,
+    playback: Playback,
+    integrator: TimeIntegrator,
+    history: History,
+    estimate: bool,
+    fields: bool,
 ) -> list[Solution]:
     """One per scenario. Collective."""
     discrete, basis = playback.discrete, plan.basis
@@ -29,8 +39,9 @@ def solutions_of(
         for name, row in space.probes.items():
             history.probes[name][-1] = comm.allreduce((row @ u)[0])
 
+    shared = discrete.warnings() + idle_tolerance_warnings(discrete.settings, plan.scheme, basis)
     judged: Any = [None] * count
-    warnings = [list(plan.warnings) for _ in range(count)]
+    warnings = [list(shared) for _ in range(count)]
     with plan.clock("estimate"):
         found = _assess(plan, playback) if estimate or plan.is_enriched else None
         if found is not None and basis is not None:
@@ -39,6 +50,22 @@ def solutions_of(
                 own += accuracy_warnings(
                     found, k, basis.space, discrete, plan.first_level, plan.is_enriched
                 )
+        if estimate and (discrete.finer or grid.steady):
+            inspection = Inspection(playback, integrator)
+            errors = [] if grid.steady else plan.time_errors or inspection.time_errors()
+            for k, error in enumerate(errors):
+                warnings[k] += time_warnings(plan, error)
+                judged[k] = judged[k] and replace(
+                    judged[k], time=error.worst(plan.first_probe_level)
+                )
+            for own, excursion in zip(warnings, inspection.excursions(), strict=True):
+                own += range_warnings(plan, excursion)
+    playback.samples.clear()
+    if space.assembler.monotone and not has_maximum_principle(space):
+        plan.notes.append(
+            "monotone is no guarantee here: some cells have obtuse angles, or axes other than "
+            "those of kappa."
+        )
     unused = discrete.options.unused_warnings(comm)
 
     norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
@@ -66,6 +93,7 @@ def solutions_of(
             notes=plan.notes,
             _playback=playback if fields else None,
             _scenario=k,
+            _timeline=space.sampler.timeline,
             method=plan.method,
         )
         for k in range(count)

@@ -16,8 +16,10 @@ from ..parallel.progress import progress
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.fine_system import fine_solver
+from ..stepping.grid import TimeGrid
 from ..stepping.linear import free_dropped
 from .costs import Costs
+from .steady_start import with_steady_starts
 
 # With a tolerance; a fixed number of modes takes one state fewer than it has modes.
 _STATES = 4
@@ -41,25 +43,24 @@ def _data_for(
     """The run's loads or a few of its states; nothing for the paper's basis."""
     if settings.method == "gmsfem":
         return None
-    if settings.snapshots == "global":
-        return _long_steps(problem, space, settings, options)
-    times = np.linspace(0, settings.end, 9) if settings.end else np.zeros(2)
-    return evaluate_forcing(problem, space, times, [Scenario("")])
+    scenarios, start = (
+        with_steady_starts(problem, space, [Scenario("")], options),
+        space.sampler.timeline.start,
+    )
+    if settings.end is None:
+        return evaluate_forcing(problem, space, TimeGrid.steady_state(start), scenarios)
+    steps = max((settings.modes or _STATES + 1) - 1, 1) if settings.snapshots == "global" else 8
+    grid = TimeGrid.listed(start + np.linspace(0, settings.end, steps + 1))
+    forcing = evaluate_forcing(problem, space, grid, scenarios)
+    return _long_steps(space, forcing, grid, options) if settings.snapshots == "global" else forcing
 
 
-def _long_steps(
-    problem: Problem, space: FineSpace, settings: BasisSettings, options: Options
-) -> Snapshots:
+def _long_steps(space: FineSpace, forcing: Forcing, grid: TimeGrid, options: Options) -> Snapshots:
     """A few long backward Euler steps on the fine grid.
 
     Loose solves would give as good a basis, but one that depends on the number of ranks.
     """
-    assert settings.end is not None
-    steps = max((settings.modes or _STATES + 1) - 1, 1)
-    forcing = evaluate_forcing(
-        problem, space, np.linspace(0, settings.end, steps + 1), [Scenario("")]
-    )
-    rate = steps / settings.end
+    steps, rate = grid.steps, grid.steps / grid.duration
     # The trace on the diagonal keeps a closed part with no storage regular.
     matrix = space.A.plus(rate, space.M).plus_diagonal(1e-13 * space.diagonal(space.stiffness))
     solver = fine_solver(space, matrix, Costs(space).solver(steps), options)

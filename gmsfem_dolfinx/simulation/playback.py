@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..accuracy.time_error import sample_levels
 from ..coarse.space import CoarseSpace
 from ..errors import InputError
 from ..parallel.threads import single_threaded
+from ..problem.timeline import Moment
 from ..stepping.integrator import State, TimeIntegrator
 from ..stepping.linear import free_dropped
 from ..stepping.schemes import Scheme
@@ -26,17 +28,38 @@ class Playback:
         #: The run keeps the state of every level that is a multiple of this.
         self.stride = int(np.ceil(self.grid.steps / count))
         self.kept: dict[int, State] = {}
+        #: The run also keeps z alone at these levels, for `Inspection`.
+        self.sampled_levels = [1] if self.grid.steady else sample_levels(self.trial, self.lifted)
+        self._is_sampled = set(self.sampled_levels if discrete.finer or self.grid.steady else ())
+        self.samples: dict[int, np.ndarray] = {}
         self._replay: TimeIntegrator | None = None
 
-    def integrator(self) -> TimeIntegrator:
-        """A new one, at level 0."""
-        return self.discrete.integrator(self.coarse, self.trial, self.lifted, self.scheme)
+    def integrator(self, states: np.ndarray | None = None) -> TimeIntegrator:
+        """A new one, at level 0. It only replays the `states` of all levels, if they are known."""
+        integrator = self.discrete.integrator(self.coarse, self.trial, self.lifted, self.scheme)
+        integrator.recorded = states
+        return integrator
+
+    def keep(self, integrator: TimeIntegrator) -> None:
+        """Keep what is wanted of the state after a step. Not collective."""
+        if (level := integrator.level) % self.stride == 0:
+            self.kept[level] = integrator.state()
+        if level in self._is_sampled:
+            self.samples[level] = integrator.z
+
+    def restore_samples(self, samples: dict[int, np.ndarray]) -> None:
+        """Take over those of the run that this one resumes. Not collective."""
+        self.samples = samples
+        coming = [level for level in self.sampled_levels if level > max(samples, default=0)]
+        self.sampled_levels = [
+            *dict.fromkeys([*coming[:1], *sorted(samples)[:3], *coming, *samples])
+        ]
 
     @single_threaded
-    def field(self, level: int, z: np.ndarray, less_offset: bool = False) -> np.ndarray:
+    def field(self, level: int, z: np.ndarray | None, less_offset: bool = False) -> np.ndarray:
         """u from the state `z` of a level, as a fine vector with a column per scenario."""
         u, offset = self.lifted.known_at(level), self.discrete.forcing.offset
-        if level:
+        if level and z is not None:
             u = self.discrete.settle(u + self.trial.prolong(z.T))
         if less_offset or not offset.any():
             return u
@@ -46,7 +69,7 @@ class Playback:
     def at_level(self, level: int) -> np.ndarray:
         """A level that was not kept takes the steps from the last one that was."""
         if level in self.kept or not level:
-            return self.field(level, self.kept[level].z if level else np.empty(0))
+            return self.field(level, self.kept[level].z if level else None)
         start = max((kept for kept in self.kept if kept < level), default=0)
         if self._replay is None or not start <= self._replay.level <= level:
             self._replay = self._replay if self._replay and start else self.integrator()
@@ -56,12 +79,12 @@ class Playback:
             self._replay.step()
         return self.field(level, self._replay.z)
 
-    def at_time(self, t: float) -> np.ndarray:
+    def at_time(self, moment: Moment) -> np.ndarray:
         """Linear between two levels. The steady state holds at any time."""
-        times = self.grid.times
+        times, t = self.grid.times, self.space.sampler.timeline.number(moment, "t")
         if self.grid.steady:
             return self.at_level(1)
-        slack = 1e-9 * self.grid.lengths.min()
+        slack = 1e-9 * self.grid.lengths.min() + 4 * np.spacing(abs(times).max())
         if not times[0] - slack <= t <= times[-1] + slack:
             raise InputError(f"t = {t} is outside the run, from {times[0]:g} to {times[-1]:g}.")
         after = min(int(np.searchsorted(times, t - slack)), self.grid.steps)

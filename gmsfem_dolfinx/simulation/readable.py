@@ -1,7 +1,8 @@
 """A few labelled rows, as text for a terminal and as a table for a notebook."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from typing import Any
 
 type Row = tuple[str, str]
 
@@ -24,6 +25,21 @@ def as_html(title: str, rows: Iterable[Row]) -> str:
     return (
         f'<table><thead><tr><th colspan="2" {left}>{escape(title)}</th></tr></thead>{body}</table>'
     )
+
+
+def other_errors(estimates: Sequence[Mapping[str, Any]], switch: str) -> Iterator[Row]:
+    """The largest errors of the time steps and of the grid. The `switch` asks for the latter."""
+    if estimates and estimates[0].get("time") is not None:
+        worst = max(one["time"] for one in estimates)
+        yield "estimated error, time steps", f"{worst:.2e} of the range of u"
+    if not estimates or estimates[0].get("grid_parts") is None:
+        yield "error of the grid", f"not included; {switch} estimates it"
+        return
+    parts = []
+    for kind in estimates[0]["grid_parts"]:
+        if errors := [error for one in estimates for error in one["grid_parts"][kind].values()]:
+            parts.append(f"{kind} {max(errors):.2e}")
+    yield "estimated error, grid", ", ".join(parts) or "there is no probe, side or well to compare"
 
 
 def stages(seconds: dict[str, float]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from .basis import Basis
-from .plan import make_plan
+from .planning import Planner
 from .settings import RunSettings
 from .simulation import Simulation
 from .solution import Solution, warn_of
@@ -23,7 +23,7 @@ class Run(Simulation):
         scenarios: Sequence[Scenario] | None = None,
         **settings: Any,
     ):
-        super().__init__(make_plan(problem, basis, RunSettings(**settings), scenarios))
+        super().__init__(Planner(problem, basis, RunSettings(**settings), scenarios).plan())
 
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
         solutions = super().finish(estimate, fields)

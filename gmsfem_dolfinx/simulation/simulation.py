@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy.time_error import is_own_model
 from ..coarse.observers import History, Observers
 from ..errors import InputError
 from ..parallel.collective import reduce_array
@@ -19,6 +20,8 @@ from .solution import Solution
 
 # Ranks agree on whether time is up once in this many steps.
 _STEPS_BETWEEN_MEETINGS = 8
+# A saved state includes the samples for the estimate if they hold at most so many numbers.
+_NUMBERS_SAVED = 5e6
 
 
 class Simulation:
@@ -34,8 +37,6 @@ class Simulation:
         )
         self.comm, self.notes, self._clock = self.space.comm, plan.notes, plan.clock
         self._start(None)
-        if plan.states is not None:
-            self._integrator.recorded = plan.states[:, :, self._playback.trial.rows]
 
     def _start(self, offset: np.ndarray | None) -> None:
         with self._clock("setup"):
@@ -45,7 +46,9 @@ class Simulation:
             self._observers = Observers(self._playback.lifted)
             self._rows = self._observers.rows(self._playback.trial.restrict)
         with self._clock("stepping"):
-            self._integrator = self._playback.integrator()
+            self._integrator = self._playback.integrator(
+                self.plan.states if offset is None else None
+            )
         self._readings = np.zeros((self.grid.steps + 1, self._rows.shape[0], len(self.names)))
 
     @property
@@ -70,8 +73,7 @@ class Simulation:
                 integrator.step()
                 level = integrator.level
                 self._readings[level] = self._rows @ integrator.z.T
-                if level % playback.stride == 0:
-                    playback.kept[level] = integrator.state()
+                playback.keep(integrator)
                 if level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
                     report(stage, level, self.grid.steps)
                     if seconds < np.inf and self.comm.allreduce(
@@ -93,7 +95,11 @@ class Simulation:
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, with both time levels, whole on every rank."""
         now, trial = self._integrator.state(), self._playback.trial
+        samples = self._playback.samples
+        if len(samples) * trial.size * len(self.names) > _NUMBERS_SAVED:
+            samples = {}
         return {
+            **{f"sample-{level}": trial.whole(z.T) for level, z in samples.items()},
             "level": np.array(now.level),
             "offset": self.offset,
             "z": trial.whole(now.z.T),
@@ -117,6 +123,16 @@ class Simulation:
         z, last = (state[name][rows].T.copy() for name in ("z", "increment"))
         self._playback.kept[level] = State(level, z, last, np.array(state["explained"]))
         self._integrator.resume(self._playback.kept[level])
+        samples = {
+            int(name.removeprefix("sample-")): values[rows].T.copy()
+            for name, values in state.items()
+            if name.startswith("sample-")
+        }
+        if level and not samples and not is_own_model(self._playback.trial):
+            self.notes.append(
+                "The estimate of the time error knows only the states since the resume."
+            )
+        self._playback.restore_samples(samples | ({level: z} if level else {}))
         self._readings[: level + 1] = readings * (self._integrator.system.comm.rank == 0)
 
     @single_threaded
@@ -125,4 +141,6 @@ class Simulation:
         self.advance()
         self._integrator.release()
         self._playback.kept[self.level] = self._integrator.state()
-        return solutions_of(self.plan, self._playback, self.history(), estimate, fields)
+        return solutions_of(
+            self.plan, self._playback, self._integrator, self.history(), estimate, fields
+        )

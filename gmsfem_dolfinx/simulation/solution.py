@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -15,10 +15,12 @@ from ..accuracy.norms import Scales
 from ..errors import InputError, unknown
 from ..fine.flux import cell_flux
 from ..parallel.collective import reduce_array, warn
+from ..problem.earlier import EarlierState
+from ..problem.timeline import Moment, Timeline
 from .basis import Basis
 from .estimate import Estimate
 from .playback import Playback
-from .readable import MOST_LISTED, NORMS, Row, as_html, as_text, stages
+from .readable import MOST_LISTED, NORMS, Row, as_html, as_text, other_errors, stages
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,16 +56,29 @@ class Solution:
     notes: list[str]
     _playback: Playback | None
     _scenario: int
+    _timeline: Timeline
     #: As chosen: "global", "transient", "gmsfem" or "fine".
     method: str = "fine"
     #: Where `run_case` has written the results.
     folder: Path | None = None
 
-    def at(self, t: float) -> dolfinx.fem.Function:
+    def at(self, t: Moment) -> dolfinx.fem.Function:
         """u at any time of the run. Between two time levels it is interpolated linearly."""
         return self._fields().space.function(self._at(t))
 
-    def flux(self, t: float | None = None) -> dolfinx.fem.Function:
+    def as_initial(self, t: Moment = None) -> EarlierState:
+        """u at the time `t` or else at the end, as the `initial` of a problem on the same mesh."""
+        timeline = replace(self._timeline, start=self._time(t))
+        return EarlierState(
+            self._fields().space.function(self._at(t)), timeline if self.steps else None
+        )
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The date of each of `times`, if the problem has dates."""
+        return self._timeline.dates(self.times)
+
+    def flux(self, t: Moment = None) -> dolfinx.fem.Function:
         """−κ grad u at the centre of each cell, at the time `t` or else at the end."""
         return cell_flux(self._fields().space, self._at(t))
 
@@ -78,21 +93,20 @@ class Solution:
         """Write the files that the command would, apart from its checkpoint.
 
         Args:
-            every: the steps between saved fields. By default there are about 20.
+            every: the steps between saved fields. By default they are those of the solve.
             overwrite: replace the results that are in the folder.
         """
         arguments = self._scenario, Path(folder), every, pictures, overwrite
         _export().write_solution(self, self._fields(), *arguments)
 
-    def plot(self, t: float | None = None, kind: str = "solution") -> Any:
+    def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """A Matplotlib figure on rank 0, and None on other ranks.
 
         Args:
             kind: "solution" shows κ beside u, at the time `t` or else at the end. "error" shows
                 the maps of the estimate, and "history" the probes, inflows and stored amount.
         """
-        time = self.times[-1] if t is None or not self.steps else t
-        return _export().plot_solution(self, self._fields().space, self._at(t), time, kind)
+        return _export().plot_solution(self, self._fields().space, self._at(t), self._time(t), kind)
 
     def errors(
         self, reference: "Solution", norms: Sequence[str] = ("l2", "energy")
@@ -131,7 +145,12 @@ class Solution:
             raise InputError("This solution has histories only. Solve with fields=True.")
         return self._playback
 
-    def _at(self, t: float | None) -> np.ndarray:
+    def _time(self, t: Moment) -> float:
+        return (
+            float(self.times[-1]) if t is None or not self.steps else self._timeline.number(t, "t")
+        )
+
+    def _at(self, t: Moment) -> np.ndarray:
         playback = self._fields()
         if t is None:
             return self.u.x.array[: playback.space.owned]
@@ -157,6 +176,7 @@ class Solution:
         if self.estimate:
             errors = (f"{label} {getattr(self.estimate, n):.2e}" for n, label in NORMS.items())
             yield "estimated error", ", ".join(errors)
+            yield from other_errors([vars(self.estimate)], "compare_grid=True")
         yield "seconds", stages(self.seconds)
         if self.folder:
             yield "results", str(self.folder)

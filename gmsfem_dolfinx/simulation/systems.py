@@ -16,7 +16,7 @@ from ..parallel.options import Options
 from ..stepping.banded import BAND_METHOD, band_width
 from ..stepping.coarse_system import CoarseSystem, block_of
 from ..stepping.schemes import Corrected, Scheme, Split
-from .costs import factor_entries
+from .costs import factor_entries, factors_kept
 
 # Limits on the estimated entries of a Cholesky factor.
 _SUPERNODAL_FROM = 3e6  # above, MUMPS beats PETSc's own factor
@@ -128,4 +128,5 @@ def coarse_system(
         matrices = [matrix.convert("dense") for matrix in matrices]
     varying = [(m, one.change) for m, one in zip(matrices[2:], forcing.transfer, strict=True)]
     modes, method = functions.mode_numbers()[layout.rows], partial(_coarse_method, basis)
-    return CoarseSystem(matrices[0], matrices[1], method, options, modes, varying)
+    kept = factors_kept(24 * _coarse_entries(basis) / layout.comm.size + 1)
+    return CoarseSystem(matrices[0], matrices[1], method, options, modes, varying, kept)

@@ -30,6 +30,7 @@ def _first_levels(comm: MPI.Comm, integrator: TimeIntegrator) -> np.ndarray | No
     assert isinstance(system, CoarseSystem)
     length = grid.whole_steps // STRETCHES
     is_plain = integrator.scheme == "euler" and system.comm.size == 1 and not system.varying
+    is_plain = is_plain and grid.is_uniform
     is_large = system.B.type == "seqaij" and system.B.getInfo()["nz_used"] > _STRETCHES_FROM
     if not (is_plain and is_large and length >= _SHORTEST_STRETCH and comm.size <= STRETCHES):
         return None

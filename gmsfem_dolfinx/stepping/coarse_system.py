@@ -67,6 +67,7 @@ class CoarseSystem:
         options: Options,
         modes: np.ndarray,
         varying: Sequence[tuple[PETSc.Mat, np.ndarray]] = (),
+        factors_kept: int = 1,
     ):
         self.C, self.B, self.options, self.modes = C, B, options, modes
         self.method, self.varying = method, varying
@@ -76,6 +77,8 @@ class CoarseSystem:
         self.comm = C.comm.tompi4py()
         self.mass, self.stiffness = Operator(C), Operator(B)
         self.rows = C.getLocalSize()[0]
+        #: How many factors may be alive at once.
+        self.factors_kept = factors_kept
 
     def move_to(self, level: int) -> None:
         """Make B that of a time level."""
@@ -87,6 +90,10 @@ class CoarseSystem:
                 *zip((m for m, _ in self.varying), now, strict=True),
             ]:
                 self.B.axpy(weight, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+
+    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The products with B at the start, and with each matrix that is added to it in time."""
+        return [Operator(part)(rows) for part in (self._fixed_part, *(m for m, _ in self.varying))]
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """One inner product per scenario."""

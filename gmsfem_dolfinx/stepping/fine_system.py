@@ -50,6 +50,7 @@ class FineSystem:
     Args:
         springs: added to the diagonal of A, to hold the pieces that would float.
         choose: the kind of solver for a matrix that serves so many solves.
+        factors_kept: how many solvers may be alive at once.
     """
 
     def __init__(
@@ -59,9 +60,10 @@ class FineSystem:
         transfer: Sequence[TransferChange],
         choose: Callable[[int], SolverKind],
         options: Options,
+        factors_kept: int,
     ):
         self.space, self.comm, self.rows = space, space.comm, space.owned
-        self.choose, self.options = choose, options
+        self.choose, self.options, self.factors_kept = choose, options, factors_kept
         #: A without the changes of its transfer, and each such part with its weight at every level.
         self.fixed_part = space.A if springs is None else space.A.plus_diagonal(springs)
         self.varying = [
@@ -105,6 +107,10 @@ class FineSystem:
 
     def stiffness(self, rows: np.ndarray) -> np.ndarray:
         return self._product(self._A, rows)
+
+    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The products with A at the start, and with each matrix that is added to it in time."""
+        return [self._product(m, rows) for m in (self.fixed_part, *(m for m, _ in self.varying))]
 
     def _product(self, matrix: SparseMatrix, rows: np.ndarray) -> np.ndarray:
         result = matrix(rows.T).T

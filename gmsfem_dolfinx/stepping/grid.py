@@ -1,44 +1,170 @@
 """Time levels, and the discrete derivative on them."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from ..errors import InputError
 
 MOST_STEPS = 10_000_000
+# BDF2 would carry a short step's slope too far, so a step that grows more is one of backward Euler.
+_LARGEST_GROWTH = 3.0
+#: Two times are the same if they differ by less than this share of a step.
+ROUNDING = 1e-9
 
 
 class TimeGrid:
-    """Levels `step` apart; a shorter last step lands on `end`.
+    """Time levels, with the derivative of backward Euler (`order` 1) or of BDF2 (2) on them.
 
-    With no `end` it is the steady state: one step, in which the derivative is zero.
+    Two equal times stand for the steady state: one step, in which the derivative is zero.
+
+    Args:
+        lengths: of the steps. Those that are meant to be equal are so to the bit.
+        restarts: levels whose steps BDF2 takes by backward Euler, as the data jump before them.
+        is_cut: the last step is cut short to land on the end.
+        shortest: the shortest step, apart from those that are cut to land somewhere.
+        follows_data: the levels lie on the data's jumps, so a step that ends on one is before it.
     """
 
-    def __init__(self, end: float | None, step: float | None, order: int = 1):
-        self.end, self.step, self.steady = end, step, end is None
-        if (end is None) != (step is None):
-            raise InputError("Give both end and step, or neither for the steady state.")
-        if end is None or step is None:
-            self.times, self.steps, self.whole_steps = np.zeros(2), 1, 1
-            self.lengths, self.stencil = np.ones(2), np.zeros((2, 3))
-            return
-        if not (0 < end < np.inf and 0 < step < np.inf):
-            raise InputError(f"end and step must be positive and finite; got {end} and {step}.")
-        if end / step > MOST_STEPS:
-            raise InputError(f"end / step is {end / step:.3g} steps; the limit is {MOST_STEPS:,}.")
-        self.whole_steps = int(end / step * (1 + 1e-12) + 1e-9)
-        rest = end - self.whole_steps * step
-        short = rest > 1e-9 * step or not self.whole_steps
-        self.steps = self.whole_steps + short
-        self.times = np.append(np.arange(self.steps) * step, end)
+    def __init__(
+        self,
+        times: np.ndarray,
+        lengths: np.ndarray,
+        order: int = 1,
+        restarts: Sequence[int] | np.ndarray = (),
+        is_cut: bool = False,
+        shortest: float | None = None,
+        follows_data: bool = False,
+    ):
+        self.times, self.order, self.follows_data = times, order, follows_data
+        self.start, self.duration = float(times[0]), float(times[-1] - times[0])
+        self.steady, self.steps = not self.duration, len(lengths)
+        self.end = None if self.steady else float(times[-1])
+        #: The last level from which a run can go on to a later end as if it had never stopped.
+        self.whole_steps = self.steps - int(is_cut)
         #: The length of the step that ends at each level.
-        self.lengths = np.append(np.full(self.steps, step), rest if short else step)
+        self.lengths = np.append(lengths[0], lengths)
+        self.shortest = shortest or float(lengths[: max(self.whole_steps, 1)].min())
+        self.restarts = np.asarray(restarts, int)
         #: τ · du/dt at level n is stencil[n] · (uⁿ, uⁿ⁻¹, uⁿ⁻²).
         self.stencil = np.zeros((self.steps + 1, 3))
-        self.stencil[1:] = 1, -1, 0
-        if order == 2:
-            ratio = self.lengths[2:] / step
+        if not self.steady:
+            self.stencil[1:] = 1, -1, 0
+        if order == 2 and not self.steady:
+            ratio = np.append([0, 0], lengths[1:] / lengths[:-1])
+            ratio[ratio > _LARGEST_GROWTH] = ratio[self.restarts] = 0
             lag = ratio**2 / (1 + ratio)
-            self.stencil[2:] = np.column_stack([1 + ratio - lag, -1 - ratio, lag])
+            self.stencil[2:] = np.column_stack([1 + ratio - lag, -1 - ratio, lag])[2:]
+
+    @classmethod
+    def steady_state(cls, time: float = 0.0) -> "TimeGrid":
+        return cls(np.full(2, time), np.ones(1))
+
+    @classmethod
+    def regular(
+        cls, end: float, step: float, order: int = 1, start: float = 0.0, growth: float = 1.0
+    ) -> "TimeGrid":
+        """Steps from `step` on, each `growth` times the last. A shorter last one lands on `end`."""
+        count = (end - start) / step
+        if growth > 1:
+            count = np.log1p(count * (growth - 1)) / np.log(growth)
+        if count > MOST_STEPS:
+            raise InputError(f"end / step is {count:.3g} steps; the limit is {MOST_STEPS:,}.")
+        whole = int(count * (1 + 1e-12) + ROUNDING)
+        lengths = step * growth ** np.arange(whole + 1.0)
+        elapsed = np.arange(whole + 1) * step if growth == 1 else np.cumsum([0, *lengths[:-1]])
+        rest = end - start - elapsed[-1]
+        if is_cut := bool(rest > ROUNDING * lengths[-1] or not whole):
+            lengths[-1] = rest
+        steps = whole + is_cut
+        return cls(np.append(start + elapsed[:steps], end), lengths[:steps], order, is_cut=is_cut)
+
+    @classmethod
+    def listed(cls, times: np.ndarray, order: int = 1) -> "TimeGrid":
+        """Steps that differ by the rounding of the `times` alone get one length."""
+        lengths, rounding = np.diff(times), 4 * np.spacing(abs(times).max())
+        sizes, size = np.unique(lengths, return_inverse=True)
+        is_new = np.diff(sizes, prepend=-np.inf) > rounding
+        return cls(times, sizes[is_new][np.cumsum(is_new) - 1][size], order)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that make this grid again."""
+        kept = ("times", "order", "restarts", "shortest", "follows_data")
+        made = {"lengths": self.lengths[1:], "is_cut": self.whole_steps < self.steps}
+        return {name: getattr(self, name) for name in kept} | made
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all steps are equal, apart from a last one that is cut short."""
+        return bool((self.lengths[: self.whole_steps + 1] == self.lengths[0]).all())
+
+    def levels_at(self, times: np.ndarray) -> np.ndarray:
+        """The level at each of some times, or −1 where there is none."""
+        after = np.clip(np.searchsorted(self.times, times), 1, self.steps)
+        nearest = after - (times - self.times[after - 1] < self.times[after] - times)
+        slack = ROUNDING * self.lengths[after] + 4 * np.spacing(abs(self.times).max())
+        return np.where(abs(self.times[nearest] - times) <= slack, nearest, -1)
+
+    def levels_after(self, times: np.ndarray) -> np.ndarray:
+        """The first level that is later than each of some times, if the run has one."""
+        at = self.levels_at(times)
+        after = np.where(at < 0, np.searchsorted(self.times, times), at + 1)
+        return np.unique(after[(after >= 1) & (after <= self.steps)])
+
+    def with_stops(self, stops: np.ndarray) -> "TimeGrid":
+        """This grid, with its steps cut where `stops` within the run fall between levels."""
+        new = np.unique(stops[self.levels_at(stops) < 0])
+        if not len(new):
+            return self
+        times = np.sort(np.append(self.times, new))
+        old = np.searchsorted(times, self.times)
+        lengths, is_whole = np.diff(times), np.diff(old) == 1
+        lengths[old[:-1][is_whole]] = self.lengths[1:][is_whole]
+        is_cut = self.whole_steps < self.steps
+        return TimeGrid(times, lengths, self.order, (), is_cut, self.shortest)
+
+    def after(self, earlier: "TimeGrid", level: int) -> "TimeGrid":
+        """The levels of an `earlier` grid up to `level`, and this grid's from there on."""
+        rest = self.with_stops(earlier.times[level : level + 1])
+        first = rest.levels_at(earlier.times[level : level + 1])[0]
+        later = rest.restarts[rest.restarts > first] - first + level
+        return TimeGrid(
+            np.append(earlier.times[: level + 1], rest.times[first + 1 :]),
+            np.append(earlier.lengths[1 : level + 1], rest.lengths[first + 1 :]),
+            self.order,
+            np.append(earlier.restarts[earlier.restarts <= level], later),
+            self.whole_steps < self.steps and first < rest.steps,
+            min(self.shortest, earlier.shortest),
+            self.follows_data,
+        )
+
+    def finer(self, parts: int, jumps: np.ndarray) -> "TimeGrid":
+        """BDF2 with each step in equal `parts`, started anew at each of the `jumps`."""
+        lengths = np.repeat(self.lengths[1:] / parts, parts)
+        times = np.repeat(self.times[:-1], parts) + lengths * np.tile(np.arange(parts), self.steps)
+        plain = TimeGrid(np.append(times, self.times[-1]), lengths)
+        # A jump within a step spoils the next one too.
+        within = plain.levels_after(jumps[plain.levels_at(jumps) < 0])
+        restarts = np.union1d(plain.levels_after(jumps), within[within < plain.steps] + 1)
+        return TimeGrid(plain.times, lengths, 2, restarts, follows_data=True)
+
+    @cached_property
+    def matrix_numbers(self) -> np.ndarray:
+        """Levels with the same number solve with the same matrix, up to a factor."""
+        mantissa, exponent = np.frexp(self.stencil[1:, 0] / self.lengths[1:])
+        rounded = np.ldexp(np.round(mantissa + 1e-12 / np.pi, 12), exponent)
+        return np.append(-1, np.unique(rounded, return_inverse=True)[1])
+
+    def rates(self, means: np.ndarray) -> np.ndarray:
+        """From a load's mean over each step to the values under which the scheme adds just that.
+
+        They are the scheme's derivative of the load's integral. Row 0 is left as it is.
+        """
+        rates = means.copy()
+        rates[1:] += (np.diff(means, axis=0).T * (self.stencil[1:, 0] - 1)).T
+        return rates
 
     def derivative(self, values: np.ndarray) -> np.ndarray:
         """The scheme's derivative of values at the first levels, along axis 0; zero at level 0."""

@@ -136,7 +136,7 @@ class TimeIntegrator:
         system, step, unsplit = self.system, self.grid.lengths[0], self.stepper
         assert isinstance(unsplit, Unsplit) and isinstance(self.scheme, Split)
         assert isinstance(system, CoarseSystem)
-        inverse = unsplit.solver(1)
+        inverse = unsplit.solver(1)[0]
         shapes = self.loads[0].shapes.T
         self._shape_norms = step * np.sqrt(abs(system.dot(shapes, inverse(shapes))))
         if self.level == self.scheme.startup:

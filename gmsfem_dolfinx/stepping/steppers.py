@@ -21,27 +21,41 @@ _SETTLED = 1e-12
 class Unsplit:
     """Backward Euler, BDF2 and the steady state: (a₀C + τB) δ⁺ = r + a₂ C δ⁻.
 
-    `steps` says how many it is likely to take.
+    It takes the first `steps` of the grid, and a last one that is cut short. A factor is kept for
+    as long as a later step can use it, if the system has room for it.
     """
 
     def __init__(self, system: CoarseSystem | FineSystem, grid: TimeGrid, steps: int):
-        self.system, self.grid, self.steps = system, grid, steps
-        self._key: tuple[float, ...] = ()
-        self._solver: Solver | None = None
+        self.system, self.grid = system, grid
+        numbers = grid.matrix_numbers[1:]
+        self._uses = np.bincount(numbers[:steps], minlength=numbers.max() + 1)
+        self._last_use = np.zeros(len(self._uses), int)
+        self._last_use[numbers] = np.arange(1, len(numbers) + 1)
+        #: By matrix number: a solver, and the a₀ that its matrix has.
+        self._solvers: dict[int, tuple[Solver, float]] = {}
+        self._weights = system.weights
 
-    def solver(self, level: int) -> Solver:
-        key = self.grid.stencil[level, 0], self.grid.lengths[level], *self.system.weights
-        if self._solver is None or key != self._key:
+    def solver(self, level: int) -> tuple[Solver, float]:
+        """A solver, and what to multiply its solutions by for this level's matrix."""
+        grid, system = self.grid, self.system
+        number, weight = grid.matrix_numbers[level], grid.stencil[level, 0]
+        if system.weights != self._weights:
+            self._weights = system.weights
             self.release()
+        if number not in self._solvers:
+            useful = [kept for kept in self._solvers if self._last_use[kept] > level]
+            useful = sorted(useful, key=lambda kept: -self._uses[kept])[: system.factors_kept - 1]
+            self._solvers = {kept: self._solvers[kept] for kept in useful}
+            free_dropped(system.comm)
             # Only a factor that many steps use is worth making quick to apply.
-            typical = self.grid.stencil[min(2, self.steps), 0], self.grid.lengths[0]
-            solves = self.steps if key == typical else 1
-            self._key, self._solver = key, self.system.solver(key[0], key[1], solves)
-        return self._solver
+            solves = 1 if system.varying else max(self._uses[number], 1)
+            self._solvers[number] = system.solver(weight, grid.lengths[level], solves), weight
+        solver, own_weight = self._solvers[number]
+        return solver, own_weight / weight if weight else 1.0
 
     def release(self) -> None:
-        """Free the factor."""
-        self._solver = None
+        """Free the factors."""
+        self._solvers = {}
         free_dropped(self.system.comm)
 
     def __call__(
@@ -49,16 +63,16 @@ class Unsplit:
     ) -> np.ndarray:
         if lag := self.grid.stencil[level, 2]:
             residual = residual + lag * self.system.mass(last)
-        system, solve = self.system, self.solver(level)
+        system, (solve, scale) = self.system, self.solver(level)
         if isinstance(system, FineSystem) and solve.ksp.pc.type == "gamg":
             # Multigrid's norm is that of the error. As u settles, its steps need less and less.
             solve.ksp.setTolerances(atol=_SETTLED * np.sqrt(system.dot(z, z).min()) + 1e-300)
-        increment = solve(residual, last)
+        increment = solve(residual if scale == 1 else scale * residual, last)
         weight, length = self.grid.stencil[level, 0], self.grid.lengths[level]
         if isinstance(system, FineSystem) and system.needs_refinement(weight / length):
             for _ in range(_MOST_REFINEMENTS):
                 image = weight * system.mass(increment) + length * system.stiffness(increment)
-                correction = solve(residual - image)
+                correction = solve(scale * (residual - image))
                 increment += correction
                 # The next correction would be smaller by as much again.
                 if (

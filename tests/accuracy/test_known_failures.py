@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from random_problems import judge
+from random_problems import basis_warnings, judge
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.case import basis_arguments, build_problem, load_case, solve_arguments
@@ -24,7 +24,7 @@ def within_tolerance(problem, times, **settings):
     found = judge(problem, times, **settings)
     assert max(found["true"].values()) <= 0.02
     assert max(found["estimate"].values()) <= 0.02
-    assert not found["solution"].warnings
+    assert not basis_warnings(found["solution"])
     return found["solution"]
 
 
@@ -101,7 +101,7 @@ def test_a_level_in_every_kind_of_data_only_shifts_the_solution(kind, solver, ti
     assert high.u.x.array - 3e7 == pytest.approx(low.u.x.array, abs=3e-6)
     assert high.probes["p"] - 3e7 == pytest.approx(low.probes["p"], abs=3e-6)
     assert high.inflow["xmax"] == pytest.approx(low.inflow["xmax"], abs=1e-4)
-    assert not high.warnings
+    assert not basis_warnings(high)
 
 
 def test_a_split_run_warns_about_its_worst_level():

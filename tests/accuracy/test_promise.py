@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 from mpi4py import MPI
-from random_problems import NORMS, judge, random_problem
+from random_problems import NORMS, basis_warnings, judge, random_problem
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run, choice, trials
@@ -18,7 +18,7 @@ def assert_honest(found, tolerance=None, most=np.inf):
     true, estimate = found["true"], found["estimate"]
     if tolerance:
         assert max(true.values()) <= tolerance
-        assert not found["solution"].warnings
+        assert not basis_warnings(found["solution"])
     for norm in NORMS:
         assert true[norm] < 1e-4 or 2 / 3 < estimate[norm] / true[norm] < most, norm
 
@@ -35,7 +35,7 @@ def test_the_energy_of_a_nearly_flat_solution_is_not_lost_in_rounding():
     """A closed, stiff domain fills up evenly. Rounding in B is then much of the error."""
     found = judge(*random_problem(148), method="transient")
     assert found["estimate"]["energy"] == pytest.approx(found["true"]["energy"], rel=0.2)
-    assert bool(found["solution"].warnings) == (found["estimate"]["energy"] > 0.02)
+    assert bool(basis_warnings(found["solution"])) == (found["estimate"]["energy"] > 0.02)
 
 
 @pytest.mark.parametrize("seed", [169, 196, 230, 366, 505, *range(1, 8)])
@@ -124,7 +124,7 @@ def dense_run(kappa, steps, tau):
     matrix[x == 0] = np.eye(len(x))[x == 0]
     inverse = np.linalg.inv(matrix)
     for t in tau * np.arange(1, steps + 1):
-        right = M @ (states[-1] + tau * 30 * x * (t < 0.0405))
+        right = M @ (states[-1] + 30 * x * np.clip(0.0405 - (t - tau), 0, tau))
         states.append(inverse @ np.where(x == 0, np.sin(40 * t), right))
     return np.array(states[1:]), M, A
 

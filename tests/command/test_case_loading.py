@@ -41,6 +41,8 @@ SECTIONS = {
     "A field by material": values.MaterialField,
     "A time table from a file": values.FileTable,
     "A time table in the case": values.InlineTable,
+    "A field times a table": values.Product,
+    "An earlier result": values.EarlierResult,
 }
 WORDS = sorted({key for one in values.Section.__subclasses__() for key in one.model_fields})
 KEYS = [

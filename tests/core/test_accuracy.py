@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from core_helpers import CELL_TYPES, WORLD, ZERO, by_position, flow_problem, rough, unit_mesh
-from random_problems import judge
+from random_problems import basis_warnings, judge
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
@@ -27,7 +27,7 @@ def test_the_tolerance_is_met_and_the_estimate_is_close(tolerance, method, times
     for norm, estimate in found["estimate"].items():
         # One global function makes a steady state exact, and no estimate goes below rounding.
         assert 0.8 * found["true"][norm] < estimate < max(1.5 * found["true"][norm], 2e-9)
-    assert not found["solution"].warnings
+    assert not basis_warnings(found["solution"])
 
 
 @pytest.mark.parametrize("seed", range(12))

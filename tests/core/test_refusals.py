@@ -79,7 +79,7 @@ def test_bad_problems(settings, cause):
         ({"coarse": (1, 1), "boundary_nodes": False}, {}, "basis is empty"),
         ({"modes": 4}, {"scheme": gms.Split((1, 2))}, "adds up to 3, but modes = 4"),
         ({}, {"scheme": "eular"}, "Did you mean 'euler'"),
-        ({}, {"step": None}, "both end and step"),
+        ({}, {"end": None}, "needs an end"),
         ({}, {"step": -1}, "positive and finite"),
         ({}, {"step": 1e-12}, "the limit is"),
         ({}, {"placement": "row"}, "Did you mean 'rows'"),

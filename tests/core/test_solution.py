@@ -118,4 +118,4 @@ def test_summaries_are_short_and_keep_names_as_text():
     assert f"u at <b> {solution.probes['<b>'][-1]:.6g}" in " ".join(repr(solution).split())
     assert "&lt;b&gt;" in solution._repr_html_() and "<b>" not in solution._repr_html_()
     assert "24: 24 local and 0 global" in repr(solution.basis) and "3 x 2" in repr(solution.basis)
-    assert len(repr(solution).splitlines()) < 15 and "<table" in solution.basis._repr_html_()
+    assert len(repr(solution).splitlines()) < 20 and "<table" in solution.basis._repr_html_()

@@ -37,7 +37,7 @@ def marched(C, B, scheme, tau, start, loads):
     """Z⁰, Z¹, … as rows, from the package's stepping layer, whose first load carries Z⁰."""
     loads = np.array(loads)
     loads[1] += C @ start / tau
-    grid = TimeGrid(tau * (len(loads) - 1), tau)
+    grid = TimeGrid.regular(tau * (len(loads) - 1), tau)
     each = np.arange(len(C))
     terms = Terms(np.eye(len(C)), loads, each, 0 * each, 1)
     march = TimeIntegrator(

@@ -163,7 +163,7 @@ def test_rate_tables(saved, text, name):
         ("rate,time\n1,0\n2,5\n", "time must be the first"),
         ("0 100 start of the pumping test\n1 50\n", "line 1: 'start'"),
         ("t,q\n0,shut\n1,5\n", "line 2: 'shut'"),
-        ("date,q\n2024-01-01,5\n2024-01-02,6\n", "line 2: '2024-01-01'"),
+        ("date,q\n2024-01-01,5\n2024-01-32,6\n", "line 3: '2024-01-32'"),
     ],
 )
 def test_bad_rate_tables(saved, text, message):

@@ -6,12 +6,13 @@ import pytest
 from real_tools import case_summary, demo, script_numbers
 
 
-def check_case(summary):
+def check_case(summary, *warnings):
     assert summary["method"] == "global"
     for norm, error in summary["errors"]["fine"]["over_time"].items():
         assert 0 < error < summary["estimate"][norm] <= 0.02
     assert summary["coarse_dofs"] < 50
-    assert not summary["warnings"]
+    assert len(summary["warnings"]) == len(warnings)
+    assert all(words in text for words, text in zip(warnings, summary["warnings"], strict=True))
 
 
 def last_frame(folder):
@@ -40,7 +41,7 @@ def test_spe10_layer_36(tmp_path, data_dir):
 
 
 def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
-    check_case(case_summary(tmp_path, "spe10_layer85", ranks=2, data=data_dir))
+    check_case(case_summary(tmp_path, "spe10_layer85", ranks=2, data=data_dir), "monotone")
     x, kappa, _ = last_frame(tmp_path / "results/spe10_layer85")
     row, column = (x[:, :2] // (10, 20)).astype(int).T
     assert np.array_equal(kappa, np.load(data_dir / "spe10/layer85.npy")[row, column])
@@ -59,7 +60,7 @@ def test_spe11a(tmp_path, data_dir):
     summary = case_summary(
         tmp_path, "spe11a", "time.step=0.0004", "basis.method=global", data=data_dir
     )
-    check_case(summary)
+    check_case(summary, "error of the time steps")
     x, kappa, _ = last_frame(tmp_path / "results/spe11a")
     assert len(kappa) == 280 * 120 - 2566
     # The right way up, the whole top row is seal, of 4e-11 m².
@@ -73,7 +74,7 @@ def test_spe11a(tmp_path, data_dir):
 
 def test_fractures(tmp_path, data_dir):
     summary = case_summary(tmp_path, "fractures", ranks=2, data=data_dir)
-    check_case(summary)
+    check_case(summary, "monotone")
     _, kappa, _ = last_frame(tmp_path / "results/fractures")
     counts = dict(zip(*np.unique(kappa, return_counts=True), strict=True))
     assert counts == {1: 5584, 1e4: 88, 1e-4: 38, 2e-4: 8}

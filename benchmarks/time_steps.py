@@ -1,0 +1,96 @@
+"""Do the estimate of the time error and the automatic steps hold, on the random problems?
+
+    time_steps.py [COUNT]
+
+The true error is taken against BDF2 on the fine grid, with each step cut into 16. Under mpirun the
+ranks share the problems out. Nothing here is timed.
+"""
+
+import sys
+import warnings
+
+from mpi4py import MPI  # isort: skip
+
+import numpy as np
+from jobs import report
+from random_problems import basis_warnings, judge, random_problem
+
+import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.simulation.planning import Planner
+from gmsfem_dolfinx.simulation.settings import RunSettings
+from gmsfem_dolfinx.simulation.simulation import Simulation
+
+WORLD, PARTS = MPI.COMM_WORLD, 16
+
+
+def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
+    """Of the solution's own steps on the fine grid: at the end and in the probes."""
+    grid, scheme = solution._playback.grid, solution.scheme
+    planner = Planner(problem, None, RunSettings(end=grid.end, scheme=scheme, estimate=False))
+    [own] = Simulation(planner.plan_on(grid)).finish(False)
+    reference = Simulation(planner.plan_on(grid.finer(PARTS, planner.schedule.jumps)))
+    low, high = np.inf, -np.inf
+    for level in range(grid.steps + 1):
+        reference.advance(PARTS * level)
+        low, high = min(low, reference.field().min()), max(high, reference.field().max())
+    [exact] = reference.finish(False)
+    errors = [abs(own.u.x.array - exact.u.x.array).max()]
+    errors += [abs(own.probes[name] - u[::PARTS]).max() for name, u in exact.probes.items()]
+    return max(errors) / (high - low)
+
+
+def measure(seed: int) -> dict | None:
+    problem, times = random_problem(seed)
+    if not times:
+        return None
+    found = {"seed": seed}
+    given = gms.solve(problem, **times)
+    found["given"] = given.estimate.time, time_error(problem, given)
+    for method in ("auto", "global"):
+        judged = judge(problem, {"end": times["end"]}, method=method)
+        solution = judged["solution"]
+        found[method] = {
+            "time": time_error(problem, solution),
+            "basis": max(judged["true"].values()),
+            "steps": solution.steps,
+            "time warning": any("time steps" in one for one in solution.warnings),
+            "basis warning": bool(basis_warnings(solution)),
+        }
+    return found
+
+
+def automatic_row(method: str, found: list[dict]) -> dict:
+    runs = [one[method] for one in found]
+    steps = [run["steps"] for run in runs]
+    return {
+        "method": method,
+        "problems": len(runs),
+        "steps: median, most": f"{np.median(steps):.0f}, {max(steps)}",
+        "worst time error": f"{max(run['time'] for run in runs):.1e}",
+        "over 0.001": sum(run["time"] > 1e-3 for run in runs),
+        "worst basis error": f"{max(run['basis'] for run in runs):.1e}",
+        "over 0.02": sum(run["basis"] > 0.02 for run in runs),
+        "warned": sum(run["time warning"] or run["basis warning"] for run in runs),
+    }
+
+
+def given_row(found: list[dict]) -> dict:
+    estimate, true = np.transpose([one["given"] for one in found])
+    ratios = estimate[true > 1e-5] / true[true > 1e-5]
+    return {
+        "problems": len(found),
+        "with an error over 1e-5": len(ratios),
+        "estimate / error: least, median, most": ", ".join(
+            f"{value:.2f}" for value in np.percentile(ratios, [0, 50, 100])
+        ),
+        "within a factor of 2": int(((ratios > 0.5) & (ratios < 2)).sum()),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gms.AccuracyWarning)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 120)[WORLD.rank :: WORLD.size]
+    found = [one for part in WORLD.allgather([*map(measure, seeds)]) for one in part if one]
+    if WORLD.rank == 0:
+        report("time-estimate", [given_row(found)])
+        report("time-automatic", [automatic_row(method, found) for method in ("auto", "global")])

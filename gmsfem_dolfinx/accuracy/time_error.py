@@ -1,0 +1,213 @@
+"""The error of the time scheme, from a small model of the run.
+
+A few states of the run span nearly all that its data can excite. The equation is projected onto
+them, or onto the whole basis if that is small. This model is stepped twice: as the run was, and by
+BDF2 on a finer grid, with the data between the levels. The difference estimates the error.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from ..coarse.lifted import LiftedLoads
+from ..coarse.trial_space import FineTrialSpace, TrialSpace
+from ..fine.terms import Terms, dense, inner
+from ..parallel.collective import reduce_array
+from ..stepping.grid import TimeGrid
+from ..stepping.integrator import TimeIntegrator
+from .modes import Modes
+from .solver import run_shift
+
+#: A basis of up to so many functions is its own model. No model has more.
+LARGEST_MODEL = 200
+# The numbers that the sampled states may hold on a rank, unless that leaves too few of them.
+_NUMBERS_SAMPLED, _FEWEST_SAMPLES = 3e7, 12
+# Of the levels whose fields are checked, so many are searched for their worst node.
+_MOST_FIELDS = 8
+
+
+def finer_parts(grid: TimeGrid) -> int:
+    """Four parts resolve the first step after a jump. A long run cannot afford as many."""
+    return 4 if grid.steps <= 20_000 else 2
+
+
+def is_own_model(trial: TrialSpace) -> bool:
+    return not isinstance(trial, FineTrialSpace) and trial.size <= LARGEST_MODEL
+
+
+def sample_levels(trial: TrialSpace, lifted: LiftedLoads) -> list[int]:
+    """The levels whose states the model is made of, with the most telling ones first.
+
+    They are the first few, a spread over the run, and those at which the loads change most.
+    """
+    steps, scenarios = lifted.grid.steps, lifted.lifting.scenarios
+    room = _NUMBERS_SAMPLED * lifted.space.comm.size // (trial.size * scenarios)
+    most = min(_FEWEST_SAMPLES + steps // 16, room, LARGEST_MODEL)
+    count = _FEWEST_SAMPLES if is_own_model(trial) else int(max(most, _FEWEST_SAMPLES))
+    activity = np.zeros(steps + 1)
+    for terms in lifted.loads:
+        changes = abs(np.diff(terms.weights[2:], 2, axis=0)) / abs(terms.weights).max(axis=0)
+        activity[3:-1] = np.maximum(activity[3:-1], changes.max(axis=1, initial=0))
+    sudden = np.argsort(-activity.round(9), kind="stable")[:count]
+    sudden = sudden[activity[sudden] > 0.01]
+    spread = 1 - np.arange(count) * 0.6180339887 % 1
+    kinds: list[Any] = [
+        steps ** (1 - spread),
+        steps * spread,
+        [2, 3, *sudden],
+        steps ** (spread / 2),
+    ]
+    ranked = sorted((k, round(level)) for kind in kinds for k, level in enumerate(kind))
+    return [*dict.fromkeys(level for _, level in ranked if 1 <= level <= steps)][:count]
+
+
+@dataclass(frozen=True)
+class TimeError:
+    """Of one scenario, as shares of the range of u."""
+
+    #: At the worst node of the fields that were checked.
+    in_fields: float
+    #: At each level, in the worst probe.
+    in_probes: np.ndarray
+    #: At each level, the furthest that a probe has moved in that step, and since the start.
+    probe_steps: np.ndarray
+    probe_moves: np.ndarray
+    #: The nodes at which the fields' errors peak, by their numbers in DOLFINx.
+    worst_nodes: list[int]
+
+    def worst(self, first_level: int) -> float:
+        return float(max(self.in_fields, self.in_probes[first_level:].max()))
+
+
+class TimeErrorModel:
+    """Every method is collective.
+
+    Args:
+        samples: the run's states at the `sample_levels`.
+        checked: the levels at which the whole field is checked.
+    """
+
+    def __init__(
+        self,
+        trial: TrialSpace,
+        lifted: LiftedLoads,
+        integrator: TimeIntegrator,
+        finer: TimeGrid,
+        samples: Mapping[int, np.ndarray],
+        checked: np.ndarray,
+    ):
+        self.trial, self.system, self.samples = trial, integrator.system, samples
+        self.space, self.grid, self.checked = lifted.space, lifted.grid, checked
+        space, on_finer = self.space, lifted.on_finer(finer)
+        # States of the fine grid are zero where its restriction would be.
+        is_fine = isinstance(trial, FineTrialSpace)
+        finer_loads = on_finer.loads if is_fine else [on_finer.projected(trial.restrict)]
+        self._runs = [(lifted, integrator.loads), (on_finer, finer_loads)]
+        probes = scipy.sparse.vstack(
+            [scipy.sparse.csr_array((0, space.owned)), *space.probes.values()]
+        )
+        self._probes = trial.restrict(probes.T.tocsc())
+        self._known = lifted.known.history(inner(space.comm, lifted.known.shapes, probes.T).T)
+        self._shared = (
+            self._modes(np.eye(trial.size)[:, trial.rows]) if is_own_model(trial) else None
+        )
+
+    def _modes(self, rows: np.ndarray) -> tuple[Modes, np.ndarray]:
+        """The modes in the span of some states, and those modes as states."""
+        system = self.system
+        images = system.mass(rows), *system.stiffness_parts(rows)
+        mass, stiffness, *parts = (
+            (gram + gram.T) / 2 for gram in (inner(system.comm, rows.T, one.T) for one in images)
+        )
+        modes = Modes(mass, stiffness, run_shift(self.grid), parts)
+        return modes, modes.vectors.T @ rows
+
+    def _marched(self, scenario: int) -> tuple[Modes, np.ndarray, np.ndarray, np.ndarray]:
+        """The modes, their states, and their error and their true values at every level."""
+        modes, states = self._shared or self._modes(
+            np.array([z[scenario] for z in self.samples.values()])
+        )
+
+        def tested(terms: Terms) -> np.ndarray:
+            terms = terms.of_scenario(scenario)
+            return terms.history(inner(self.system.comm, states.T, terms.shapes))[:, None, :, 0]
+
+        coarse, finer = (
+            modes.march(
+                np.ascontiguousarray(sum(map(tested, loads))),
+                lifted.grid,
+                [one.change for one in lifted.forcing.transfer],
+            )[:, 0]
+            for lifted, loads in self._runs
+        )
+        parts = (len(finer) - 1) // self.grid.steps
+        # BDF2 on the finer grid still has this share of the run's error.
+        left = parts**-2.0 if self.grid.order == 2 else 0.0
+        return modes, states, (coarse - finer[::parts]) / (1 - left), finer[::parts]
+
+    def errors(self, ranges: np.ndarray) -> list[TimeError]:
+        """Per scenario, from the `ranges` of u that its fields have shown."""
+        slots, histories = min(len(self.checked), _MOST_FIELDS), []
+        wrong = np.empty((slots, len(ranges), self.system.rows))
+        # The sampled fields may all miss a short pulse, so the level of most energy is added.
+        peak_states, peak_levels = (
+            np.empty(wrong.shape[1:]),
+            np.zeros((self.grid.steps + 1, len(ranges))),
+        )
+        for scenario in range(len(ranges)):
+            modes, states, error, exact = self._marched(scenario)
+            worst = np.argsort(-(error[self.checked] ** 2 @ modes.mass))[:slots]
+            wrong[:, scenario] = error[self.checked[worst]] @ states
+            level = 1 + (exact[1:] ** 2 @ modes.stiffness).argmax()
+            peak_states[scenario], peak_levels[level, scenario] = exact[level] @ states, 1
+            at_probes = inner(self.system.comm, states.T, self._probes)
+            histories.append((error @ at_probes, exact @ at_probes + self._known[:, :, scenario]))
+        peaks, nodes = zip(*(self._peaks(abs(self.trial.prolong(z.T))) for z in wrong), strict=True)
+        u = self._runs[0][0].lifting.mixtures(peak_levels, np.eye(len(ranges)))
+        u = (u + self.trial.prolong(peak_states.T))[self.space.valence > 0]
+        extremes = np.array([u.max(axis=0, initial=-np.inf), -u.min(axis=0, initial=np.inf)])
+        ranges = np.maximum(ranges, reduce_array(self.space.comm, extremes, MPI.MAX).sum(axis=0))
+
+        found = []
+        for k, (error, exact) in enumerate(histories):
+            scale = max(ranges[k], np.ptp(exact) if exact.size else 0)
+            in_probes, steps, moves = (
+                abs(values).max(axis=1, initial=0) / scale
+                for values in (error, np.diff(exact, axis=0, prepend=exact[:1]), exact - exact[0])
+            )
+            in_fields = max(peak[k] for peak in peaks) / scale
+            found.append(TimeError(in_fields, in_probes, steps, moves, [one[k] for one in nodes]))
+        return self.space.comm.bcast(found)
+
+    def _peaks(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest value in each column, and its node."""
+        comm, mine = self.space.comm, fields.max(axis=0, initial=-1)
+        peaks = reduce_array(comm, mine, MPI.MAX)
+        nodes = self.space.geometry.dofs[fields.argmax(axis=0)] if len(fields) else 0
+        return peaks, reduce_array(comm, np.where(mine == peaks, nodes, 0), MPI.MAX)
+
+    def local_errors(self, scenario: int, found: TimeError, first_level: int) -> np.ndarray:
+        """What each step adds to the error, as the probes and the checked fields later see it."""
+        modes, states, error, _ = self._marched(scenario)
+        grid, space = self.grid, self.space
+        rates, older = grid.stencil[1:] / grid.lengths[1:, None], np.vstack([error[:1], error[:-2]])
+        carried = modes.mass * (rates[:, 1:2] * error[:-1] + rates[:, 2:] * older)
+        added = error[1:] + carried / (rates[:, :1] * modes.mass + modes.stiffness)
+        decay = modes.stiffness / np.maximum(modes.mass, 1e-100)
+
+        def seen(rows: np.ndarray, later: np.ndarray) -> np.ndarray:
+            values = inner(self.system.comm, states.T, rows)
+            return abs(added * np.exp(-later[:, None] * decay) @ values).max(axis=1, initial=0)
+
+        times, checked = grid.times[1:], grid.times[self.checked]
+        is_worst = space.geometry.dofs[: space.owned, None] == np.array(found.worst_nodes)
+        nodes = dense(self.trial.restrict(scipy.sparse.csc_array(is_worst * 1.0)))
+        local = seen(nodes, checked[np.searchsorted(checked, times)] - times)
+        for steps in (0, 4, 16, 64) if space.probes else ():
+            later = np.clip(times + steps * grid.lengths[1:], grid.times[first_level], grid.end)
+            local = np.maximum(local, seen(self._probes, later - times))
+        return space.comm.bcast(local)

@@ -1,0 +1,240 @@
+"""Turn coefficients into shapes in space with weights at each time level."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from ..expressions.expression import Expression
+from ..parallel.collective import together
+from ..problem.coefficients import at_points, varies_in_time
+from ..problem.conditions import Coefficient, Flux, Robin, Table
+from ..problem.geometry import point_text
+from ..problem.histories import breaks_of, gauss_rule, pieces_of, step_means, values_at
+from ..problem.in_time import UflInTime
+from .compression import compress
+from .sides import Side
+from .space import FineSpace
+from .terms import Terms, TermsBuilder, join
+from .transfer import TransferChange, transfer_changes
+
+
+class Levels(Protocol):
+    """What is needed of a `TimeGrid`."""
+
+    times: np.ndarray
+    steady: bool
+    follows_data: bool
+
+    def rates(self, means: np.ndarray) -> np.ndarray: ...
+
+
+def _sampled_times(value: Any, grid: Levels) -> np.ndarray:
+    if not (grid.follows_data and isinstance(value, Expression) and value.has_jumps):
+        return grid.times
+    return grid.times - 1e-7 * np.diff(grid.times, prepend=grid.times[0])
+
+
+def _on_levels(name: str, history: Any, grid: Levels, is_integrated: bool) -> np.ndarray:
+    if not (is_integrated and isinstance(history, Table | Expression)):
+        return values_at(name, history, _sampled_times(history, grid)).astype(float)
+    first = np.nan_to_num(values_at(name, history, grid.times[:1]), posinf=0, neginf=0)
+    return grid.rates(np.append(first, step_means(history, grid.times)))
+
+
+def _cubic(times: np.ndarray, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Rows at other times, each from the polynomial through the four nearest."""
+    count = min(4, len(times))
+    first = np.clip(np.searchsorted(times, at) - 2, 0, len(times) - count)
+    result = np.zeros((len(at), rows.shape[1]))
+    for j in range(count):
+        others = times[first + np.delete(np.arange(count), j)[:, None]]
+        result += ((at - others) / (times[first + j] - others)).prod(axis=0)[:, None] * rows[
+            first + j
+        ]
+    return result
+
+
+class Evaluator:
+    """Weights have a row for each level of `grid`, and then for each of a `finer` one, if given.
+
+    Every method is collective.
+    """
+
+    def __init__(self, space: FineSpace, grid: Levels, finer: Levels | None, scenarios: int):
+        self.space, self.grid, self.finer, self.scenarios = space, grid, finer, scenarios
+        self.times, self.normalized = grid.times, space.sampler.normalized
+        self.rows = len(grid.times) + (len(finer.times) if finer else 0)
+        self._alive: list[Any] = []  # An id is a key only while its object lives.
+
+    def builder(self) -> TermsBuilder:
+        return TermsBuilder(self.space.owned, self.rows, self.scenarios)
+
+    def in_time(self, name: str, history: Any, is_integrated: bool) -> np.ndarray:
+        """A normalized function of time alone at every level."""
+        times = self.times
+        with together(self.space.comm):
+            weights = _on_levels(name, history, self.grid, is_integrated)
+            # No scheme reads level 0, so data such as 1/sqrt(t) may be singular there.
+            weights[~np.isfinite(weights) & (times == times[0]) & np.isfinite(weights[-1])] = 0
+            if not np.isfinite(weights).all():
+                raise InputError(
+                    f"{name} is not finite at t = {times[~np.isfinite(weights)][0]:g}."
+                )
+            if self.finer is not None:
+                # The run itself needs the data at its own levels only.
+                between = np.interp(self.finer.times, times, weights)
+                with suppress(InputError):
+                    found = _on_levels(name, history, self.finer, is_integrated)
+                    between = np.where(np.isfinite(found), found, between)
+                weights = np.append(weights, between)
+        return self.space.comm.bcast(weights)
+
+    def _products(
+        self, name: str, value: Coefficient, is_load: bool
+    ) -> Iterator[tuple[np.ndarray, Any, bool]]:
+        """Weights, a shape, and whether each step takes their mean."""
+        for g, h, is_broken in self.space.sampler.products(name, value):
+            is_integrated = is_load and is_broken and not self.grid.steady
+            weights = self.in_time(name, g, is_integrated)
+            if isinstance(h, Expression) and not h.variables:
+                h = float(h(np.zeros((3, 1)))[0])
+            if isinstance(h, float) and not np.isfinite(h):
+                raise InputError(f"{name} is {h}; it must be finite.")
+            yield (weights * h, 1.0, False) if isinstance(h, float) else (weights, h, is_integrated)
+
+    def add(
+        self,
+        terms: TermsBuilder,
+        name: str,
+        value: Coefficient,
+        nodes: np.ndarray | slice,
+        scenarios: Iterable[int],
+        factor: Any = 1.0,
+        per_cell: TermsBuilder | None = None,
+        is_load: bool = False,
+    ) -> None:
+        """Add `value` on the owned `nodes`. Values per cell go to `per_cell` as loads, if given.
+
+        If it `is_load`, a table or an expression with jumps is integrated over each step.
+        """
+
+        def placed(values: np.ndarray) -> np.ndarray:
+            vector = np.zeros(self.space.owned)
+            vector[nodes] = values
+            vector *= factor
+            return vector
+
+        for weights, h, is_integrated in self._products(name, value, is_load):
+            self._alive.append(h)
+            identity = h if isinstance(h, float) else getattr(h, "text", None) or id(h)
+            key = (identity, None if np.isscalar(factor) else name)
+            if varies_in_time(h):
+                shapes, table = self._compressed(name, h, nodes, is_integrated)
+                for k in range(shapes.shape[1]):
+                    shape = partial(placed, shapes[:, k])
+                    terms.add((key, k), shape, weights * table[:, k], scenarios)
+            elif per_cell is not None and self.space.sampler.is_cellwise(h):
+                per_cell.add(key, partial(self._cell_load, name, h), weights, scenarios)
+            else:
+                terms.add(key, lambda h=h: placed(self._nodal(name, h, nodes)), weights, scenarios)  # type: ignore[misc]
+
+    def _compressed(
+        self, name: str, value: Any, nodes: np.ndarray | slice, is_integrated: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Shapes and their weights, for data that are no sum of products in t and x."""
+        self.space.sampler.check_axes(name, value)
+        times, points = self.times, np.asfortranarray(self.space.geometry.x[nodes]).view()
+        points.flags.writeable = False
+        at = partial(self._at_time, name, value, nodes, points)
+        sampled = _sampled_times(value, self.grid)
+        if is_integrated:
+            starts, lengths, step = pieces_of(times, breaks_of(value, times[0], times[-1])[0])
+            firsts, rule = np.searchsorted(step, np.arange(len(times))), gauss_rule(3)
+
+        def sample(level: int) -> np.ndarray:
+            if not (is_integrated and level):
+                return at(sampled[level])
+            pieces = range(*firsts[level - 1 : level + 1])
+            return (
+                sum(  # type: ignore[return-value]
+                    weight * lengths[k] * at(starts[k] + point * lengths[k])
+                    for k in pieces
+                    for point, weight in zip(*rule, strict=True)
+                )
+                / lengths[pieces].sum()
+            )
+
+        # Times from all over the run come first, so that later ones add few shapes.
+        order = np.argsort(np.arange(len(times)) * 0.6180339887 % 1)
+        shapes, table = compress(
+            self.space.comm,
+            map(sample, order),
+            f"The changing shape of {name}",
+            "Write it as a sum of products of a function of t and a function of x.",
+        )
+        table = table[np.argsort(order)]
+        rows = [self.grid.rates(table) if is_integrated else table]
+        # To sample such data on the finer grid too would cost several times the run.
+        if self.finer is not None and is_integrated:
+            rows.append(self.finer.rates(table[np.searchsorted(times, self.finer.times)]))
+        elif self.finer is not None:
+            rows.append(_cubic(times, table, self.finer.times))
+        return shapes, np.vstack(rows)
+
+    def _finite(self, name: str, values: np.ndarray, points: np.ndarray, when: str = "") -> None:
+        if values.shape != (len(points),):
+            raise InputError(f"{name} must be a scalar at each point.")
+        if not np.isfinite(values).all():
+            place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
+            raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
+
+    def _at_time(
+        self, name: str, value: Any, nodes: np.ndarray | slice, points: np.ndarray, t: float
+    ) -> np.ndarray:
+        if is_ufl := isinstance(value, UflInTime):
+            values = self.space.sampler.on_nodes(name, value.at(t), nodes)
+        with together(self.space.comm):
+            values = values if is_ufl else at_points(name, value, points, float(t))
+            values = values if t > self.times[0] else np.nan_to_num(values, posinf=0, neginf=0)
+            self._finite(name, values, points, f" at t = {t:g}")
+        return values
+
+    def _cell_load(self, name: str, value: Coefficient) -> np.ndarray:
+        space = self.space
+        values = space.sampler.on_cells(name, value)[space.medium.cells]
+        with together(space.comm):
+            self._finite(name, values, space.geometry.midpoints()[space.medium.cells])
+        return space.apply(space.unit_mass.scaled(values), np.ones((space.owned, 1)))[:, 0]
+
+    def _nodal(self, name: str, value: Coefficient, nodes: np.ndarray | slice) -> np.ndarray:
+        space = self.space
+        if space.sampler.is_cellwise(value):
+            # The mean over the cells at a node, by volume, keeps the integral.
+            return self._cell_load(name, value)[nodes] / self._cell_load(name, 1.0)[nodes]
+        values = space.sampler.on_nodes(name, value, nodes)
+        with together(space.comm):
+            if not np.isfinite(values).all():
+                self._finite(name, values, space.geometry.x[nodes])
+        return values
+
+    def on_side(self, side: Side, what: str, value: Coefficient, scenarios: Iterable[int]) -> Terms:
+        terms, nodes = self.builder(), np.flatnonzero(self.space.on_side(side))
+        self.add(
+            terms, f"{what} on side {side.label}", value, nodes, scenarios, is_load=what == "flux"
+        )
+        return terms.build()
+
+    def side_load(
+        self, side: Side, condition: Flux | Robin, given: Terms
+    ) -> tuple[Terms, list[TransferChange]]:
+        """The load of a side's `given` flux or ambient value, and the changes of its transfer."""
+        space, changes = self.space, []
+        if isinstance(condition, Robin) and varies_in_time(self.normalized(condition.transfer)):
+            transfer = self.on_side(side, "transfer", condition.transfer, [0])
+            changes = transfer_changes(space, side, transfer, self.times)
+        load = given.mapped(partial(space.apply_on_side, side, space.facet_mass[side.name]))
+        return join([load, *(change.times(space, given) for change in changes)]), changes

@@ -1,0 +1,76 @@
+"""A saved field as the initial state of another run. Serial, and needs no DOLFINx."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..problem.earlier import EarlierState, StoredField
+from ..problem.timeline import Moment, Timeline
+from . import folder as files
+from .frames import is_steady, open_frames
+from .hdf5 import is_ours
+from .xdmf import VERTEX_ORDER
+
+
+def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:
+    """Saved times can lie far apart, so a field between two of them would be a guess."""
+    if not len(saved):
+        raise InputError(f"{folder} holds no fields. Run it again with output.every above 0.")
+    if t is None:
+        return len(saved) - 1
+    nearest = int(abs(saved - t).argmin())
+    if not abs(saved[nearest] - t) <= 1e-9 * np.ptp(saved) + 1e-13 * abs(t):
+        raise InputError(
+            f"{folder} holds no field at t = {t}. The nearest of its `saved_times` is "
+            f"{float(saved[nearest])!r}."
+        )
+    return nearest
+
+
+def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierState:
+    """At a saved time, or else at the last one."""
+    if not (folder / files.FRAMES).exists():
+        if not files.present(folder):
+            raise InputError(f"{folder} holds no results of a run.")
+        frame_at(folder, np.empty(0), None)
+    with open_frames(folder / files.FRAMES, advice="Run that case again.") as file:
+        names, timeline = json.loads(file["scenarios"][()]), Timeline.from_attributes(file.attrs)
+        if scenario is None and len(names) > 1:
+            raise InputError(f"{folder} has the scenarios {names}. Choose one with `scenario`.")
+        if scenario is not None and scenario not in names:
+            raise unknown("scenario", scenario, names)
+        saved, steady = file["times"][: file["written"][0]], is_steady(file)
+        t = None if moment is None or steady else timeline.number(moment, "The initial time")
+        frame = frame_at(folder, saved, t)
+        field = _field(file, f"u/{names.index(scenario) if scenario else 0}/{frame}", folder)
+    return EarlierState(field, None if steady else replace(timeline, start=float(saved[frame])))
+
+
+def read_named_state(path: Path, name: str) -> EarlierState | None:
+    """The dataset `name`, if it is a field in a solution.h5. Its rows belong to that file's points.
+
+    As a plain array it would be taken to have x fastest, which it need not.
+    """
+    match = re.fullmatch(r"/?u/\d+/(\d+)", name)
+    if not match or not path.is_file() or not is_ours(path, "solution"):
+        return None
+    with open_frames(path, advice="Run that case again.") as file:
+        if name not in file or int(match[1]) >= file["written"][0]:
+            raise InputError(f"{path} has no field {name}.")
+        return EarlierState(_field(file, name, path.parent), None)
+
+
+def _field(file: Any, name: str, folder: Path) -> StoredField:
+    kind = file.attrs["cell_type"]
+    return StoredField(
+        f"The result in {folder}",
+        kind,
+        np.ascontiguousarray(file["points"][:, : len(file.attrs["lower"])]),
+        np.ascontiguousarray(file["cells"][:][:, VERTEX_ORDER.get(kind, slice(None))]),
+        file[name][:],
+    )
