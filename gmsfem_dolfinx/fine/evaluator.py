@@ -35,7 +35,9 @@ class Levels(Protocol):
 def _sampled_times(value: Any, grid: Levels) -> np.ndarray:
     if not (grid.follows_data and isinstance(value, Expression) and value.has_jumps):
         return grid.times
-    return grid.times - 1e-7 * np.diff(grid.times, prepend=grid.times[0])
+    return grid.times - np.append(
+        0, 1e-7 * np.diff(grid.times) + 4 * np.spacing(abs(grid.times[1:]))
+    )
 
 
 def _on_levels(name: str, history: Any, grid: Levels, is_integrated: bool) -> np.ndarray:

@@ -73,7 +73,8 @@ class Table:
         if self.interpolation == "linear":
             return np.interp(t, self.times, self.values)
         # An implicit step that ends on a change of rate still belongs to the old rate.
-        row = np.searchsorted(self.times, t - 1e-12 * np.abs(t)) - 1
+        slack = 1e-12 * np.minimum(np.abs(t), np.ptp(self.times)) + 4 * np.spacing(np.abs(t))
+        row = np.searchsorted(self.times, t - slack) - 1
         return self.values[np.maximum(row, 0)]
 
 

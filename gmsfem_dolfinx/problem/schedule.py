@@ -17,9 +17,9 @@ from .problem import Problem
 
 # The times at which smooth data are looked at. A callable is slow, and gets fewer.
 _LOOKS, _LOOKS_AT_CALLABLE = 2**14, 2**10
-# Shares of the data's own range that may get lost between levels without a warning. Smooth data
-# are checked on the finer grid of the estimate, which then sees what the run misses.
-_LOST_AT_BREAK, _LOST_ON_FINER_GRID = 0.01, 0.25
+# Shares of the data's own range that may get lost between levels without a warning. The estimate of
+# the time error judges smooth data that lose less, but it needs the run to have seen them.
+_LOST_AT_BREAK, _LOST_IF_SMOOTH = 0.01, 0.25
 _MOST_NAMED = 3
 
 
@@ -122,11 +122,11 @@ class Schedule:
         """Per step, the largest share of any data's range that its two levels do not show."""
         return np.max([0 * times[1:], *(self._lost(*look, times) for look in self._looks)], axis=0)
 
-    def warnings(self, times: np.ndarray, finer: np.ndarray | None) -> list[str]:
-        """For a run on these levels, whose error is estimated on `finer` ones."""
+    def warnings(self, times: np.ndarray) -> list[str]:
+        """For a run on these levels."""
         found = [
             *_joined(self._tables_outside(), "Check the times' unit and origin, and time.start."),
-            *_joined(self._passed_over(times, finer), "Leave out time.step, or shorten it."),
+            *_joined(self._passed_over(times), "Leave out time.step, or shorten it."),
         ]
         if self._has_zero_constant and self._sampler.time is None:
             found.append(
@@ -147,16 +147,16 @@ class Schedule:
                     f"so it is {float(table(self.end)):g} throughout."
                 )
 
-    def _passed_over(self, times: np.ndarray, finer: np.ndarray | None) -> Iterator[str]:
+    def _passed_over(self, times: np.ndarray) -> Iterator[str]:
         for part, at, values in self._looks:
-            lost, allowed, levels = np.zeros(1), _LOST_AT_BREAK, times
             if has_breaks(part.history):
-                lost = self._lost_at_breaks(part, times) / (np.ptp(values) or np.inf)
-            elif finer is not None:
-                lost, allowed = self._lost(part, at, values, finer), _LOST_ON_FINER_GRID
-                levels = finer
-            if lost.max() > allowed:
-                level = np.searchsorted(times, levels[lost.argmax()], side="right")
+                lost = (
+                    self._lost_at_breaks(part, times) / _LOST_AT_BREAK / (np.ptp(values) or np.inf)
+                )
+            else:
+                lost = self._lost(part, at, values, times) / _LOST_IF_SMOOTH
+            if lost.max() > 1:
+                level = lost.argmax() + 1
                 yield (
                     f"The {part.name} changes within the step from t = {times[level - 1]:g} to "
                     f"{times[level]:g}, but a step sees only the value at its end."

@@ -79,7 +79,7 @@ class DiscreteProblem:
         """Where the data or the output times may not do what the user meant."""
         if self.grid.steady:
             return []
-        found = self.schedule.warnings(self.grid.times, self.finer.times if self.finer else None)
+        found = self.schedule.warnings(self.grid.times)
         if left_out := len(self.settings.output_times or ()) - len(self.settings.outputs()):
             found.append(
                 f"{left_out} of output.times lie outside the run, from t = {self.grid.start:g} to "

@@ -22,6 +22,7 @@ class Excursion:
 
     value: float
     bound: float
+    time: float
     #: Of the range of u.
     share: float
 
@@ -39,8 +40,10 @@ class Inspection:
         for level in levels:
             u = playback.field(level, playback.samples.get(level), less_offset=True)[active]
             found.append(np.array([-u.min(axis=0, initial=np.inf), u.max(axis=0, initial=-np.inf)]))
-        #: The lowest and the highest u less its offset, per scenario.
-        self.low, self.high = reduce_array(space.comm, np.max(found, axis=0), MPI.MAX) * [[-1], [1]]
+        extremes = reduce_array(space.comm, np.array(found), MPI.MAX)
+        #: The lowest and the highest u less its offset, per scenario, and when they were seen.
+        self.low, self.high = extremes.max(axis=0) * [[-1], [1]]
+        self._when = grid.times[levels][extremes[1:].argmax(axis=0)]
         rounding = 1e-8 * np.maximum(-self.low, self.high) + 1e-12 * abs(
             self.discrete.forcing.offset
         )
@@ -56,7 +59,10 @@ class Inspection:
         scale = np.where(np.isfinite(width) & (width > 0.01 * self.range), width, self.range)
         return [
             Excursion(
-                values[side, k] + offset, bounds[side, k] + offset, beyond[side, k] / scale[k]
+                values[side, k] + offset,
+                bounds[side, k] + offset,
+                self._when[side, k],
+                beyond[side, k] / scale[k],
             )
             for k, (side, offset) in enumerate(
                 zip(beyond.argmax(axis=0), forcing.offset, strict=True)

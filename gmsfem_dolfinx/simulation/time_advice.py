@@ -78,8 +78,9 @@ def range_warnings(plan: Plan, found: Excursion) -> list[str]:
             'monotone keeps u in range only with time.scheme = "euler", a basis with a tolerance, '
             "and cells that are boxes or have no obtuse angle."
         )
+    when = "" if plan.discrete.grid.steady else f" at t = {found.time:g}"
     side = "below" if found.value < found.bound else "above"
     return [
-        f"u reaches {found.value:.6g}, although its data allow nothing {side} {found.bound:.6g}. "
-        f"Finite elements overshoot at a sharp front. {remedy}"
+        f"u reaches {found.value:.6g}{when}, although its data allow nothing {side} "
+        f"{found.bound:.6g}. Finite elements overshoot at a sharp front. {remedy}"
     ]

@@ -6,7 +6,7 @@ from bisect import bisect_right
 import numpy as np
 
 from ..errors import RunError
-from .grid import ROUNDING, TimeGrid
+from .grid import TimeGrid
 
 # The bound rises by at most this much per unit of time, so that steps change gradually.
 _STEEPEST = 0.5
@@ -32,9 +32,12 @@ class StepSizes:
     ):
         self.start, self.order, self.tolerance = start, order, tolerance
         self.duration = duration = float(stops[-1] - start)
-        is_apart = np.diff(stops, prepend=start) > 1e-13 * (duration + abs(stops))
+        self._rounding = 1e-13 * duration + 8 * np.spacing(abs(stops).max())
+        is_apart = np.diff(stops, prepend=start) > self._rounding
         self._stops = np.append(stops[is_apart][:-1], stops[-1])
         self._jumps = jumps
+        # Times such as seconds since 1970 leave few digits for a step.
+        self._least = max(_SHORTEST * duration, 256 * np.spacing(max(abs(start), abs(stops[-1]))))
         # Steps of this share of the elapsed time follow any decay exp(−λt) to about the tolerance.
         self._share = min(3.5 * math.sqrt(tolerance) if order == 2 else 8 * tolerance, 0.25)
         #: The time after the start from which the steps keep to that share.
@@ -46,7 +49,7 @@ class StepSizes:
 
         Returns whether that asks for clearly shorter steps than before.
         """
-        elapsed = max(elapsed, _SHORTEST * self.duration / self._share)
+        elapsed = max(elapsed, 2 * self._least / self._share)
         is_new = elapsed < self.resolved_from / 1.5
         self.resolved_from = elapsed if is_new else self.resolved_from
         return is_new
@@ -80,7 +83,7 @@ class StepSizes:
             bounds = np.minimum(bounds, wanted[np.clip(step, 0, grid.steps - 1)])
         slope = _STEEPEST * (times - self.start)
         bounds = np.minimum.accumulate(bounds - slope) + slope
-        self._times, self._bounds = times, np.maximum(bounds, _SHORTEST * self.duration)
+        self._times, self._bounds = times, np.maximum(bounds, self._least)
 
     def grid(self) -> TimeGrid:
         """Each step solves with M + γA. All but those that land on a stop have γ from a ladder.
@@ -90,7 +93,7 @@ class StepSizes:
         """
         times, lengths, restarts, shortest = [self.start], [0.0], [], self.duration
         knots, bounds = self._times.tolist(), self._bounds.tolist()
-        nearest = np.searchsorted(self._stops, self._jumps - ROUNDING * _SHORTEST * self.duration)
+        nearest = np.searchsorted(self._stops, self._jumps - self._rounding)
         after_jump, is_fresh = set((nearest + 1).tolist()), True
 
         def bound(t: float) -> float:

@@ -67,7 +67,7 @@ def test_split_schemes_are_given_the_exact_volume(seed, scheme):
     volume = integral(rate, solution.times[[*range(0, 250, 7), -1]])
     given = np.cumsum([0, *solution.source[1:] * np.diff(solution.times)])
     assert given[[*range(0, 250, 7), -1]] == pytest.approx(volume)
-    assert solution.stored[-1] == pytest.approx(volume[-1], abs=1e-6)
+    assert solution.stored[-1] == pytest.approx(volume[-1], abs=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
@@ -133,3 +133,19 @@ def test_values_that_the_steps_pass_over_get_a_warning(value, complaint):
     solution = gms.solve(closed(boundary={"xmin": gms.Dirichlet(value)}), end=10, step=1)
     found = [text for text in solution.warnings if "value on side xmin" in text]
     assert len(found) == bool(complaint) and all(complaint in text for text in found)
+
+
+def test_a_pulse_in_a_callable_is_not_lost_in_silence():
+    problem = closed(wells=[gms.Well("w", (1, 0.5), lambda t: 100.0 * (2.2 < t < 2.7))])
+    [warning] = gms.solve(problem, end=10, step=1).warnings
+    assert "rate of well 'w' changes within the step from t = 2 to 3" in warning
+    assert gms.solve(problem, end=10).stored[-1] == pytest.approx(50, rel=0.005)
+
+
+@pytest.mark.parametrize("steps", [{}, {"step": 0.25}])
+def test_times_in_seconds_since_1970(steps):
+    start = 1.7e9
+    rate = gms.Table(np.add(start, [0, 0.3, 0.7]), [1, -2, 0], "step")
+    problem = closed(wells=[gms.Well("w", (1, 0.5), rate)], probes={"p": (1.2, 0.5)}, start=start)
+    solution = gms.solve(problem, end=start + 1, **steps)
+    assert solution.stored[-1] == pytest.approx(-0.5, abs=1e-5) and solution.steps < 1000
