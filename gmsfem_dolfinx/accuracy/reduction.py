@@ -96,14 +96,6 @@ class Reduction:
         if start is not None:
             self._march()
 
-    def functions(self) -> GlobalFunctions:
-        """G."""
-        span, space = self.span, self.lifted.space
-        if space.A not in span.gram:
-            return GlobalFunctions.of(space, span.functions, span.shift)
-        matrices = map(span.among_functions, (space.M, space.A))
-        return GlobalFunctions(space, span.functions, span.shift, *matrices)
-
     def solution(self) -> Trajectory:
         """k + R z + G y."""
         a = np.concatenate([self._known, self.y], axis=2)

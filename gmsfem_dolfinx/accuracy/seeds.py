@@ -24,7 +24,6 @@ def seed_functions(solver: ShiftedSolver, forcing: Forcing, accuracy: float) -> 
         data = data @ unit_directions(gram, np.diagonal(gram))
         loads = (space.A(data) + solver.shift * space.M(data)) * space.free[:, None]
         span.extend(solver(loads, accuracy))
-    harmonic = GlobalFunctions.of(space, span.functions, solver.shift)
-    lifted = harmonic.lift(space.dirichlet[:, None] * 1.0) if space.shares else 0.0
+    lifted = span.as_functions().lift(space.dirichlet[:, None] * 1.0) if space.shares else 0.0
     span.extend((1 - lifted) * space.free[:, None])
-    return GlobalFunctions.of(space, span.functions, solver.shift)
+    return span.as_functions()

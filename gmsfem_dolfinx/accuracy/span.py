@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from ..basis.global_functions import GlobalFunctions
 from ..fine.space import FineSpace
 from ..fine.sparse import SparseMatrix
 from ..fine.terms import inner
@@ -53,6 +54,13 @@ class Span:
     def among_functions(self, product: SparseMatrix) -> np.ndarray:
         """GᵀPG."""
         return self.gram[product][self.first :, self.first :]
+
+    def as_functions(self) -> GlobalFunctions:
+        space = self.space
+        if space.A not in self.gram:
+            return GlobalFunctions.of(space, self.functions, self.shift)
+        matrices = map(self.among_functions, (space.M, space.A))
+        return GlobalFunctions(space, self.functions, self.shift, *matrices)
 
     def shifted_gram(self) -> np.ndarray:
         """GᵀKG."""

@@ -96,15 +96,19 @@ def _multiply(
     foreign: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """result[k, i] = Σ_j a_ij (x_jk − x_ik) + sums_i x_ik, four columns at a time if it can."""
+    """result[k, i] = Σ_j a_ij (x_jk − x_ik) + sums_i x_ik.
+
+    Four columns at once take less time than two apart, so the last is repeated to fill up four.
+    """
     rows, count, done = len(owned), owned.shape[1], 0
-    if count >= 4:
+    if count > 1:
         x = np.empty((rows + len(foreign), 4))
-        while done + 4 <= count:
+        while count - done > 1:
+            taken = (done, done + 1, min(done + 2, count - 1), min(done + 3, count - 1))
             for row in range(len(x)):
                 for k in range(4):
                     x[row, k] = (
-                        owned[row, done + k] if row < rows else foreign[row - rows, done + k]
+                        owned[row, taken[k]] if row < rows else foreign[row - rows, taken[k]]
                     )
             for row in range(rows):
                 a, b, c, d = x[row, 0], x[row, 1], x[row, 2], x[row, 3]
@@ -115,8 +119,8 @@ def _multiply(
                     q += value * (x[j, 1] - b)
                     r += value * (x[j, 2] - c)
                     s += value * (x[j, 3] - d)
-                result[done, row], result[done + 1, row] = p, q
-                result[done + 2, row], result[done + 3, row] = r, s
+                result[taken[0], row], result[taken[1], row] = p, q
+                result[taken[2], row], result[taken[3], row] = r, s
             done += 4
     y = np.empty(rows + len(foreign))
     for k in range(done, count):

@@ -102,7 +102,8 @@ class ErrorControl:
         found, is_enough = self._refinement(reduction, may_go_on).meet_tolerance()
         if is_enough and start is basis.functions.spanning:
             return Outcome(basis, found)
-        return Outcome(basis.with_global(start if is_enough else reduction.functions()), found)
+        spanning = start if is_enough else reduction.span.as_functions()
+        return Outcome(basis.with_global(spanning), found)
 
     def enrich_local(self, basis: CoarseSpace, scheme: Scheme) -> Outcome:
         """The basis with the functions that its tolerance needs beside its local ones."""
