@@ -41,7 +41,7 @@ class GlobalFunctions:
     def lift(self, data: np.ndarray) -> np.ndarray:
         """Extend Dirichlet values by the combination of the functions that is least in K."""
         space, white = self.space, whitening(self.stiffness + self.shift * self.mass)
-        # The data's jump can outweigh the result by the contrast. Rounding then needs a second pass.
+        # The data's jump can outweigh the result by the contrast. A high one needs a second pass.
         for _ in range((1 + (space.contrast > _ONE_PASS)) * bool(data.shape[1])):
             image = inner(space.comm, self.values, space.A(data) + self.shift * space.M(data))
             data = data - self.values @ (white @ (white.T @ image))
