@@ -15,11 +15,13 @@ __version__ = version("gmsfem-dolfinx")
 # Imported on first use, so that the command can refuse bad input before DOLFINx loads.
 _HOMES = {
     "problem.problem": ("Problem",),
-    "problem.conditions": ("Dirichlet", "Flux", "Robin", "Scenario", "Table", "Well"),
-    "problem.meshes": ("box_mesh",),
+    "problem.conditions": ("Dirichlet", "Flux", "Leakage", "Robin", "Scenario", "Table", "Well"),
+    "problem.meshes": ("box_mesh", "grid_mesh"),
     "problem.generators": ("channels", "inclusions", "lognormal"),
     "stepping.schemes": ("Corrected", "Split"),
     "simulation": ("Basis", "Solution", "build_basis", "solve", "solve_fine", "solve_scenarios"),
+    "simulation.effective": ("effective",),
+    "case.well_table": ("read_wells",),
     "readers": ("read_field",),
     "results.loading": ("load_result",),
     "case.running": ("run_case",),

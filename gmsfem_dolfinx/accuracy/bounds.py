@@ -15,10 +15,11 @@ def data_bounds(space: FineSpace, forcing: Forcing, steady: bool) -> np.ndarray:
     """The lowest and the highest u less its offset, per scenario. Collective.
 
     They are those of the initial state, the Dirichlet values and the ambient values. Where a
-    source, well or flux takes something out there is no lowest, and likewise no highest.
+    source, well or flux takes something out there is no lowest, and likewise no highest. A
+    well with a pressure of its own can do both.
     """
     count = forcing.sources.scenarios
-    is_open = np.zeros((2, count), bool)
+    is_open = np.full((2, count), any(well.coupling for well in forcing.well_data.values()))
     fluxes = [terms for name, terms in forcing.side_loads.items() if name not in forcing.ambient]
     for terms in (forcing.sources, forcing.wells, *fluxes):
         if terms.column.size:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..basis.local import whitening
 from ..parallel.jit import kernel
@@ -45,14 +46,17 @@ class Modes:
         `changes` holds the weight of each part at every level.
         """
         rates = grid.stencil / grid.lengths[:, None]
-        if not self._parts:
+        if not (self._parts and y.size):
             _march(y, self.mass, self.stiffness, rates)
             return y
         y[0] = 0
+        numbers, last = grid.matrix_numbers(changes), None
         for n in range(1, len(y)):
+            if numbers[n] != last:
+                matrix = np.diag(self.stiffness + rates[n, 0] * self.mass)
+                for part, change in zip(self._parts, changes, strict=True):
+                    matrix += change[n] * part
+                last, (factor, pivots, _) = numbers[n], lapack.dgetrf(matrix)
             past = rates[n, 1] * y[n - 1] + rates[n, 2] * y[max(n - 2, 0)]
-            matrix = np.diag(self.stiffness + rates[n, 0] * self.mass)
-            for part, change in zip(self._parts, changes, strict=True):
-                matrix += change[n] * part
-            y[n] = np.linalg.solve(matrix, (y[n] - self.mass * past).T).T
+            y[n] = lapack.dgetrs(factor, pivots, (y[n] - self.mass * past).T)[0].T
         return y

@@ -128,7 +128,7 @@ class Meter:
         self._nodes, self._searched = np.empty(0, int), 0
         self._volume = self.space.comm.allreduce(self.space.l2_product.sums.sum())
         self._active = np.flatnonzero(self.space.valence)
-        self._observers = Observers(self.lifted) if self.space.sides else None
+        self._observers = Observers(self.lifted) if self.space.sides or self.space.bores else None
         if self._observers:
             self._coarse_rows = self._observers.rows(self.run.restrict) if self.run else None
         self._own_squares: dict[tuple[SparseMatrix, int], tuple[np.ndarray, np.ndarray]] = {}
@@ -229,7 +229,7 @@ class Meter:
         return errors, worst / scales.range
 
     def _inflows(self, path: Trajectory) -> np.ndarray:
-        """Indexed [side, level, scenario], of the known part plus the other columns."""
+        """Indexed [side or well, level, scenario], of the known part plus the other columns."""
         if self._observers is None:
             return np.empty((0, *path.a.shape[:2]))
         span = self.span
@@ -237,8 +237,7 @@ class Meter:
         readings = times(path.a[..., span.first :], dense(rows).T)
         if path.z is not None:
             readings += times(path.z, dense(self._coarse_rows).T)
-        inflow = self._observers.history(readings.transpose(0, 2, 1)).inflow
-        return np.array([*inflow.values()])[:, 1:]
+        return self._observers.history(readings.transpose(0, 2, 1)).flows[:, 1:]
 
     def _bounds(
         self, path: Trajectory, l2: np.ndarray, energy: np.ndarray, is_error: bool = False

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from ..basis.global_functions import GlobalFunctions
 from ..coarse.lifted import LiftedLoads
-from ..fine.sparse import SparseMatrix
+from ..fine.sparse import Product
 from ..fine.terms import inner, join
 from ..stepping.fine_system import FineSystem
 from .directions import Directions
@@ -32,7 +32,7 @@ def _abrupt_levels(lifted: LiftedLoads) -> list[int]:
     if share.min() > 0.3:
         return abrupt
     data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
-    weights = np.column_stack([*data, *(one.change for one in forcing.transfer)])
+    weights = np.column_stack([*data, *forcing.changes()])
     sizes = abs(weights).max(axis=0)
     for level in (1 + np.flatnonzero(share[1:] <= 0.3)).tolist():
         jumps = abs(weights[level] - weights[level - 1]) > 3 * share[level] * sizes
@@ -78,7 +78,7 @@ class Reduction:
             run.restrict if run else None,
         )
         if start is not None:
-            known = {space.M: start.mass, space.A: start.stiffness}
+            known: dict[Product, np.ndarray] = {space.M: start.mass, space.A: start.stiffness}
             self.span.append(start.values, known)
         self.scenarios, levels = lifting.scenarios, self.grid.steps + 1
         self._known = lifting.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
@@ -167,7 +167,10 @@ class Reduction:
         sums = np.zeros((count, space.owned)).T
         for terms in self.lifted.loads:
             sums += terms.mixtures(levels, scenarios)
-        parts = [(system.fixed_part, levels), (space.M, grid.adjoint(levels))]
+        parts: list[tuple[Product, np.ndarray]] = [
+            (system.fixed_part, levels),
+            (space.M, grid.adjoint(levels)),
+        ]
         parts += [(part, change[:, None] * levels) for part, change in system.varying]
         for matrix, weights in parts if self.run or self.y.size else ():
             fields = (mixed(self.y, weights) @ self.span.functions.T).T
@@ -195,7 +198,7 @@ class Reduction:
         return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
 
     def _tested(
-        self, load_rows: list[np.ndarray], cross: Callable[[SparseMatrix], np.ndarray]
+        self, load_rows: list[np.ndarray], cross: Callable[[Product], np.ndarray]
     ) -> np.ndarray:
         """Vᵀr, from Vᵀ times the shapes of each load, and RᵀPV for each fine matrix P."""
         lifted, system = self.lifted, self.system

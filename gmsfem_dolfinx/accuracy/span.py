@@ -6,7 +6,7 @@ import numpy as np
 
 from ..basis.global_functions import GlobalFunctions
 from ..fine.space import FineSpace
-from ..fine.sparse import SparseMatrix
+from ..fine.sparse import Product
 from ..fine.terms import inner
 
 # A new block counts as orthonormal, and orthogonal to the others, up to this error.
@@ -28,7 +28,7 @@ class Span:
     def __init__(
         self,
         space: FineSpace,
-        products: Sequence[SparseMatrix],
+        products: Sequence[Product],
         shift: float,
         fixed: np.ndarray,
         restrict: Callable[[np.ndarray], np.ndarray] | None = None,
@@ -51,7 +51,7 @@ class Span:
         """G."""
         return self.values[:, self.first :]
 
-    def among_functions(self, product: SparseMatrix) -> np.ndarray:
+    def among_functions(self, product: Product) -> np.ndarray:
         """GᵀPG."""
         return self.gram[product][self.first :, self.first :]
 
@@ -66,9 +66,7 @@ class Span:
         """GᵀKG."""
         return self.among_functions(self._stiffness) + self.shift * self.among_functions(self._mass)
 
-    def append(
-        self, block: np.ndarray, known: Mapping[SparseMatrix, np.ndarray] | None = None
-    ) -> None:
+    def append(self, block: np.ndarray, known: Mapping[Product, np.ndarray] | None = None) -> None:
         """Add columns as they are. `known` may hold their Gram matrices in some products."""
         self._keep(block, self._products_with(block, known or {}))
 
@@ -92,8 +90,8 @@ class Span:
         return 0
 
     def _products_with(
-        self, block: np.ndarray, known: Mapping[SparseMatrix, np.ndarray]
-    ) -> dict[SparseMatrix, tuple[np.ndarray, ...]]:
+        self, block: np.ndarray, known: Mapping[Product, np.ndarray]
+    ) -> dict[Product, tuple[np.ndarray, ...]]:
         """By product P: RᵀP·block, and [X, block]ᵀP·block."""
         needed = self.count + block.shape[1]
         if needed > len(self._rows):
@@ -102,7 +100,7 @@ class Span:
             rows[: self.count] = self._rows[: self.count]
             self._rows = rows
         self._rows[self.count : needed] = block.T
-        found: dict[SparseMatrix, tuple[np.ndarray, ...]] = {}
+        found: dict[Product, tuple[np.ndarray, ...]] = {}
         for product in self.gram:
             if product in known:
                 # Only a basis's first functions come so, and no other space stands beside them.
@@ -116,7 +114,7 @@ class Span:
             )
         return found
 
-    def _keep(self, block: np.ndarray, found: dict[SparseMatrix, tuple[np.ndarray, ...]]) -> None:
+    def _keep(self, block: np.ndarray, found: dict[Product, tuple[np.ndarray, ...]]) -> None:
         for product, (cross, columns) in found.items():
             border, own = columns[: self.count], columns[self.count :]
             self.gram[product] = np.block(

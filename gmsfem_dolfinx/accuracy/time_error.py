@@ -76,7 +76,7 @@ class TimeError:
     #: At each level, the furthest that a probe has moved in that step, and since the start.
     probe_steps: np.ndarray
     probe_moves: np.ndarray
-    #: The nodes at which the fields' errors peak, by their numbers in DOLFINx.
+    #: The nodes at which the fields' errors peak, by their global numbers.
     worst_nodes: list[int]
 
     def worst(self, first_level: int) -> float:
@@ -107,9 +107,7 @@ class TimeErrorModel:
         is_fine = isinstance(trial, FineTrialSpace)
         finer_loads = on_finer.loads if is_fine else [on_finer.projected(trial.restrict)]
         self._runs = [(lifted, integrator.loads), (on_finer, finer_loads)]
-        probes = scipy.sparse.vstack(
-            [scipy.sparse.csr_array((0, space.owned)), *space.probes.values()]
-        )
+        probes = scipy.sparse.vstack([scipy.sparse.csr_array((0, space.owned)), *space.gauges])
         self._probes = trial.restrict(probes.T.tocsc())
         self._known = lifted.known.history(inner(space.comm, lifted.known.shapes, probes.T).T)
         self._shared = (
@@ -140,7 +138,7 @@ class TimeErrorModel:
             modes.march(
                 np.ascontiguousarray(sum(map(tested, loads))),
                 lifted.grid,
-                [one.change for one in lifted.forcing.transfer],
+                lifted.forcing.changes(),
             )[:, 0]
             for lifted, loads in self._runs
         )
@@ -187,7 +185,7 @@ class TimeErrorModel:
         """The largest value in each column, and its node."""
         comm, mine = self.space.comm, fields.max(axis=0, initial=-1)
         peaks = reduce_array(comm, mine, MPI.MAX)
-        nodes = self.space.geometry.dofs[fields.argmax(axis=0)] if len(fields) else 0
+        nodes = self.space.nodes.dofs[fields.argmax(axis=0)] if len(fields) else 0
         return peaks, reduce_array(comm, np.where(mine == peaks, nodes, 0), MPI.MAX)
 
     def local_errors(self, scenario: int, found: TimeError, first_level: int) -> np.ndarray:
@@ -204,10 +202,10 @@ class TimeErrorModel:
             return abs(added * np.exp(-later[:, None] * decay) @ values).max(axis=1, initial=0)
 
         times, checked = grid.times[1:], grid.times[self.checked]
-        is_worst = space.geometry.dofs[: space.owned, None] == np.array(found.worst_nodes)
+        is_worst = space.nodes.dofs[: space.owned, None] == np.array(found.worst_nodes)
         nodes = dense(self.trial.restrict(scipy.sparse.csc_array(is_worst * 1.0)))
         local = seen(nodes, checked[np.searchsorted(checked, times)] - times)
-        for steps in (0, 4, 16, 64) if space.probes else ():
+        for steps in (0, 4, 16, 64) if space.gauges else ():
             later = np.clip(times + steps * grid.lengths[1:], grid.times[first_level], grid.end)
             local = np.maximum(local, seen(self._probes, later - times))
         return space.comm.bcast(local)

@@ -7,7 +7,6 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.collective import together
 from ..problem.medium import mean_kappa
-from .grid import hat
 from .local import LocalOperator, LocalSolver
 from .region import Patch, Region
 from .settings import BasisSettings
@@ -39,7 +38,12 @@ class Condenser:
         space, grid = region.space, region.grid
         self.kappa = region.on_cells(mean_kappa(space.medium.kappa, space.geometry.dim))
         self.coordinate = self._conforming_coordinate()
-        named = sum((space.on_side(side) for side in space.sides), np.zeros(space.owned, int))
+        if (grid.coarse[grid.is_periodic] < 3).any():
+            raise InputError(
+                'method = "gmsfem" needs 3 or more coarse cells along a periodic axis.'
+            )
+        sides = [side for side in space.sides if side.facets is not None]
+        named = sum(map(space.on_side, sides), space.dirichlet.astype(int))
         #: Nodes where snapshots take any value, even off the coarse grid's lines.
         self.on_side = region.window.read(named > 0)
         self._floor = 1e-12 * ((grid.coarse / space.geometry.size) ** 2).sum()
@@ -53,6 +57,7 @@ class Condenser:
         """The coarse cells at a node, each with the corner that the node is of it."""
         grid = self.region.grid
         lowest = grid.index(coarse_node) - grid.corners
+        lowest = np.where(grid.is_periodic, lowest % grid.coarse, lowest)
         inside = ((lowest >= 0) & (lowest < grid.coarse)).all(axis=1)
         return {int(lowest[k] @ grid.strides): int(k) for k in np.flatnonzero(inside)}
 
@@ -78,11 +83,13 @@ class Condenser:
             return region.coordinate
         bounds = []
         for operation, start in ((np.minimum, grid.size), (np.maximum, -1)):
-            local = np.full((len(space.geometry.x), len(grid.coarse)), start)
-            operation.at(local, space.cells, grid.index(grid.cell_of)[:, None])
-            bounds.append(
-                region.window.read(space.geometry.window.combine(local, operation, start))
+            geometry = space.geometry
+            local = np.full((len(geometry.x), len(grid.coarse)), start)
+            operation.at(
+                local, geometry.cells[space.medium.cells], grid.index(grid.cell_of)[:, None]
             )
+            combined = geometry.window.combine(local, operation, start)
+            bounds.append(region.window.read(combined[space.nodes.in_geometry(slice(None))]))
         low, high = bounds
         with together(region.comm):
             if (high - low > 1).any():
@@ -90,7 +97,7 @@ class Condenser:
                     f"coarse = {grid.coarse.tolist()} is too fine for this mesh with method = "
                     '"gmsfem": a fine cell reaches across a coarse one. Use fewer coarse cells.'
                 )
-        return np.clip(region.coordinate, high, low + 1)
+        return np.where(low > high, region.coordinate, np.clip(region.coordinate, high, low + 1))
 
     def _condense(self, cell: int, members: np.ndarray) -> CoarseCell:
         region, settings = self.region, self.settings
@@ -98,7 +105,8 @@ class Condenser:
         operator = LocalOperator(patch, region.diffusion[members])
         coordinate = self.coordinate[patch.nodes]
         lowest = region.grid.index(cell)
-        chi = np.column_stack([hat(coordinate, lowest + corner) for corner in region.grid.corners])
+        corners = (lowest + region.grid.corners) % region.grid.periods
+        chi = np.column_stack([region.grid.hat(coordinate, corner) for corner in corners])
         fixed = (coordinate == np.rint(coordinate)).any(axis=1) | self.on_side[patch.nodes]
         stand_ins = operator.anchors(fixed)
         fixed[stand_ins] = True

@@ -42,8 +42,11 @@ class CoarseGrid:
         #: Offsets from a coarse cell's lowest node to all of its nodes, x fastest.
         self.corners = np.array([*product((0, 1), repeat=len(coarse))])[:, ::-1]
 
-        position = space.geometry.position()
-        middle = over_vertices(np.add, position, space.cells) / space.cells.shape[1]
+        #: Along these axes the last coarse node is the first one again, and stays empty.
+        self.is_periodic = np.isin(np.arange(len(coarse)), space.nodes.images.axes)
+
+        position, cells = space.geometry.position(), space.geometry.cells[space.medium.cells]
+        middle = over_vertices(np.add, position, cells) / cells.shape[1]
         #: The coarse cell of each of this rank's active cells.
         self.cell_of = sum(
             (np.searchsorted(b[1:-1], middle[:, axis]) * stride).astype(np.int32)
@@ -75,12 +78,22 @@ class CoarseGrid:
             high = over_vertices(np.maximum, along, cells) + margin - 1e-13
             result[:, axis, 0] = np.maximum(np.searchsorted(breaks, low, side="right") - 1, 0)
             result[:, axis, 1] = np.minimum(np.searchsorted(breaks, high), len(breaks) - 1)
+            if self.is_periodic[axis]:
+                result[low < breaks[0], axis, 0] = -1
+                result[high > breaks[-1], axis, 1] = len(breaks)
         return result
 
+    @property
+    def periods(self) -> np.ndarray:
+        """Per axis, the count after which the indices of coarse nodes start again."""
+        return self.shape - self.is_periodic
 
-def hat(coordinate: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """The multilinear function of the coarse node with this index."""
-    values = np.maximum(1 - abs(coordinate[:, 0] - index[0]), 0)
-    for axis in range(1, len(index)):
-        values *= np.maximum(1 - abs(coordinate[:, axis] - index[axis]), 0)
-    return values
+    def hat(self, coordinate: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """The multilinear function of the coarse node with this index."""
+        values = np.ones(len(coordinate))
+        for axis, along in enumerate(coordinate.T):
+            factor = np.maximum(1 - abs(along - index[axis]), 0)
+            if self.is_periodic[axis] and not index[axis]:
+                factor += np.maximum(1 - abs(along - self.coarse[axis]), 0)
+            values *= factor
+        return values

@@ -87,7 +87,7 @@ class LocalFunctions:
 
     def _on_region(self, fine: scipy.sparse.coo_array) -> scipy.sparse.csr_array:
         """A fine vector with a few entries, such as the loads of wells, on the region's nodes."""
-        parts = self.comm.allgather((self.space.geometry.dofs[fine.row], fine.col, fine.data))
+        parts = self.comm.allgather((self.space.nodes.dofs[fine.row], fine.col, fine.data))
         dofs, columns, values = map(np.concatenate, zip(*parts, strict=True))
         nodes = self.region.find(dofs) if len(self.region.dofs) else np.full(len(dofs), -1)
         entries = values[nodes >= 0], (nodes[nodes >= 0], columns[nodes >= 0])

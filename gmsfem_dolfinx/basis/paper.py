@@ -81,6 +81,9 @@ class PaperBasis:
             probes = np.hstack([mass @ np.ones((len(chi), 1)), random_columns(len(chi), 8)])
             settle(1 / (values + self._shift), modes, probes)
         functions = chi[:, None] * modes[:, :count]
+        # A mode can live on a pocket where χ is zero.
+        is_seen = abs(functions).max(axis=0) > 1e-10 * abs(modes[:, :count]).max(axis=0)
+        functions, values = functions[:, is_seen], values[:count][is_seen]
         gram = functions.T @ (stiffness @ functions)
         # χφ can be flat, with no energy, on a pocket.
         gram[np.diag_indices_from(gram)] += (
@@ -127,7 +130,12 @@ class PaperBasis:
         condenser, grid = self.condenser, self.region.grid
         skeletons = [self._place[cell.patch.nodes[cell.skeleton]] for cell in cells]
         coordinate = condenser.coordinate[patch.nodes]
-        on_edge = (abs(coordinate - grid.index(coarse_node)) >= 1) | (coordinate % grid.coarse == 0)
+        away = abs(coordinate - grid.index(coarse_node))
+        on_edge = np.where(
+            grid.is_periodic,
+            np.minimum(away, grid.coarse - away) >= 1,
+            (away >= 1) | (coordinate % grid.coarse == 0),
+        )
         is_data = on_edge.any(axis=1) | condenser.on_side[patch.nodes] | patch.rim
         on_skeleton = np.zeros(len(held), bool)
         on_skeleton[np.concatenate(skeletons)] = True

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -13,9 +14,14 @@ from ..parallel.jit import kernel
 from .grid import CoarseGrid
 
 
-@kernel("Tuple((i8[::1],i4[::1]))(i4[:,:,::1],i8[::1],i8[::1],i8)")
+@numba.njit(inline="always")
+def _wrapped(index: int, period: int) -> int:
+    return index if 0 <= index < period else index % period
+
+
+@kernel("Tuple((i8[::1],i4[::1]))(i4[:,:,::1],i8[::1],i8[::1],i8[::1],i8)")
 def _cells_by_group(
-    reach: np.ndarray, strides: np.ndarray, group: np.ndarray, groups: int
+    reach: np.ndarray, strides: np.ndarray, periods: np.ndarray, group: np.ndarray, groups: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts and cells, as in a CSR matrix, of the cells that reach a node of each group."""
     starts, cells = np.zeros(groups + 1, np.int64), np.empty(0, np.int32)
@@ -26,7 +32,8 @@ def _cells_by_group(
             for k in range(low, high + 1):
                 for j in range(reach[cell, 1, 0], reach[cell, 1, 1] + 1):
                     for i in range(reach[cell, 0, 0], reach[cell, 0, 1] + 1):
-                        found = group[i + j * strides[1] + k * strides[-1]]
+                        node = _wrapped(i, periods[0]) + _wrapped(j, periods[1]) * strides[1]
+                        found = group[node + _wrapped(k, periods[-1]) * strides[-1]]
                         if found >= 0 and last[found] != cell:
                             last[found] = cell
                             if filling:
@@ -86,36 +93,35 @@ class Region:
         self.space, self.grid, self.comm = space, grid, space.comm
         geometry, comm = space.geometry, space.comm
         position = geometry.position()
-        reach = grid.reach(position, space.cells)
-        starts, sent = _cells_by_group(reach, grid.strides, grid.owner, comm.size)
+        reach = grid.reach(position, geometry.cells[space.medium.cells])
+        starts, sent = _cells_by_group(reach, grid.strides, grid.periods, grid.owner, comm.size)
         self._route = Route(comm, np.repeat(np.arange(comm.size), np.diff(starts)), sent)
         self._order = np.argsort(self._route.send(geometry.keys[space.medium.cells]), kind="stable")
 
         # A column at a time keeps the peak memory down.
-        columns = [self.on_cells(geometry.dofs[nodes]) for nodes in space.cells.T]
+        columns = [self.on_cells(space.nodes.dofs[nodes]) for nodes in space.cells.T]
         dofs = np.empty(0, np.int64)
         for column in columns:
             dofs = np.sort(np.concatenate([dofs, column]))
             dofs = dofs[np.diff(dofs, prepend=-1) > 0]
         window = Window(comm, space.owned, dofs)
         position, ids = (
-            window.read(position[: space.owned]),
-            window.read(geometry.ids[: space.owned]),
+            window.read(position[space.nodes.in_geometry(slice(space.owned))]),
+            window.read(space.nodes.ids[: space.owned]),
         )
         if geometry.lattice is None:
             order = np.argsort(ids)
         else:
             # The axis along which patches are longest runs slowest, for the narrowest band.
             axes = np.argsort(np.minimum(2 / grid.coarse, 1) * geometry.lattice, kind="stable")
-            order = np.argsort(
-                position[:, axes] @ np.cumprod([1, *geometry.lattice[axes][:-1] + 1])
-            )
+            places = position[:, axes] @ np.cumprod([1, *geometry.lattice[axes][:-1] + 1])
+            order = np.argsort(places) if space.nodes.is_plain else np.lexsort([ids, places])
         self._sorted_dofs, self._node_of = dofs, np.empty(len(dofs), np.int32)
         self._node_of[order] = np.arange(len(dofs))
         self.cells = np.column_stack([self._node_of[np.searchsorted(dofs, c)] for c in columns])
         del columns
 
-        #: Per node: DOLFINx's global number, the number by place, the coarse coordinate.
+        #: Per node: the global number, the number by place, the coarse coordinate.
         self.dofs, self.ids, self.coordinate = (
             dofs[order],
             ids[order],
@@ -133,7 +139,7 @@ class Region:
 
         group = np.where(grid.owner == comm.rank, np.arange(grid.size), -1)
         self._starts, self._members = _cells_by_group(
-            self.on_cells(reach), grid.strides, group, grid.size
+            self.on_cells(reach), grid.strides, grid.periods, group, grid.size
         )
         #: This rank's coarse nodes that have any cell in their patch.
         self.coarse_nodes = np.flatnonzero(np.diff(self._starts))
@@ -158,7 +164,7 @@ class Region:
     def patch(self, members: np.ndarray, banded: bool = True) -> Patch:
         """The patch of these cells; with `banded` off, its nodes keep the region's order."""
         nodes, cells, valence = _renumber(self.cells, members, self._scratch)
-        if banded and self.space.geometry.lattice is None:
+        if banded and (self.space.geometry.lattice is None or self.grid.is_periodic.any()):
             size = cells.shape[1]
             pairs = np.repeat(cells, size, axis=1).ravel(), np.tile(cells, size).ravel()
             graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs))

@@ -9,7 +9,6 @@ import numpy as np
 from ..fine.forcing import Forcing
 from ..fine.terms import dense
 from .eigen import EigenSolver
-from .grid import hat
 from .lifting import lift
 from .local import LocalOperator, shifted_operator
 from .local_functions import LocalSpace
@@ -27,7 +26,9 @@ class Snapshots:
 
 def _patch_and_hat(region: Region, coarse_node: int) -> tuple[Patch, np.ndarray]:
     patch = region.patch(region.members(coarse_node))
-    return patch, hat(region.coordinate.take(patch.nodes, axis=0), region.grid.index(coarse_node))
+    return patch, region.grid.hat(
+        region.coordinate.take(patch.nodes, axis=0), region.grid.index(coarse_node)
+    )
 
 
 def partition_of_unity(region: Region) -> list[LocalSpace]:

@@ -2,14 +2,26 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..problem.conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Scenario, Table, Well
+from ..problem.conditions import (
+    BOX_SIDES,
+    Condition,
+    Dirichlet,
+    Flux,
+    Leakage,
+    Robin,
+    Scenario,
+    Table,
+    Well,
+)
+from . import schema
 from .inputs import Inputs, read_inputs
-from .schema import Case, Side
+from .schema import Case
 from .values import (
     EarlierResult,
     FileField,
@@ -43,7 +55,8 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
 
     mesh, tags = _mesh(case, inputs, comm)
     value = _Values(inputs, comm)
-    equation = {key: value(entry) for key, entry in case.equation.given().items()}
+    equation = {key: value(entry) for key, entry in case.equation.given("kappa").items()}
+    equation["kappa"] = value.kappa(case.equation.kappa)
     if getattr(equation["kappa"], "shape", None) == (2, 2):
         # One per axis, or this field could be taken for a tensor.
         equation["kappa"] = [equation["kappa"]] * 2
@@ -52,11 +65,12 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         **equation,
         boundary={sides[name]: value.condition(side) for name, side in case.boundary.items()},
         active=value(case.domain.active),
-        wells=[Well(w.name, w.at, value(w.rate), w.to, w.share) for w in case.well],
+        wells=[well for entry in case.well for well in value.wells(entry)],
         probes={probe.name: probe.at for probe in case.probe},
         side_names={key: name for name, key in sides.items() if isinstance(key, int)},
         start=inputs.start,
         time_unit=inputs.unit,
+        periodic=case.domain.periodic or "",
         **tags,
     )
 
@@ -80,6 +94,7 @@ def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
     names: dict[str, Any] = {name: name for name in ("all", *BOX_SIDES[: 2 * inputs.dim])}
     if inputs.mesh:
         names |= inputs.mesh.facet_names
+    names |= {name: name for name, side in case.boundary.items() if side.where is not None}
     return _keys("side", list(case.boundary), names, numbered=inputs.mesh is not None)
 
 
@@ -96,9 +111,11 @@ def _keys(what: str, given: list[str], names: dict[str, Any], numbered: bool) ->
 
 
 def _mesh(case: Case, inputs: Inputs, comm: "MPI.Comm") -> tuple[Any, dict[str, Any]]:
-    from ..problem.meshes import box_mesh, mesh_from_arrays, tags_from_arrays
+    from ..problem.meshes import box_mesh, grid_mesh, mesh_from_arrays, tags_from_arrays
 
     file = inputs.mesh
+    if inputs.grid:
+        return grid_mesh(comm, **inputs.grid, origin=inputs.origin, refine=case.domain.refine), {}
     if file is None:
         cells = [count * case.domain.refine for count in inputs.cells]
         return box_mesh(comm, inputs.size, cells, inputs.origin), {}
@@ -129,16 +146,36 @@ class _Values:
             return self.inputs.of(entry)
         if isinstance(entry, Product):
             return [(self(entry.table), self(entry.field))]
+        if isinstance(entry, schema.Leakage):
+            return Leakage(self(entry.conductance), self(entry.level))
         if isinstance(entry, InlineTable):
             return Table(**entry.given())
         if isinstance(entry, GeneratedField):
             return self._generated(entry)
         return self._by_material(entry) if isinstance(entry, MaterialField) else entry
 
-    def condition(self, side: Side) -> Condition:
+    def kappa(self, entry: Any) -> Any:
+        """NTG scales the flow along the layers only, even where one field serves all axes."""
+        entries = entry if isinstance(entry, list) else [entry] * self.inputs.dim
+        gross = [self.inputs.gross.get(repr(one)) for one in entries]
+        if not any(gross):
+            return self(entry)
+        return [
+            found[1] if found and found[0] == axis else self(one)
+            for axis, (one, found) in enumerate(zip(entries, gross, strict=True))
+        ]
+
+    def condition(self, side: schema.Side) -> Condition:
+        where = self(side.where)
         if side.transfer is not None:
-            return Robin(self(side.transfer), self(side.ambient or 0.0))
-        return Flux(self(side.flux)) if side.value is None else Dirichlet(self(side.value))
+            return Robin(self(side.transfer), self(side.ambient or 0.0), where=where)
+        kind, value = (Flux, side.flux) if side.value is None else (Dirichlet, side.value)
+        return kind(self(value), where=where)
+
+    def wells(self, entry: schema.Well | schema.WellTable) -> list[Well]:
+        wells = [Well(**entry.given())] if isinstance(entry, schema.Well) else self.inputs.of(entry)
+        timed = ("rate", "pressure", "open")
+        return [replace(well, **{key: self(getattr(well, key)) for key in timed}) for well in wells]
 
     def _generated(self, entry: GeneratedField) -> np.ndarray:
         from ..parallel.collective import together

@@ -11,6 +11,7 @@ from ..basis.settings import BasisSettings
 from ..fine.space import FineSpace, fine_space
 from ..parallel.collective import on_root
 from ..problem.conditions import Scenario, Table
+from ..problem.problem import Problem
 from ..problem.schedule import Schedule
 from ..results import folder as files
 from ..results.export import scratch_file
@@ -55,7 +56,7 @@ def check_case(
     for warning in inputs.warnings + discrete.warnings():
         messages.warn(warning)
     rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
-    _draw(case, space, settings, picture)
+    _draw(case.name, problem, settings, picture)
     return rows
 
 
@@ -86,8 +87,9 @@ def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
     shape = "" if geometry.lattice is None else f", {_by(geometry.lattice)}"
     yield "cells", f"{cells:,} ({geometry.cell_type}{shape})"
     yield "inactive cells", f"{cells - active:,}"
-    names = ["kappa"] if medium.kappa.shape[1] == 1 else [f"kappa along {axis}" for axis in "xyz"]
-    for name, values in (*zip(names, medium.kappa.T, strict=False), ("storage", medium.storage)):
+    kappa = medium.kappa[:, :: geometry.dim + 1 if medium.kappa.shape[1] > geometry.dim else 1]
+    names = ["kappa"] if kappa.shape[1] == 1 else [f"kappa along {axis}" for axis in "xyz"]
+    for name, values in (*zip(names, kappa.T, strict=False), ("storage", medium.storage)):
         low = comm.allreduce(values.min(initial=np.inf), MPI.MIN)
         high = comm.allreduce(values.max(initial=0), MPI.MAX)
         contrast = f", contrast {high / low:.3g}" if name != "storage" else ""
@@ -100,13 +102,12 @@ def _plan(
 ) -> Iterator[tuple[str, str]]:
     sides = [f"{name} ({next(iter(side.given()))})" for name, side in case.boundary.items()]
     yield "sides", ", ".join(sides) or "all closed"
-    for label, entries in (
-        ("wells", case.well),
-        ("probes", case.probe),
-        ("scenarios", case.scenario),
+    for label, names in (
+        ("wells", list(space.wells)),
+        ("probes", list(space.probes)),
+        ("scenarios", [one.name for one in case.scenario]),
     ):
-        if entries:
-            names = [entry.name for entry in entries]
+        if names:
             yield label, f"{len(names)}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
     nodes = int(np.prod(np.add(settings.coarse or (), 1)))
     if settings.is_local:
@@ -126,18 +127,20 @@ def _plan(
     yield "saved fields", f"{fields:,}, {8e-6 * fields * space.size:,.1f} MB"
 
 
-def _draw(case: Case, space: FineSpace, settings: BasisSettings, picture: Path) -> None:
+def _draw(name: str, problem: Problem, settings: BasisSettings, picture: Path) -> None:
+    space = fine_space(problem)
     geometry, comm = space.geometry, space.comm
     breaks = CoarseGrid(space, settings.coarse or (), 0).breaks
     lines = [geometry.lower[a] + geometry.size[a] * b / b[-1] for a, b in enumerate(breaks)]
-    lines = lines if settings.is_local else [line[:0] for line in lines]
-    points = {probe.name: probe.at for probe in case.probe} | {w.name: w.at for w in case.well}
+    are_straight = geometry.is_even or geometry.lattice is None
+    lines = lines if settings.is_local and are_straight else [line[:0] for line in lines]
+    points = problem.probes | {well.name: well.at for well in problem.wells}
 
     def draw() -> None:
         from ..results.pictures import Painter
 
         with open_frames(path) as file:
-            Painter(file).medium(case.name, lines, points).save(picture)
+            Painter(file).medium(name, lines, points).save(picture)
 
     on_root(comm, lambda: files.make(picture.parent))
     with scratch_file(comm, picture.parent) as path:

@@ -114,7 +114,9 @@ class _Execution:
         # All input has passed by now, so earlier results may go.
         with clock("output"):
             planned, identity = self.timing.saved_levels(grid), identity_of(case, self.inputs)
-            recorder = Recorder(simulation, self.destination, planned, kept, identity)
+            recorder = Recorder(
+                simulation, self.destination, planned, kept, identity, bool(output.flux)
+            )
         schedule = CheckpointSchedule(output.checkpoint_seconds, output.checkpoint_steps)
         wanted = output.checkpoint and not grid.steady
         record_to_end(recorder, schedule if wanted else None, request.callback, clock)
@@ -193,7 +195,7 @@ class _Execution:
 
     def _check_room(self, grid: TimeGrid) -> None:
         fields = len(self.timing.saved_levels(grid)) * len(self.scenarios)
-        check_room(fields, self.space, self.destination.folder)
+        check_room(fields, self.space, self.destination.folder, bool(self.case.output.flux))
 
     def _compare(self, reference: str, plan: Plan, summary: Summary) -> None:
         def simulation(basis: Basis | None, scheme: Scheme) -> Simulation:

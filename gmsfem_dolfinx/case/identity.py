@@ -31,6 +31,8 @@ def identity_of(case: Case, inputs: Inputs) -> dict[str, Any]:
         elif not isinstance(value, Section | dict | list):
             found[key] = value
     found["basis.method"] = case.basis.chosen_method()
+    if case.output.flux:
+        found["output.flux"] = True
     # The order of the sides is that of the stored inflows.
     found["the list of sides"] = list(case.boundary)
     found |= {f"the data of {key}": digest for key, digest in inputs.digests.items()}

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem.conditions import Table
+from ..problem.conditions import Table, Well
 from ..problem.earlier import EarlierState
 from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh, read_table
-from .schema import Case
+from .domain import cells_of, settle_box
+from .messages import Messages
+from .schema import Case, WellTable
 from .values import EarlierResult, FileField, FileTable, GeneratedField, InlineTable, walk
+from .well_table import read_wells
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -27,9 +30,13 @@ class Inputs:
     size: tuple[float, ...] = ()
     cells: tuple[int, ...] = ()
     origin: tuple[float, ...] = ()
+    #: If its cells are unequal, the arguments of `grid_mesh` that shape them.
+    grid: dict[str, Any] = field(default_factory=dict)
     mesh: MeshFile | None = None
-    #: Arrays, time tables and earlier states, by the text of the entry that names them.
+    #: Arrays, time tables, wells and earlier states, by the text of the entry that names them.
     data: dict[str, Any] = field(default_factory=dict)
+    #: `FieldFile.gross` of the fields that have it, by the same texts.
+    gross: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
     #: A hash of what was read, by dotted key.
     digests: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -42,7 +49,7 @@ class Inputs:
     def dim(self) -> int:
         return self.mesh.points.shape[1] if self.mesh else len(self.cells)
 
-    def of(self, entry: FileField | FileTable | EarlierResult) -> Any:
+    def of(self, entry: FileField | FileTable | EarlierResult | WellTable) -> Any:
         return self.data[repr(entry)]
 
 
@@ -78,15 +85,17 @@ def _digest(*arrays: np.ndarray | None) -> str:
 
 
 def _read(case: Case) -> Inputs:
-    inputs = Inputs(cells=tuple(case.domain.cells or ()))
+    inputs = Inputs(cells=cells_of(case.domain))
     # kappa comes first, since its file gives the grid.
     entries = sorted(walk(case), key=lambda pair: not pair[0].startswith("equation.kappa"))
     files: dict[str, FieldFile] = {}
+    by_name: dict[str, FieldFile] = {}
     key = "domain.mesh"
     try:
         if case.domain.mesh:
             inputs.mesh = mesh = read_mesh(case.path(case.domain.mesh))
             inputs.digests[key] = _digest(*(getattr(mesh, name) for name in _MESH_ARRAYS))
+            inputs.notes += mesh.notes
         for key, entry in entries:
             if isinstance(entry, FileTable) or _is_table_of_source(case, key, entry, inputs):
                 table = inputs.data[repr(entry)] = _read_table(case, entry)
@@ -97,22 +106,33 @@ def _read(case: Case) -> Inputs:
                 inputs.digests[key] = _digest(state.u.points, state.u.values)
             elif isinstance(entry, FileField):
                 if repr(entry) not in files:
-                    files[repr(entry)] = _read_field(case, entry, inputs)
+                    files[repr(entry)] = _read_field(case, key, entry, inputs)
+                    by_name.setdefault(entry.file, files[repr(entry)])
                 inputs.digests[key] = _digest(inputs.of(entry))
+            elif isinstance(entry, WellTable):
+                wells = inputs.data[repr(entry)] = _read_wells(case, entry)
+                inputs.digests[key] = _digest(np.array(repr(wells)))
             elif isinstance(entry, GeneratedField) and not inputs.mesh:
                 inputs.cells = inputs.cells or tuple(entry.cells or ())
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    inputs.notes = list(dict.fromkeys(note for file in files.values() for note in file.notes))
+    inputs.notes += [note for file in files.values() for note in file.notes]
     _settle_start(case, inputs)
     if inputs.mesh is None:
-        _settle_box(case, inputs, list(files.values()))
+        box = settle_box(case.domain, inputs.cells, by_name, messages := Messages())
+        inputs.size, inputs.origin = box.size, box.origin
+        inputs.notes += messages.notes
+        inputs.warnings += messages.warnings
+        if box.spacing or box.corners is not None:
+            inputs.grid = {"spacing": box.spacing, "corners": box.corners}
+            inputs.digests["the grid"] = _digest(box.corners, *box.spacing or ())
+    inputs.notes = list(dict.fromkeys(inputs.notes))
     return inputs
 
 
 def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> bool:
     """A source's file may hold a field or a time table. The file decides, if no key does."""
-    if not (key.endswith(".source") and isinstance(entry, FileField)):
+    if not (key.endswith((".source", ".leakage.level")) and isinstance(entry, FileField)):
         return False
     if entry.given("file", "name", "decimal", "scale"):
         return False
@@ -166,11 +186,17 @@ def _settle_start(case: Case, inputs: Inputs) -> None:
         )
 
 
-def _read_field(case: Case, entry: FileField, inputs: Inputs) -> FieldFile:
+def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> FieldFile:
     path = case.path(entry.file)
     found = read_field(path, **entry.given("file"), expected_shape=inputs.cells or None)
-    values = found.values
-    dim = inputs.dim or len(case.domain.size or case.domain.origin or values.shape)
+    values, domain = found.values, case.domain
+    if key.startswith("equation.kappa") and found.active is not None and domain.active is None:
+        values = np.where(found.active, values, 0.0)
+        count = np.count_nonzero(~found.active)
+        inputs.notes.append(f"{entry.file} marks {count:,} of its cells as inactive.")
+    if found.gross:
+        inputs.gross[repr(entry)] = found.gross[0], np.where(values != 0, found.gross[1], 0.0)
+    dim = inputs.dim or len(domain.size or domain.spacing or domain.origin or values.shape)
     if values.ndim == 2 and dim == 3 and inputs.cells[2:] == (1,):
         values = values[None]
     if values.ndim != dim:
@@ -186,15 +212,6 @@ def _read_field(case: Case, entry: FileField, inputs: Inputs) -> FieldFile:
     return found
 
 
-def _settle_box(case: Case, inputs: Inputs, files: list[FieldFile]) -> None:
-    domain, dim = case.domain, inputs.dim
-    if not inputs.cells:
-        raise InputError("domain.cells is missing, and no field file gives the grid.")
-    inputs.size, origin = tuple(domain.size or ()), None
-    if not inputs.size:
-        file = next((file for file in files if len(file.spacing or ()) == dim), None)
-        if file is None:
-            raise InputError("domain.size is missing, and no field file gives the cells' size.")
-        inputs.size = tuple((np.array(file.spacing) * file.values.shape[::-1]).tolist())
-        origin = file.origin
-    inputs.origin = tuple(domain.origin or origin or (0.0,) * dim)
+def _read_wells(case: Case, entry: WellTable) -> list[Well]:
+    """A default that is a time table is still an entry of the case."""
+    return read_wells(case.path(entry.file), **entry.given("file"))

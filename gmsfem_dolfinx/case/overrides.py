@@ -86,6 +86,12 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
                     table.pop(key, None)
 
     basis, time, sides = (data.get(name) for name in ("basis", "time", "boundary"))
+    drop(data.get("domain"), ("domain",), "size", ["spacing"])
+    drop(data.get("domain"), ("domain",), "spacing", ["size"])
+    for number, well in enumerate(data["well"] if isinstance(data.get("well"), list) else (), 1):
+        for name in (str(number), str(well.get("name"))) if isinstance(well, dict) else ():
+            drop(well, ("well", name), "rate", ["pressure"])
+            drop(well, ("well", name), "pressure", ["rate"])
     drop(basis, ("basis",), "modes", ["tolerance"])
     drop(basis, ("basis",), "tolerance", ["modes"])
     if isinstance(basis, dict) and basis.get("method") == "transient":

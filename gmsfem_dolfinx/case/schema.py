@@ -4,9 +4,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from ..errors import InputError, unknown
+from ..problem import conditions
 from ..problem.timeline import Timeline, is_date
 from ..stepping.schemes import Corrected, Scheme, Split, check_scheme
 from ..stepping.timing import EQUAL_STEPS, Timing
@@ -20,12 +21,15 @@ from .values import (
     Kappa,
     Moment,
     Name,
+    OnSide,
+    Opening,
     Point,
     Positive,
     Section,
     Source,
     Spatial,
     Timed,
+    Widths,
     walk,
 )
 
@@ -37,20 +41,29 @@ SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
 
 class Domain(Section):
     size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
+    spacing: Annotated[list[Widths], Field(min_length=2, max_length=3)] | None = None
     cells: Counts | None = None
     origin: Point | None = None
     refine: Count = 1
     active: Spatial | None = None
     mesh: FileName | None = None
+    periodic: str | None = None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
-        box = self.given("refine", "active", "mesh")
+        box = self.given("refine", "active", "mesh", "periodic")
+        if self.size and self.spacing:
+            raise InputError("Give either size or spacing, not both.")
         if self.mesh and (box or self.refine > 1):
             raise InputError(f"A mesh is used as it is: leave out {next(iter(box), 'refine')}.")
         if len({len(entries) for entries in box.values()}) > 1:
             raise InputError(f"{' and '.join(box)} must have the same number of entries.")
         return self
+
+
+class Leakage(Section):
+    conductance: Spatial
+    level: Source = 0.0
 
 
 class Equation(Section):
@@ -59,17 +72,24 @@ class Equation(Section):
     source: Source = 0.0
     initial: Initial = 0.0
     monotone: bool | None = None
+    leakage: Leakage | None = None
 
 
 class Side(Section):
-    value: Timed | None = None
-    flux: Timed | None = None
+    value: OnSide | None = None
+    flux: OnSide | None = None
     transfer: Spatial | None = None
-    ambient: Timed | None = None
+    ambient: OnSide | None = None
+    where: Spatial | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        if set(self.given()) not in ({"value"}, {"flux"}, {"transfer"}, {"transfer", "ambient"}):
+        if set(self.given("where")) not in (
+            {"value"},
+            {"flux"},
+            {"transfer"},
+            {"transfer", "ambient"},
+        ):
             raise InputError("A side takes one of value, flux, or transfer with ambient.")
         return self
 
@@ -78,8 +98,42 @@ class Well(Section):
     name: Name
     at: Point
     to: Point | None = None
-    rate: Timed
+    rate: Timed | None = None
     share: Literal["length", "kappa"] = "length"
+    radius: Positive | None = None
+    skin: float | None = None
+    pressure: Timed | None = None
+    open: Opening | None = None
+
+    @model_validator(mode="after")
+    def _goes_together(self) -> Self:
+        conditions.check_well(conditions.Well(**self.given()))
+        return self
+
+
+class WellTable(Section):
+    """The arguments of `read_wells`."""
+
+    file: FileName
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    rate: Timed | None = None
+    share: Literal["length", "kappa"] | None = None
+    radius: Positive | None = None
+    skin: float | None = None
+    pressure: Timed | None = None
+    open: Opening | None = None
+
+
+def _kind_of_well(value: Any) -> str:
+    is_table = isinstance(value, WellTable) or (isinstance(value, dict) and "file" in value)
+    return "<table>" if is_table else "<well>"
+
+
+Wells = Annotated[
+    Annotated[Well, Tag("<well>")] | Annotated[WellTable, Tag("<table>")],
+    Discriminator(_kind_of_well),
+]
 
 
 class Probe(Section):
@@ -157,6 +211,7 @@ class Time(Section):
 
 
 class Output(Section):
+    flux: bool | None = None
     every: Annotated[int, Field(ge=0, le=10**9)] | None = None
     times: Annotated[list[Moment], Field(min_length=1)] | None = None
     estimate: bool = True
@@ -172,7 +227,7 @@ class Case(Section):
     domain: Domain = Field(default_factory=Domain)
     equation: Equation
     boundary: dict[Name, Side] = {}
-    well: list[Well] = []
+    well: list[Wells] = []
     probe: list[Probe] = []
     scenario: list[Scenario] = []
     basis: Basis = Field(default_factory=Basis)
@@ -199,11 +254,13 @@ class Case(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for table in ("well", "probe", "scenario"):
-            for name, count in Counter(entry.name for entry in getattr(self, table)).items():
+            names = (one.name for one in getattr(self, table) if not isinstance(one, WellTable))
+            for name, count in Counter(names).items():
                 if count > 1:
                     raise InputError(f"{count} {table}s are named {name!r}.")
-        wells = [well.name for well in self.well]
-        for scenario in self.scenario:
+        wells = [well.name for well in self.well if isinstance(well, Well)]
+        # The names in a table of wells are not known yet.
+        for scenario in self.scenario if len(wells) == len(self.well) else ():
             for name in sorted(set(scenario.rates) - set(wells)):
                 raise unknown(f"well in scenario {scenario.name!r}:", name, wells)
         if self.time:

@@ -14,6 +14,8 @@ def settings_used(case: Case, inputs: Inputs, plan: Plan) -> dict[str, Any]:
     used = case.model_dump(exclude_none=True)
     if inputs.mesh is None:
         used["domain"] |= {"size": inputs.size, "cells": inputs.cells, "origin": inputs.origin}
+        if inputs.grid or case.domain.spacing:
+            del used["domain"]["size"]
     del used["basis"]["boundary_nodes"]
     used["basis"] |= basis_keys(plan.basis.settings)
     if case.time:

@@ -150,9 +150,19 @@ _Spatial = (
     | Annotated[MaterialField, Tag("<inline>")]
 )
 Spatial = Annotated[_Spatial, _one_of('a number, an expression or a table like { file = "..." }')]
+_PER_AXIS = Field(min_length=2, max_length=3)
+_Row = Annotated[
+    _Spatial | Annotated[list[Spatial], _PER_AXIS, Tag("<list>")],
+    _one_of("a field, or a row of them"),
+]
 Kappa = Annotated[
-    _Spatial | Annotated[list[Spatial], Field(min_length=2, max_length=3), Tag("<list>")],
-    _one_of("a field, or one per axis"),
+    _Spatial | Annotated[list[_Row], _PER_AXIS, Tag("<list>")],
+    _one_of("a field, one per axis, or the rows of a tensor"),
+]
+Widths = Annotated[
+    Annotated[Positive, Tag("<number>")]
+    | Annotated[list[Positive], Field(min_length=1), Tag("<list>")],
+    _one_of("a width, or a list of them"),
 ]
 
 
@@ -203,18 +213,29 @@ def _from_pairs(value: Any) -> Any:
     return value
 
 
+_Timed = _Scalar | Annotated[FileTable, Tag("<file>")] | Annotated[InlineTable, Tag("<inline>")]
 Timed = Annotated[
-    _Scalar | Annotated[FileTable, Tag("<file>")] | Annotated[InlineTable, Tag("<inline>")],
-    _one_of("a number, an expression or a time table"),
-    BeforeValidator(_from_pairs),
+    _Timed, _one_of("a number, an expression or a time table"), BeforeValidator(_from_pairs)
 ]
+Opening = Annotated[Timed, BeforeValidator(lambda v: float(v) if isinstance(v, bool) else v)]
 
 
 class Product(Section):
     """A field times a function of time."""
 
     field: Spatial
-    table: Timed
+    table: Timed = 1.0
+
+
+def _kind_on_side(value: Any) -> str:
+    return "<product>" if _kind_of_source(value) == "<product>" else _kind(value)
+
+
+OnSide = Annotated[
+    _Timed | Annotated[Product, Tag("<product>")],
+    _one_of("a number, an expression, a time table or { field = ... }", _kind_on_side),
+    BeforeValidator(_from_pairs),
+]
 
 
 def _kind_of_source(value: Any) -> str:

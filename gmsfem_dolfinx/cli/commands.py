@@ -4,7 +4,7 @@ import contextlib
 import io
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -14,6 +14,8 @@ from .terminal import Terminal
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+    from ..case import Case, Inputs
 
 app = App(
     name="gmsfem",
@@ -32,7 +34,7 @@ def dispatch(tokens: list[str]) -> None:
         command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
     except CycloptsError as error:
         raise InputError(f"{error} See gmsfem --help.") from None
-    is_help = command not in (run, check, init, plot)
+    is_help = command not in (run, check, effective, init, plot)
     with silence if is_help and _world().rank else contextlib.nullcontext():
         command(*bound.args, **bound.kwargs)
 
@@ -41,6 +43,17 @@ def _world() -> "MPI.Comm":
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+def _read(case: str, overrides: list[str] | None) -> tuple["Case", "Inputs"]:
+    from ..case import load_case, read_inputs
+    from ..parallel.collective import on_root
+    from ..parallel.environment import check_stack
+
+    loaded = on_root(_world(), lambda: load_case(case, overrides or ()))
+    inputs = read_inputs(loaded, _world())
+    check_stack()
+    return loaded, inputs
 
 
 @app.command
@@ -88,18 +101,47 @@ def check(case: str, /, *, out: Path = Path("results"), overrides: Overrides = N
         out: The folder for the picture, NAME-check.png. By default results/.
         overrides: KEY=VALUE changes one key of the case. May be repeated.
     """
-    from ..case import load_case, read_inputs
-    from ..parallel.collective import on_root
-    from ..parallel.environment import check_stack
-
     comm, terminal = _world(), Terminal(_world().rank)
-    loaded = on_root(comm, lambda: load_case(case, overrides or ()))
-    inputs, picture = read_inputs(loaded, comm), out / f"{loaded.name}-check.png"
-    check_stack()
+    loaded, inputs = _read(case, overrides)
     from ..case.check import check_case
 
+    picture = out / f"{loaded.name}-check.png"
     terminal.table(loaded.name, check_case(comm, loaded, inputs, picture, terminal))
     terminal.say(f"The case is valid. Its medium is drawn in {picture}")
+
+
+@app.command
+def effective(
+    case: str,
+    /,
+    *,
+    sides: Literal["fixed", "periodic"] | None = None,
+    along: str | None = None,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+) -> None:
+    """Find the effective conductivity tensor of a case's medium, and its Wiener bounds.
+
+    Args:
+        case: A TOML file, or a bundled case.
+        sides: Hold two sides at a value and close the others (fixed), or repeat the sample
+            (periodic). By default the axes of domain.periodic are periodic, and the others fixed.
+        along: The axes to drive a flow along, as in xz. By default all.
+        out: The folder for effective.json. By default results/NAME-effective.
+        overrides: KEY=VALUE changes one key of the case. May be repeated.
+        petsc: Options for PETSc, in quotes.
+    """
+    comm, terminal = _world(), Terminal(_world().rank)
+    loaded, inputs = _read(case, overrides)
+    from ..case.effective import effective_of_case
+
+    path = (out or Path("results", f"{loaded.name}-effective")) / "effective.json"
+    found = effective_of_case(
+        comm, loaded, inputs, path, terminal, sides=sides, along=along, petsc_options=petsc
+    )
+    terminal.table(f"Effective conductivity of {loaded.name}", found.rows())
+    terminal.say(f"Results are in {path}")
 
 
 @app.command

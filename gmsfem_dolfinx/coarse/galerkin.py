@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..basis.functions import Functions
 from ..basis.local_functions import LocalFunctions
+from ..fine.coupling import Coupling
 from ..fine.elements import MATRIX, Elements
 from ..fine.terms import inner
 from ..parallel.collective import map_together
@@ -147,6 +148,14 @@ def bordered(
     blocks = [border, border.T, (corner + corner.T) / 2]
     right, below, last = (scipy.sparse.csr_array(b * (comm.rank == 0)) for b in blocks)
     return scipy.sparse.block_array([[summand, right], [below, last]], format="csr")
+
+
+def coupling_summand(functions: Functions, coupling: Coupling) -> Summand:
+    """This rank's summand of RᵀUᵀDUR. Collective."""
+    projected = scipy.sparse.csr_array(functions.restrict(coupling.columns()))
+    if functions.space.comm.rank:
+        return scipy.sparse.csr_array((functions.size,) * 2)
+    return scipy.sparse.csr_array(projected @ coupling.D @ projected.T)
 
 
 def galerkin(functions: Functions, matrices: Sequence[Elements]) -> list[Summand]:

@@ -41,7 +41,7 @@ class LiftedLoads:
         opposite = later.weighted(-later.weights)
         loads = [
             *forcing.loads(),
-            *(change.times(space, opposite) for change in forcing.transfer),
+            *(change.times(space, opposite) for change in forcing.additions),
             *([opposite.mapped(space.A)] if opposite.column.size else []),
             *([rates.mapped(space.M)] if rates.column.size else []),
         ]

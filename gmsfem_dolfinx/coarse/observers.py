@@ -1,4 +1,4 @@
-"""Probes, inflows and the mass balance, as linear functionals of the state."""
+"""Probes, wells, inflows and the mass balance, as linear functionals of the state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..fine.additions import SideMatrix
 from ..fine.terms import Terms, inner
 from .lifted import LiftedLoads
 
@@ -19,6 +20,10 @@ class History:
     inflow: dict[str, np.ndarray]
     stored: np.ndarray
     source: np.ndarray
+    #: By well: its "rate" and, if it has a radius, its "pressure".
+    wells: dict[str, dict[str, np.ndarray]]
+    #: The rates that the solution decides, indexed [side or well, level, scenario].
+    flows: np.ndarray
 
 
 class Observers:
@@ -32,12 +37,21 @@ class Observers:
         self.lifted, space, forcing = lifted, lifted.space, lifted.forcing
         ones = np.ones((space.owned, 1))
         tests = np.array([ones[:, 0], *lifted.side_tests.values()]).T
+        self._transfers = [
+            (one.matrix.side.name, one)
+            for one in forcing.additions
+            if isinstance(one.matrix, SideMatrix)
+        ]
         functionals = [space.M(tests), space.A(tests[:, 1:])]
         functionals += [space.apply_on_side(side, mass, ones) for side, mass in space.robin]
-        functionals += [change.apply(space, tests) for change in forcing.transfer]
+        functionals += [one.apply(space, tests) for _, one in self._transfers]
         self._functionals = [np.hstack(functionals)]
-        if space.probes:
-            self._functionals.insert(0, scipy.sparse.vstack([*space.probes.values()], "csr").T)
+        if space.gauges:
+            self._functionals.insert(0, scipy.sparse.vstack(space.gauges, "csr").T)
+        couplings = [well.coupling for well in forcing.well_data.values() if well.coupling]
+        if couplings and lifted.side_tests:
+            images = [scipy.sparse.csc_array(coupling(tests[:, 1:])) for coupling in couplings]
+            self._functionals.append(scipy.sparse.hstack(images, "csc"))
         self._capacity = space.comm.allreduce(space.M.sums.sum())
         known = self.rows(lambda functionals: inner(space.comm, lifted.known.shapes, functionals))
         self._known = lifted.known.history(known)
@@ -45,7 +59,7 @@ class Observers:
         def tested(terms: Terms) -> np.ndarray:
             return terms.history(inner(space.comm, tests, terms.shapes))
 
-        self._sources = tested(forcing.sources) + tested(forcing.wells)
+        self._sources, self._wells = tested(forcing.sources), tested(forcing.wells)
         self._side_loads = {name: tested(terms) for name, terms in forcing.side_loads.items()}
 
     def rows(self, restrict: Callable[[Any], Any]) -> Any:
@@ -61,23 +75,42 @@ class Observers:
         """From `rows` @ Z so far, indexed [level, row, scenario] and summed over the ranks."""
         lifted, space, levels = self.lifted, self.lifted.space, len(readings)
         sides, offset = len(lifted.side_tests), lifted.forcing.offset
-        probes, stored, mass, stiffness, lost, varying = np.split(
+        counts = len(space.probes), len(space.bores), 1, sides, sides, len(space.robin)
+        probes, at_wells, stored, mass, stiffness, lost, varying, coupled = np.split(
             (readings + self._known[:levels]).transpose(1, 0, 2),
-            np.cumsum([len(space.probes), 1, sides, sides, len(space.robin)]),
+            np.cumsum([*counts, len(self._transfers) * (sides + 1)]),
         )
-        loads = sum(self._side_loads.values(), self._sources)[:levels]
+        loads = sum(self._side_loads.values(), self._sources + self._wells)[:levels]
         inflow = {name: values[:levels, 0].copy() for name, values in self._side_loads.items()}
         for (side, _), values in zip(space.robin, lost, strict=True):
             inflow[side.name] -= values
-        for k, one in enumerate(lifted.forcing.transfer):
+        for k, (name, one) in enumerate(self._transfers):
             tested = one.change[:levels, None] * varying[k * (sides + 1) : (k + 1) * (sides + 1)]
-            inflow[one.side.name] -= tested[0]
+            inflow[name] -= tested[0]
             stiffness = stiffness + tested[1:]
+        data = lifted.forcing.well_data
+        for k, well in enumerate(well for well in data.values() if well.coupling):
+            stiffness = stiffness + well.open[:levels, None] * coupled[k * sides : (k + 1) * sides]
         for k, name in enumerate(lifted.side_tests):
             inflow[name] = lifted.grid.derivative(mass[k]) + stiffness[k] - loads[:, k + 1]
+
+        wells = {name: {"rate": well.given[:levels]} for name, well in data.items()}
+        for (name, bore), at_well in zip(space.bores.items(), at_wells, strict=True):
+            well, index = data[name], bore.indices.sum()
+            rate = given = well.given[:levels]
+            if well.is_held:
+                rate = np.where(well.open[:levels, None], index * (given - offset - at_well), 0.0)
+            pressure = at_well + rate / index + offset
+            if well.is_held:
+                pressure = np.where(well.open[:levels, None], given, pressure)
+            wells[name] = {"rate": rate, "pressure": pressure}
+        inflow = {side.name: inflow[side.name] for side in space.sides}
+        flows = [*inflow.values(), *(wells[name]["rate"] for name in data if data[name].is_held)]
         return History(
             dict(zip(space.probes, probes + offset, strict=True)),
-            {side.name: inflow[side.name] for side in space.sides},
+            inflow,
             stored[0] + offset * self._capacity,
-            self._sources[:levels, 0],
+            sum((well["rate"] for well in wells.values()), self._sources[:levels, 0]),
+            wells,
+            np.reshape(flows, (-1, levels, len(offset))),
         )

@@ -34,7 +34,10 @@ class FineTrialSpace:
     @property
     def rows(self) -> np.ndarray:
         """The place of each owned node in an order that no partition changes."""
-        return rank_in_order(self.space.comm, self.space.geometry.input_ids[: self.space.owned])
+        space = self.space
+        return rank_in_order(
+            space.comm, space.nodes.numbered(space.geometry.input_ids)[: space.owned]
+        )
 
     def whole(self, local: np.ndarray) -> np.ndarray:
         result = np.empty((self.size, local.shape[1]))

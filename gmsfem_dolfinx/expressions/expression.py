@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from .intervals import bounds
 from .jumps import has_jumps, switch_times
 from .parser import parse
 from .separation import separate
@@ -53,7 +54,17 @@ class Expression:
     @cached_property
     def has_jumps(self) -> bool:
         """Whether its form lets it jump in time."""
-        return has_jumps(self._tree)
+        return has_jumps(self._tree, "t")
+
+    @cached_property
+    def has_jumps_in_space(self) -> bool:
+        return has_jumps(self._tree, "xyz")
+
+    def bounds(self, lower: np.ndarray, upper: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """A row of lower and one of upper bounds, on the boxes between these rows of corners."""
+        box = dict(zip("xyz", zip(lower.T, upper.T, strict=True), strict=False))
+        found = bounds(self._tree, box | {"t": (np.float64(t),) * 2})
+        return np.array([np.broadcast_to(end, len(lower)) for end in found], float)
 
     def switch_times(self, start: float, end: float) -> np.ndarray:
         """The times between two others at which it may jump or bend."""

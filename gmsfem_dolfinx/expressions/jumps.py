@@ -14,19 +14,19 @@ _SAMPLES = 2**16
 _MOST_SWITCHES = 2_000_000
 
 
-def _nodes(node: Node) -> Iterator[Node]:
-    if "t" in node.variables:
+def _nodes(node: Node, variables: str = "t") -> Iterator[Node]:
+    if not node.variables.isdisjoint(variables):
         yield node
         for operand in node.operands:
-            yield from _nodes(operand)
+            yield from _nodes(operand, variables)
 
 
-def has_jumps(tree: Node) -> bool:
-    """Whether t enters through a comparison, a rounding or a remainder."""
+def has_jumps(tree: Node, variables: str) -> bool:
+    """Whether any of the `variables` enters through a comparison, a rounding or a remainder."""
     return any(
         node.kind in (*_STEPWISE, "remainder")
-        or (node.kind == "where" and "t" in node.operands[0].variables)
-        for node in _nodes(tree)
+        or (node.kind == "where" and not node.operands[0].variables.isdisjoint(variables))
+        for node in _nodes(tree, variables)
     )
 
 

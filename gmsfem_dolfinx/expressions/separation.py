@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .intervals import bounds
 from .tree import ONE, ZERO, Node, evaluate
 
 MAX_TERMS = 32
 _MAX_POWER = 4  # multiplying out higher powers of a sum loses digits to cancellation
 _MAX_SIZE = 200_000  # nodes in all terms; multiplying out copies subtrees
 _MAX_EXPONENT = 50.0  # with both factors below exp(50), one that underflows hides nothing
+_ANYWHERE = dict.fromkeys("xyz", (-math.inf, math.inf)) | {"t": (0.0, math.inf)}
 
 type _Factors = tuple[tuple[str, Node], ...]  # ("*" or "/", factor)
-type _Interval = tuple[float, float]
 
 
 class _Inseparable(Exception):
@@ -171,44 +172,7 @@ def _exponential(terms: list[_Term]) -> list[_Term]:
         raise _Inseparable
     in_time = _add([_join(term.time + term.space) for term in terms if term.time])
     in_space = _add([_join(term.space) for term in terms if not term.time])
-    if not all(_bounds(part)[1] <= _MAX_EXPONENT for part in (in_time, in_space)):
+    if not all(bounds(part, _ANYWHERE)[1] <= _MAX_EXPONENT for part in (in_time, in_space)):
         raise _Inseparable
     time, space = (_factor(Node("exp", (part,))) for part in (in_time, in_space))
     return [_Term(time, space)]
-
-
-def _bounds(node: Node) -> _Interval:
-    """An interval that holds the node's values for all x, y, z and all t ≥ 0."""
-    if not node.variables:
-        value = float(evaluate(node, {}))
-        return (value, value) if math.isfinite(value) else (-math.inf, math.inf)
-    if node.kind in ("t", "abs", "sqrt", "exp", "hypot", "cosh"):
-        return 0.0, math.inf
-    if node.kind in ("sin", "cos", "tanh", "erf", "sign"):
-        return -1.0, 1.0
-    if node.kind == "negative":
-        return _combine((0.0, 0.0), "-", _bounds(node.operands[0]))
-    if node.kind == "power":
-        low, high = _bounds(node.operands[-1])
-        if (low == high and low % 2 == 0) or _bounds(node.operands[0])[0] >= 0:
-            return 0.0, math.inf
-    if node.kind in ("sum", "product"):
-        result = _bounds(node.operands[0])
-        for symbol, operand in zip(node.operators, node.operands[1:], strict=True):
-            result = _combine(result, symbol, _bounds(operand))
-        return result
-    return -math.inf, math.inf
-
-
-def _combine(left: _Interval, symbol: str, right: _Interval) -> _Interval:
-    low, high = right
-    if symbol == "+":
-        return left[0] + low, left[1] + high
-    if symbol == "-":
-        return left[0] - high, left[1] - low
-    if symbol == "/":
-        if low <= 0 <= high:
-            return -math.inf, math.inf
-        right = 1 / high, 1 / low
-    corners = [a * b if a and b else 0.0 for a in left for b in right]  # here 0 × inf is 0
-    return min(corners), max(corners)

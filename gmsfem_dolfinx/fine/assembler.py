@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..parallel.collective import together
 from ..parallel.jit import form_cache
 from ..problem.geometry import Geometry
+from ..problem.medium import as_tensors
 from .elements import Elements
 
 # Two Gauss points per axis: exact on simplices and parallelepipeds.
@@ -44,15 +45,6 @@ def _compile(geometry: Geometry, facets: bool, monotone: bool) -> tuple[Any, ...
     return _compiled[key]
 
 
-def _as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
-    """κ per cell as the entries of a tensor, row by row."""
-    if kappa.shape[1] == dim * dim:
-        return kappa
-    tensors = np.zeros((len(kappa), dim * dim))
-    tensors[:, :: dim + 1] = kappa
-    return tensors
-
-
 class Assembler:
     """Element matrices for chosen cells of one mesh. Every method is collective.
 
@@ -62,8 +54,12 @@ class Assembler:
     def __init__(self, geometry: Geometry, monotone: bool):
         self.geometry, self.monotone = geometry, monotone
         self._cell_form = _compile(geometry, False, monotone)
-        #: The vertices that every cell is a translate of, if there are such.
+        #: The vertices of a box that every cell is a translate of, or else a stretched copy.
         self.shape = self._common_shape()
+        self._widths = None
+        if self.shape is not None and not geometry.is_even:
+            self._widths = self._box_widths(self.shape)
+            self.shape = None if self._widths is None else self.shape
 
     def _form(self, V: dolfinx.fem.FunctionSpace, cells: np.ndarray, kappa: Any, c: Any) -> Any:
         """The cell form on `V`, with these values on `cells` and zero elsewhere."""
@@ -80,9 +76,15 @@ class Assembler:
         dim = self.geometry.dim
         if self.shape is None:
             return self._written_out(
-                self._assemble(self._vertices(cells), _as_tensors(kappa, dim), 0)
+                self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0)
             )
-        units = _as_tensors(np.eye(kappa.shape[1]), dim)
+        if self._widths is not None:
+            widths = self._widths[cells]
+            lengths = widths**2
+            if kappa.shape[1] == dim * dim:
+                lengths = (widths[:, :, None] * widths[:, None]).reshape(kappa.shape)
+            kappa = kappa * widths.prod(axis=1, keepdims=True) / lengths
+        units = as_tensors(np.eye(kappa.shape[1]), dim)
         return Elements(
             np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0)
         )
@@ -90,7 +92,8 @@ class Assembler:
     def mass(self, cells: np.ndarray) -> Elements:
         if self.shape is None:
             return self._written_out(self._assemble(self._vertices(cells), 0, 1))
-        return Elements(np.ones((len(cells), 1)), self._assemble(self._copies(1), 0, 1))
+        volumes = np.ones(len(cells)) if self._widths is None else self._widths[cells].prod(axis=1)
+        return Elements(volumes[:, None], self._assemble(self._copies(1), 0, 1))
 
     def facet_mass(self, cells: np.ndarray, facets: np.ndarray) -> Elements:
         """The mass matrix of local facet `facets[k]` of `cells[k]`, on that cell's nodes."""
@@ -99,7 +102,11 @@ class Assembler:
             return self._written_out(self._assemble_facets(compiled, self._vertices(cells), facets))
         count = len(self.geometry.facet_vertices)
         templates = self._assemble_facets(compiled, self._copies(count), np.arange(count))
-        return Elements(np.eye(count)[facets], templates)
+        mass = Elements(np.eye(count)[facets], templates)
+        if self._widths is None:
+            return mass
+        spans = np.ptp(self.shape[self.geometry.facet_vertices], axis=1)[facets]
+        return mass.scaled(np.where(spans, self._widths[cells], 1).prod(axis=1))
 
     def _common_shape(self) -> np.ndarray | None:
         geometry = self.geometry
@@ -117,7 +124,18 @@ class Assembler:
         )
         if not geometry.comm.allreduce(equal, MPI.LAND):
             return None
-        return offsets * (geometry.size / geometry.lattice)
+        return offsets * (geometry.size / geometry.lattice if geometry.is_even else 1.0)
+
+    def _box_widths(self, unit: np.ndarray) -> np.ndarray | None:
+        """Of each cell, if all are this `unit` box stretched along the axes."""
+        geometry = self.geometry
+        x, cells = geometry.x[:, : geometry.dim], geometry.cells
+        widths = (x[cells[:, -1]] - x[cells[:, 0]]) / unit[-1]
+        are_boxes = (widths > 0).all() and all(
+            (abs(x[nodes] - x[cells[:, 0]] - corner * widths) <= geometry.rounding).all()
+            for nodes, corner in zip(cells.T, unit, strict=True)
+        )
+        return widths if geometry.comm.allreduce(bool(are_boxes), MPI.LAND) else None
 
     def _vertices(self, cells: np.ndarray) -> np.ndarray:
         vertices = self.geometry.x[self.geometry.cells[cells], : self.geometry.dim]

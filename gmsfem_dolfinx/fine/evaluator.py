@@ -1,6 +1,6 @@
 """Turn coefficients into shapes in space with weights at each time level."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any, Protocol
@@ -10,16 +10,20 @@ import numpy as np
 from ..errors import InputError
 from ..expressions.expression import Expression
 from ..parallel.collective import together
-from ..problem.coefficients import at_points, varies_in_time
-from ..problem.conditions import Coefficient, Flux, Robin, Table
-from ..problem.geometry import point_text
-from ..problem.histories import breaks_of, gauss_rule, pieces_of, step_means, values_at
+from ..problem.coefficients import at_points, check_finite, varies_in_time
+from ..problem.conditions import Coefficient, Condition, Flux, Robin, Table
+from ..problem.from_ufl import as_expression
+from ..problem.histories import Gated, breaks_of, gauss_rule, pieces_of, step_means, values_at
 from ..problem.in_time import UflInTime
+from .additions import Addition, transfer_changes
 from .compression import compress
+from .shapes import Shapes
 from .sides import Side
 from .space import FineSpace
 from .terms import Terms, TermsBuilder, join
-from .transfer import TransferChange, transfer_changes
+
+# The levels at which data in space and time are checked for jumps and narrow features.
+_LOOKS = 4
 
 
 class Levels(Protocol):
@@ -41,7 +45,7 @@ def _sampled_times(value: Any, grid: Levels) -> np.ndarray:
 
 
 def _on_levels(name: str, history: Any, grid: Levels, is_integrated: bool) -> np.ndarray:
-    if not (is_integrated and isinstance(history, Table | Expression)):
+    if grid.steady or not (is_integrated and isinstance(history, Table | Expression | Gated)):
         return values_at(name, history, _sampled_times(history, grid)).astype(float)
     first = np.nan_to_num(values_at(name, history, grid.times[:1]), posinf=0, neginf=0)
     return grid.rates(np.append(first, step_means(history, grid.times)))
@@ -113,45 +117,66 @@ class Evaluator:
         terms: TermsBuilder,
         name: str,
         value: Coefficient,
-        nodes: np.ndarray | slice,
+        shapes: Shapes,
         scenarios: Iterable[int],
         factor: Any = 1.0,
-        per_cell: TermsBuilder | None = None,
-        is_load: bool = False,
+        loads: TermsBuilder | None = None,
     ) -> None:
-        """Add `value` on the owned `nodes`. Values per cell go to `per_cell` as loads, if given.
+        """Add the values of `value` at the nodes of `shapes`, times `factor`, to `terms`.
 
-        If it `is_load`, a table or an expression with jumps is integrated over each step.
+        With `loads`, it is a source or a flux. A table or an expression with jumps is then
+        integrated over each step. What is not to be interpolated in space goes to `loads`.
         """
-
-        def placed(values: np.ndarray) -> np.ndarray:
-            vector = np.zeros(self.space.owned)
-            vector[nodes] = values
-            vector *= factor
-            return vector
-
-        for weights, h, is_integrated in self._products(name, value, is_load):
+        for weights, h, is_integrated in self._products(name, value, loads is not None):
             self._alive.append(h)
             identity = h if isinstance(h, float) else getattr(h, "text", None) or id(h)
             key = (identity, None if np.isscalar(factor) else name)
             if varies_in_time(h):
-                shapes, table = self._compressed(name, h, nodes, is_integrated)
-                for k in range(shapes.shape[1]):
-                    shape = partial(placed, shapes[:, k])
-                    terms.add((key, k), shape, weights * table[:, k], scenarios)
-            elif per_cell is not None and self.space.sampler.is_cellwise(h):
-                per_cell.add(key, partial(self._cell_load, name, h), weights, scenarios)
-            else:
-                terms.add(key, lambda h=h: placed(self._nodal(name, h, nodes)), weights, scenarios)  # type: ignore[misc]
+                at, is_load = self._sampling(name, h, shapes, loads is not None)
+                columns, table = self._compressed(name, h, at, is_integrated)
+                target, place = (loads, np.copy) if loads and is_load else (terms, shapes.placed)
+                for k, column in enumerate(columns.T):
+                    target.add((key, k), factor * place(column), weights * table[:, k], scenarios)
+            elif weights.any():
+                target, shape = loads if loads and key in loads else terms, None
+                if key not in target and loads:
+                    shape, is_load = shapes.for_load(name, h)
+                    target = loads if is_load else terms
+                elif key not in target:
+                    shape = factor * shapes.nodal(name, h)
+                target.add(key, shape, weights, scenarios)
+
+    def _sampling(
+        self, name: str, value: Any, shapes: Shapes, may_integrate: bool
+    ) -> tuple[Callable[[float], np.ndarray], bool]:
+        """A function from t to the data at the nodes or, if it comes with True, to their load."""
+        self.space.sampler.check_axes(name, value)
+        nodes = shapes.in_geometry()
+        points = np.asfortranarray(self.space.geometry.x[nodes]).view()
+        points.flags.writeable = False
+        at, rough = partial(self._at_time, name, value, nodes, points), shapes.rough
+
+        def formula(t: float) -> Any:
+            return as_expression(value.at(t)) if isinstance(value, UflInTime) else value
+
+        looks = self.times[np.unique(np.linspace(1, len(self.times) - 1, _LOOKS).astype(int))]
+        if not (may_integrate and formula(looks[0])) or not any(
+            rough.is_rough(name, formula(t), shapes.placed(at(t)), t) for t in looks.tolist()
+        ):
+            return at, False
+
+        def load(t: float) -> np.ndarray:
+            # The data may be singular at the start, which no scheme reads.
+            t = t if t > self.times[0] else self.times[1]
+            return rough.load(name, formula(t), float(t))
+
+        return load, True
 
     def _compressed(
-        self, name: str, value: Any, nodes: np.ndarray | slice, is_integrated: bool
+        self, name: str, value: Any, at: Callable[[float], np.ndarray], is_integrated: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Shapes and their weights, for data that are no sum of products in t and x."""
-        self.space.sampler.check_axes(name, value)
-        times, points = self.times, np.asfortranarray(self.space.geometry.x[nodes]).view()
-        points.flags.writeable = False
-        at = partial(self._at_time, name, value, nodes, points)
+        times = self.times
         sampled = _sampled_times(value, self.grid)
         if is_integrated:
             starts, lengths, step = pieces_of(times, breaks_of(value, times[0], times[-1])[0])
@@ -187,13 +212,6 @@ class Evaluator:
             rows.append(_cubic(times, table, self.finer.times))
         return shapes, np.vstack(rows)
 
-    def _finite(self, name: str, values: np.ndarray, points: np.ndarray, when: str = "") -> None:
-        if values.shape != (len(points),):
-            raise InputError(f"{name} must be a scalar at each point.")
-        if not np.isfinite(values).all():
-            place = points[~np.isfinite(values)][0, : self.space.geometry.dim]
-            raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
-
     def _at_time(
         self, name: str, value: Any, nodes: np.ndarray | slice, points: np.ndarray, t: float
     ) -> np.ndarray:
@@ -202,41 +220,34 @@ class Evaluator:
         with together(self.space.comm):
             values = values if is_ufl else at_points(name, value, points, float(t))
             values = values if t > self.times[0] else np.nan_to_num(values, posinf=0, neginf=0)
-            self._finite(name, values, points, f" at t = {t:g}")
+            check_finite(name, values, points[:, : self.space.geometry.dim], f" at t = {t:g}")
         return values
 
-    def _cell_load(self, name: str, value: Coefficient) -> np.ndarray:
-        space = self.space
-        values = space.sampler.on_cells(name, value)[space.medium.cells]
-        with together(space.comm):
-            self._finite(name, values, space.geometry.midpoints()[space.medium.cells])
-        return space.apply(space.unit_mass.scaled(values), np.ones((space.owned, 1)))[:, 0]
-
-    def _nodal(self, name: str, value: Coefficient, nodes: np.ndarray | slice) -> np.ndarray:
-        space = self.space
-        if space.sampler.is_cellwise(value):
-            # The mean over the cells at a node, by volume, keeps the integral.
-            return self._cell_load(name, value)[nodes] / self._cell_load(name, 1.0)[nodes]
-        values = space.sampler.on_nodes(name, value, nodes)
-        with together(space.comm):
-            if not np.isfinite(values).all():
-                self._finite(name, values, space.geometry.x[nodes])
-        return values
-
-    def on_side(self, side: Side, what: str, value: Coefficient, scenarios: Iterable[int]) -> Terms:
-        terms, nodes = self.builder(), np.flatnonzero(self.space.on_side(side))
-        self.add(
-            terms, f"{what} on side {side.label}", value, nodes, scenarios, is_load=what == "flux"
-        )
+    def on_side(
+        self,
+        side: Side,
+        what: str,
+        value: Coefficient,
+        scenarios: Iterable[int],
+        loads: TermsBuilder | None = None,
+    ) -> Terms:
+        """The values at a side's nodes."""
+        space, terms = self.space, self.builder()
+        weights = None if self._has_varying_transfer(side.condition) else space.side_mass[side.name]
+        shapes = Shapes(space, np.flatnonzero(space.on_side(side)), side, weights)
+        self.add(terms, side.name_of(what), value, shapes, scenarios, loads=loads)
         return terms.build()
 
     def side_load(
         self, side: Side, condition: Flux | Robin, given: Terms
-    ) -> tuple[Terms, list[TransferChange]]:
+    ) -> tuple[Terms, list[Addition]]:
         """The load of a side's `given` flux or ambient value, and the changes of its transfer."""
         space, changes = self.space, []
-        if isinstance(condition, Robin) and varies_in_time(self.normalized(condition.transfer)):
+        if isinstance(condition, Robin) and self._has_varying_transfer(condition):
             transfer = self.on_side(side, "transfer", condition.transfer, [0])
             changes = transfer_changes(space, side, transfer, self.times)
-        load = given.mapped(partial(space.apply_on_side, side, space.facet_mass[side.name]))
+        load = given.mapped(partial(space.apply_on_side, side, space.side_mass[side.name]))
         return join([load, *(change.times(space, given) for change in changes)]), changes
+
+    def _has_varying_transfer(self, condition: Condition) -> bool:
+        return isinstance(condition, Robin) and varies_in_time(self.normalized(condition.transfer))

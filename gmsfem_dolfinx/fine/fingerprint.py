@@ -31,16 +31,19 @@ def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, st
     """
     geometry, comm = space.geometry, space.comm
     ids, keys = (geometry.ids, geometry.keys) if ids is None else (ids, geometry.cell_keys(ids))
-    nodes, cells = ids[: space.owned], keys[space.medium.cells]
+    nodes, cells = ids[: geometry.owned], keys[space.medium.cells]
     transfer = np.zeros(len(cells))
     for side, mass in space.robin:
         np.add.at(transfer, side.cells, mass.totals())
+    is_held = space.dirichlet[: geometry.owned].copy()
+    is_held[space.nodes.copied[space.dirichlet[geometry.owned :]]] = True
     active = _hash(comm, cells, np.ones(len(cells)))
     return {
-        "mesh": _hash(comm, nodes, geometry.x[: space.owned]) + active,
+        "mesh": _hash(comm, nodes, geometry.x[: geometry.owned]) + active,
         "kappa": _hash(comm, cells, space.medium.kappa),
         "storage": _hash(comm, cells, space.medium.storage),
-        "boundary": _hash(comm, nodes, space.dirichlet) + _hash(comm, cells, transfer),
+        "boundary": _hash(comm, nodes, is_held) + _hash(comm, cells, transfer),
         # None, as in the files from before there was a choice.
         "setting of monotone": "true" if space.assembler.monotone else None,
+        "setting of periodic": "".join("xyz"[axis] for axis in space.nodes.images.axes) or None,
     }

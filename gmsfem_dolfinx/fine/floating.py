@@ -6,6 +6,7 @@ import scipy.sparse
 from ..errors import InputError
 from ..parallel.collective import reduce_array
 from ..problem.geometry import point_text
+from .additions import SideMatrix
 from .forcing import Forcing
 from .pieces import lowest_in_piece
 from .space import FineSpace
@@ -21,14 +22,14 @@ class Floating:
 
     def __init__(self, space: FineSpace, forcing: Forcing, steady: bool):
         self.space = space
-        geometry = space.geometry
         held = space.spread(space.dirichlet | (space.valence == 0)).copy()
-        for side, mass in [*space.robin, *((one.side, one.mass) for one in forcing.transfer)]:
+        changing = [one.matrix for one in forcing.additions if isinstance(one.matrix, SideMatrix)]
+        for side, mass in [*space.robin, *((one.side, one.mass) for one in changing)]:
             held[side.nodes[mass.totals() != 0]] = True
         if not steady:
             held[space.cells[space.medium.storage > 0]] = True
-        roots = lowest_in_piece(geometry, space.cells, np.where(held, -1, geometry.ids))
-        self._is_root = roots == geometry.ids
+        roots = self._joined_by_wells(forcing, np.where(held, -1, space.nodes.ids))
+        self._is_root = roots == space.nodes.ids
         roots = roots[: space.owned]
         self._roots = np.unique(np.concatenate(space.comm.allgather(np.unique(roots[roots >= 0]))))
         self._nodes = np.flatnonzero(roots >= 0)
@@ -36,6 +37,32 @@ class Floating:
         self.count = len(self._roots)
         members = np.ones(len(self._nodes)), (self._piece, self._nodes)
         self._members = scipy.sparse.csr_array(members, shape=(self.count, space.owned))
+
+    def _joined_by_wells(self, forcing: Forcing, roots: np.ndarray) -> np.ndarray:
+        """The lowest of `roots` in each piece. A well joins pieces, and its pressure holds them."""
+        space, comm = self.space, self.space.comm
+        wells = [
+            (name, well, well.coupling.nodes)
+            for name, well in forcing.well_data.items()
+            if well.coupling and well.open[1:].any()
+        ]
+        while True:
+            roots = lowest_in_piece(comm, space.nodes.window, space.cells, roots)
+            before, loose = roots.copy(), []
+            for name, well, nodes in wells:
+                found = np.concatenate([[-1] * well.is_held, *comm.allgather(before[nodes])])
+                if well.open[1:].all():
+                    roots[nodes] = found.min()
+                elif np.ptp(found):
+                    loose.append(name)
+            if not comm.allreduce(int((roots != before).any())):
+                break
+        if loose:
+            raise InputError(
+                f"While well {loose[0]!r} is shut, nothing fixes the level of u in a part of the "
+                "domain that it drains. Give that part some storage, or one of its sides a value."
+            )
+        return roots
 
     def springs(self) -> np.ndarray:
         """The springs' stiffness at the owned nodes."""
@@ -49,8 +76,8 @@ class Floating:
         unbalanced = abs(net) > 1e-9 * gross.history(gross.shapes)[1:]
         if unbalanced.any():
             level, piece, scenario = np.argwhere(unbalanced)[0]
-            geometry = self.space.geometry
-            here = geometry.x[geometry.ids == self._roots[piece], : geometry.dim]
+            nodes = self.space.nodes
+            here = nodes.x[nodes.ids == self._roots[piece], : nodes.geometry.dim]
             place = np.vstack(self.space.comm.allgather(here))[0]
             raise InputError(
                 f"There is no solution: the closed part of the domain at {point_text(place)} "

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
+from ..parallel.exchange import Window
 from ..parallel.jit import kernel
-from ..problem.geometry import Geometry
 from .elements import CELLS
 
 
@@ -31,14 +31,16 @@ def label_pieces(cells: np.ndarray, nodes: int) -> np.ndarray:
     return labels
 
 
-def lowest_in_piece(geometry: Geometry, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+def lowest_in_piece(
+    comm: MPI.Comm, window: Window, cells: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """For each node, the least of integer `values` over its piece, across ranks. Collective."""
     labels = label_pieces(cells, len(values))
     largest = np.iinfo(values.dtype).max
     while True:
         lowest = np.full(labels.max(initial=-1) + 1, largest)
         np.minimum.at(lowest, labels, values)
-        spread = geometry.window.read(geometry.window.combine(lowest[labels], np.minimum, largest))
-        if not geometry.comm.allreduce((spread != lowest[labels]).any(), MPI.LOR):
+        spread = window.read(window.combine(lowest[labels], np.minimum, largest))
+        if not comm.allreduce((spread != lowest[labels]).any(), MPI.LOR):
             return spread
         values = spread

@@ -1,5 +1,6 @@
 """The fine grid's linear solvers: their PETSc options, and multigrid's preconditioning matrix."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -53,7 +54,7 @@ def supernodal_method() -> dict[str, Any]:
 
 
 def has_box_cells(space: FineSpace) -> bool:
-    """Whether all cells are equal boxes, with the axes of κ along their edges."""
+    """Whether all cells are boxes, with the axes of κ along their edges."""
     return space.assembler.shape is not None and space.medium.kappa.shape[1] <= space.geometry.dim
 
 
@@ -69,8 +70,9 @@ def nodal_quadrature(space: FineSpace, matrix: SparseMatrix) -> SparseMatrix:
     differs = vertices[:, None] != vertices
     edges = (differs & (differs.sum(axis=2, keepdims=True) == 1)).transpose(2, 0, 1)
     templates = -(widths.prod() / 2 ** (dim - 1) / widths**2)[:, None, None] * edges
-    if space.medium.kappa.shape[1] == 1:
+    if space.diffusion.weights.shape[1] == 1:
         templates = templates.sum(axis=0, keepdims=True)
     elements = Elements(space.diffusion.weights, np.ascontiguousarray(templates))
-    pattern = Pattern(space.geometry, space.cells, np.ascontiguousarray(edges.any(axis=0)))
-    return pattern.assemble(elements, ignores_constants=True).plus_diagonal(matrix.sums)
+    pattern = Pattern(space.nodes, np.ascontiguousarray(edges.any(axis=0)))
+    simpler = pattern.assemble(elements, ignores_constants=True).plus_diagonal(matrix.sums)
+    return replace(simpler, couplings=matrix.couplings)

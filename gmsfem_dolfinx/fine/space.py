@@ -3,13 +3,13 @@
 A *fine vector* has one row per owned node, inactive ones included, and any number of columns.
 """
 
+import operator
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import dolfinx
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 
 from ..errors import InputError
@@ -17,13 +17,23 @@ from ..parallel.collective import reduce_array, together
 from ..parallel.exchange import Window
 from ..problem.coefficients import at_time
 from ..problem.conditions import Dirichlet, Robin
+from ..problem.medium import scalar_field
 from ..problem.problem import Problem
 from ..problem.structure import Structure, structure_of
 from .assembler import Assembler
 from .elements import Elements
-from .points import Locator
+from .mesh_faults import refuse_tangled, unjoined_warnings
+from .nodes import Nodes
 from .sides import Side, find_sides
 from .sparse import Pattern, SparseMatrix
+from .wells import Bore, Placer
+
+
+class _SplitFunction(dolfinx.fem.Function):
+    """A Function has one value at a node. This one also keeps those at the node's copies."""
+
+    #: The copies' ids, and their values less that of the Function.
+    copies: tuple[np.ndarray, np.ndarray]
 
 
 class FineSpace:
@@ -32,14 +42,9 @@ class FineSpace:
     def __init__(self, problem: Structure):
         # It must not keep the structure, which is its weak key in `_spaces`.
         self.geometry, self.medium, self.sampler = problem.geometry, problem.medium, problem.sampler
-        geometry, medium = self.geometry, self.medium
-        self.comm, self.owned = geometry.comm, geometry.owned
-        self.cells = geometry.cells[medium.cells]
+        geometry, medium, self.comm = self.geometry, self.medium, self.geometry.comm
         self.assembler = Assembler(geometry, problem.monotone)
-        self._ghosts = Window(self.comm, self.owned, geometry.dofs[self.owned :])
-
         whole_mass = self.assembler.mass(np.arange(len(geometry.cells)))
-        volume, box = self.comm.allreduce(whole_mass.totals().sum()), geometry.size.prod()
         #: ∫ u v, ∫ c u v and ∫ κ ∇u·∇v.
         self.unit_mass = whole_mass[medium.cells]
         self.mass = self.unit_mass.scaled(medium.storage)
@@ -47,40 +52,54 @@ class FineSpace:
         with together(self.comm):
             if not np.isfinite(self.diffusion.weights).all():
                 raise InputError("The mesh has a degenerate cell, with no area or volume.")
+        refuse_tangled(geometry, medium.cells)
+        self.warnings = unjoined_warnings(geometry)
 
-        self.sides = find_sides(problem, fills_box=abs(volume - box) < 1e-10 * box)
-        self.facet_mass = {
-            side.name: self._facet_mass(side)
+        self.nodes = nodes = Nodes(geometry, medium.cells, problem.periodic)
+        self.owned, self.cells = nodes.owned, nodes.cells
+        self._ghosts = Window(self.comm, self.owned, nodes.dofs[self.owned :])
+        #: The number of active cells at each owned node.
+        self.valence = self.count_at_nodes(self.cells)
+        self.size = self.comm.allreduce(int((self.valence > 0).sum()))
+
+        #: Of all cells, the inactive ones included.
+        self.volume, box = self.comm.allreduce(whole_mass.totals().sum()), geometry.size.prod()
+        fills_box = geometry.is_box or abs(self.volume - box) < 1e-10 * box
+        self.sides = find_sides(problem, nodes, fills_box)
+        #: ∫ u v on a flux side, and ∫ transfer · u v at the start on a Robin side.
+        self.side_mass = {
+            side.name: self._side_mass(side)
             for side in self.sides
             if not isinstance(side.condition, Dirichlet)
         }
         self.robin = [
-            (s, self.facet_mass[s.name]) for s in self.sides if isinstance(s.condition, Robin)
+            (s, self.side_mass[s.name]) for s in self.sides if isinstance(s.condition, Robin)
         ]
         #: A: diffusion, and the transfer through Robin sides.
         self.stiffness = (
             self.diffusion + self.on_all_cells(self.robin) if self.robin else self.diffusion
         )
-        #: The number of active cells at each owned node.
-        self.valence = self.collect(np.bincount(self.cells.ravel(), minlength=len(geometry.x)))
         #: Per Dirichlet side, its share of each owned node: sides that meet share the edge.
         self.shares = self._dirichlet_shares()
         self.dirichlet = sum(self.shares.values(), np.zeros(self.owned)) > 0
         self.free = (self.valence > 0) & ~self.dirichlet
-        self.size = self.comm.allreduce(int((self.valence > 0).sum()))
 
-        locator = Locator(geometry, medium) if problem.wells or problem.probes else None
+        #: Rows over the owned nodes, that share out a well's rate and that give u at a probe.
         self.wells, self.probes = {}, {}
-        if locator is not None:
-            self.wells = {well.name: self._sparse(*locator.well(well)) for well in problem.wells}
-            self.probes = {
-                name: self._sparse(*locator.point(f"Probe {name!r}", at))
-                for name, at in problem.probes.items()
-            }
+        self.bores: dict[str, Bore] = {}
+        if problem.wells or problem.probes:
+            placer = Placer(problem, nodes)
+            for well in problem.wells:
+                self.wells[well.name], bore = placer.well(well)
+                self.bores |= {well.name: bore} if bore else {}
+            for name, at in problem.probes.items():
+                self.probes[name] = placer.probe(f"Probe {name!r}", at)
+        #: The rows whose histories are read: the probes, and u at each well with a radius.
+        self.gauges = [*self.probes.values(), *(self.wells[name] for name in self.bores)]
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern(self.geometry, self.cells)
+        return Pattern(self.nodes)
 
     @cached_property
     def M(self) -> SparseMatrix:
@@ -119,7 +138,7 @@ class FineSpace:
         return float(high / self.comm.allreduce(along_axes.min(initial=np.inf), MPI.MIN))
 
     def diagonal(self, matrix: Elements) -> np.ndarray:
-        return self.collect(matrix.diagonal(self.cells, len(self.geometry.x)))
+        return self.collect(matrix.diagonal(self.cells, len(self.nodes.x)))
 
     def spread(self, vector: np.ndarray) -> np.ndarray:
         """A fine vector on owned nodes and ghosts."""
@@ -139,12 +158,28 @@ class FineSpace:
     def apply_on_side(self, side: Side, facet_matrix: Elements, vectors: np.ndarray) -> np.ndarray:
         return self.collect(facet_matrix.apply(self.cells[side.cells], self.spread(vectors)))
 
+    def sum_by_cell(
+        self, matrix: Elements, cells: np.ndarray | slice, values: np.ndarray
+    ) -> np.ndarray:
+        """The product with `values` that each of some cells has at its own vertices.
+
+        They are indexed [cell, vertex, column].
+        """
+        nodes, columns = self.cells[cells], values.shape[2]
+        apart = np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape)
+        products = matrix.apply(apart, values.reshape(-1, columns))
+        sums = [np.bincount(nodes.ravel(), one, len(self.nodes.x)) for one in products.T]
+        return self.collect(np.array(sums, float).T)
+
     def on_all_cells(self, parts: Sequence[tuple[Side, Elements]]) -> Elements:
-        """The sum of matrices on sides' facets, as matrices of the cells. Not collective."""
-        weights = np.zeros((len(self.cells), parts[0][1].weights.shape[1]))
-        for side, facet_matrix in parts:
-            np.add.at(weights, side.cells, facet_matrix.weights)
-        return Elements(weights, parts[0][1].templates)
+        """The sum of matrices on sides, as matrices of the cells. Not collective."""
+        # Those on facets have other templates than those on cells.
+        sums: dict[bool, Elements] = {}
+        for side, matrix in parts:
+            empty = Elements(np.zeros((len(self.cells), matrix.weights.shape[1])), matrix.templates)
+            total = sums.setdefault(side.facets is None, empty)
+            np.add.at(total.weights, side.cells, matrix.weights)
+        return reduce(operator.add, sums.values())
 
     def norms(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The L2 norm and the energy norm (∫ κ |∇u|²)^½ of each column."""
@@ -155,36 +190,62 @@ class FineSpace:
         return l2, energy
 
     def function(self, vector: np.ndarray, name: str = "u") -> dolfinx.fem.Function:
-        function = dolfinx.fem.Function(self.geometry.V, name=name)
-        function.x.array[:] = self.spread(vector)
+        nodes, first = self.nodes, self.geometry.owned
+        function = (dolfinx.fem.Function if nodes.is_plain else _SplitFunction)(self.geometry.V)
+        function.name, function.x.array[:] = name, self.spread(vector)[nodes.of_geometry]
+        if isinstance(function, _SplitFunction):
+            function.copies = nodes.ids[first : self.owned], vector[first:] - vector[nodes.copied]
         return function
+
+    def holds(self, value: object) -> bool:
+        """Whether a value is a Function that `vector_of` can take. Not collective."""
+        if isinstance(value, _SplitFunction):
+            return value.function_space.mesh is self.geometry.mesh
+        return isinstance(value, dolfinx.fem.Function) and value.function_space is self.geometry.V
+
+    def vector_of(self, function: dolfinx.fem.Function) -> np.ndarray:
+        """The inverse of `function`. Not collective."""
+        nodes, first = self.nodes, self.geometry.owned
+        if nodes.is_plain:
+            return function.x.array[:first]
+        vector = function.x.array[nodes.in_geometry(slice(self.owned))].copy()
+        if isinstance(function, _SplitFunction):
+            _, mine, theirs = np.intersect1d(
+                nodes.ids[first : self.owned], function.copies[0], return_indices=True
+            )
+            vector[first + mine] += function.copies[1][theirs]
+        return vector * (self.valence > 0)
+
+    def count_at_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """How often each owned node appears in the ranks' arrays of `nodes`."""
+        return self.collect(np.bincount(nodes.ravel(), minlength=len(self.nodes.x)))
 
     def on_side(self, side: Side) -> np.ndarray:
         """Which owned nodes lie on a side."""
-        return self.collect(np.bincount(side.nodes.ravel(), minlength=len(self.geometry.x))) > 0
+        return self.count_at_nodes(side.nodes) > 0
 
-    def _sparse(self, nodes: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
-        """A row over the owned nodes, from every rank's weights at a few nodes."""
-        parts = self.comm.allgather((self.geometry.dofs[nodes], weights))
-        dofs, weights = map(np.concatenate, zip(*parts, strict=True))
-        places = dofs - self.geometry.V.dofmap.index_map.local_range[0]
-        mine = (places >= 0) & (places < self.owned)
-        entries = weights[mine], (np.zeros(mine.sum(), int), places[mine])
-        return scipy.sparse.csr_array(entries, shape=(1, self.owned))
-
-    def _facet_mass(self, side: Side) -> Elements:
-        """∫ u v on a flux side, ∫ transfer · u v at the start on a Robin side."""
+    def unit_mass_on(self, side: Side) -> Elements:
+        """∫ u v on each of a side's facets or cells."""
+        if side.facets is None:
+            return self.unit_mass[side.cells]
         mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
+        return mass.scaled(side.shares)
+
+    def _side_mass(self, side: Side) -> Elements:
+        mass = self.unit_mass_on(side)
         if not isinstance(side.condition, Robin):
             return mass
-        name = f"transfer on side {side.label}"
-        transfer = self.sampler.normalized(side.condition.transfer)
-        transfer = at_time(name, transfer, self.sampler.timeline.start)
-        if self.sampler.is_cellwise(transfer):
-            values = self.sampler.on_cells(name, transfer)[self.medium.cells[side.cells]]
+        name, cells = side.name_of("transfer"), self.medium.cells[side.cells]
+        given = self.sampler.normalized(side.condition.transfer)
+        transfer = at_time(name, given, self.sampler.timeline.start)
+        if self.sampler.is_cellwise(transfer) or (side.facets is None and transfer is given):
+            values = scalar_field(self.sampler, name, transfer)[cells]
         else:
-            nodal = self.sampler.on_nodes(name, transfer, side.nodes.ravel())
-            values = nodal.reshape(side.nodes.shape).mean(axis=1)
+            nodes = self.geometry.cells[cells]
+            if side.facets is not None:
+                nodes = np.take_along_axis(nodes, self.geometry.facet_vertices[side.facets], 1)
+            nodal = self.sampler.on_nodes(name, transfer, nodes.ravel())
+            values = nodal.reshape(nodes.shape).mean(axis=1)
         with together(self.comm):
             if not (np.isfinite(values) & (values >= 0)).all():
                 raise InputError(f"The {name} must be finite and not negative.")

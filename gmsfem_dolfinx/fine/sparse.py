@@ -1,16 +1,19 @@
 """Sum element matrices into sparse rows, and multiply by them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from ..parallel.collective import together
 from ..parallel.exchange import Route, Window
 from ..parallel.indices import petsc_indices
 from ..parallel.jit import kernel
-from ..problem.geometry import Geometry
+from .coupling import Coupling
 from .elements import CELLS, MATRIX, TEMPLATES, Elements
+from .nodes import Nodes
 
 _STARTS, _INDICES, _VALUES = "i8[::1]", "i4[::1]", "f8[::1]"
 
@@ -171,21 +174,20 @@ class Pattern:
     `coupled` says which vertices of a cell share an entry; by default all do.
     """
 
-    def __init__(self, geometry: Geometry, cells: np.ndarray, coupled: np.ndarray | None = None):
-        self.comm, self.owned = comm, owned = geometry.comm, geometry.owned
-        ends = np.cumsum(comm.allgather(owned))
-        self.first = int(ends[comm.rank]) - owned
+    def __init__(self, nodes: Nodes, coupled: np.ndarray | None = None):
+        self.comm, self.owned, self.first = comm, owned, _ = nodes.comm, nodes.owned, nodes.first
+        cells, dofs = nodes.cells, nodes.dofs
         touching, vertex = np.nonzero(cells >= owned)
-        owners = np.searchsorted(ends, geometry.dofs[cells[touching, vertex]], side="right")
+        owners = nodes.window.owners(dofs[cells[touching, vertex]])
         self._lent, ranks = np.divmod(np.unique(touching * comm.size + owners), comm.size)
         self._route = Route(comm, ranks)
-        borrowed = self._route.send(geometry.dofs[cells[self._lent]])
-        everyone = np.unique(np.concatenate([geometry.dofs[owned:], borrowed.ravel()]))
+        borrowed = self._route.send(dofs[cells[self._lent]])
+        everyone = np.unique(np.concatenate([dofs[owned:], borrowed.ravel()]))
         self._foreign = everyone[(everyone < self.first) | (everyone >= self.first + owned)]
         self._window = Window(comm, owned, self._foreign)
         self._cells = cells
         if comm.size > 1:
-            self._cells = np.vstack([self._local(geometry.dofs)[cells], self._local(borrowed)])
+            self._cells = np.vstack([self._local(dofs)[cells], self._local(borrowed)])
         self._nodes = owned + len(self._foreign)
         if coupled is None:
             coupled = np.ones((cells.shape[1],) * 2, bool)
@@ -226,21 +228,28 @@ class SparseMatrix:
     pattern: Pattern
     data: np.ndarray
     sums: np.ndarray
+    #: Matrices of wells that are added to it, each with its factor.
+    couplings: tuple[tuple[float, Coupling], ...] = ()
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """The product with each column. Collective."""
         pattern, result = self.pattern, np.empty(vectors.shape[::-1])
         foreign = pattern.foreign(vectors)
         _multiply(pattern.starts, pattern.columns, self.data, self.sums, vectors, foreign, result)
+        for factor, coupling in self.couplings:
+            result[:, coupling.nodes] += factor * coupling.on_nodes(vectors).T
         return result.T
 
-    def plus(self, factor: float, other: "SparseMatrix") -> "SparseMatrix":
+    def plus(self, factor: float, other: "Product") -> "SparseMatrix":
+        if isinstance(other, Coupling):
+            return replace(self, couplings=self.couplings + ((factor, other),) * bool(factor))
+        assert not other.couplings
         data = factor * other.data
         data += self.data
-        return SparseMatrix(self.pattern, data, self.sums + factor * other.sums)
+        return replace(self, data=data, sums=self.sums + factor * other.sums)
 
     def plus_diagonal(self, diagonal: np.ndarray) -> "SparseMatrix":
-        return SparseMatrix(self.pattern, self.data, self.sums + diagonal)
+        return replace(self, sums=self.sums + diagonal)
 
     def to_petsc(self, free: np.ndarray) -> PETSc.Mat:
         """For PETSc, with rows and columns of the identity at nodes not `free`. Collective."""
@@ -250,8 +259,17 @@ class SparseMatrix:
         starts, columns, values = _free_rows(
             pattern.starts, pattern.columns, self.data, self.sums, number, pattern.first
         )
+        if self.couplings:
+            added = sum(factor * one.free_rows(free) for factor, one in self.couplings)
+            total: Any = scipy.sparse.csr_array((values, columns, starts), added.shape) + added  # type: ignore[attr-defined]
+            total.sort_indices()
+            starts, columns, values = total.indptr, total.indices, total.data
         with together(pattern.comm):
             csr = petsc_indices(starts), petsc_indices(columns), values
         matrix = PETSc.Mat().createAIJ(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+
+#: A fine matrix that multiplies columns when it is called.
+type Product = SparseMatrix | Coupling

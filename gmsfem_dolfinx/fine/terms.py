@@ -105,7 +105,7 @@ def join(parts: Sequence[Terms]) -> Terms:
 
 
 class TermsBuilder:
-    """Collects terms; those with the same key share one shape, which is computed once."""
+    """Collects terms; those with the same key share one shape, which only the first needs."""
 
     def __init__(self, rows: int, levels: int, scenarios: int):
         self.rows, self.levels, self.scenarios = rows, levels, scenarios
@@ -113,10 +113,13 @@ class TermsBuilder:
         self._shapes: list[np.ndarray] = []
         self._weights: dict[tuple[int, int], np.ndarray] = {}
 
+    def __contains__(self, key: object) -> bool:
+        return key in self._columns
+
     def add(
         self,
         key: object,
-        shape: Callable[[], np.ndarray],
+        shape: Any,
         weights: np.ndarray,
         scenarios: Iterable[int],
     ) -> None:
@@ -124,7 +127,7 @@ class TermsBuilder:
             return
         if key not in self._columns:
             self._columns[key] = len(self._shapes)
-            self._shapes.append(shape())
+            self._shapes.append(shape)
         for scenario in scenarios:
             term = (self._columns[key], scenario)
             self._weights[term] = self._weights.get(term, 0) + weights

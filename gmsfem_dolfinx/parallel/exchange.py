@@ -43,11 +43,16 @@ class Window:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, rows: np.ndarray):
-        ends = np.cumsum(comm.allgather(owned))
-        self._owned = owned
-        self._route = Route(comm, np.searchsorted(ends, rows, side="right"))
-        self._asked = self._route.send(rows) - (ends[comm.rank] - owned)
+        self._owned, self._ends = owned, np.cumsum(comm.allgather(owned))
+        #: The number of this rank's first row, and the rows of all ranks together.
+        self.first, self.total = int(self._ends[comm.rank]) - owned, int(self._ends[-1])
+        self._route = Route(comm, self.owners(rows))
+        self._asked = self._route.send(rows) - self.first
         self._askers = np.cumsum([0, *self._route.received])
+
+    def owners(self, rows: np.ndarray) -> np.ndarray:
+        """The rank that owns each row. Not collective."""
+        return np.searchsorted(self._ends, rows, side="right")
 
     def read(self, owned_values: np.ndarray) -> np.ndarray:
         """The chosen rows."""

@@ -13,7 +13,7 @@ from ..expressions.expression import Expression
 from ..parallel.collective import together
 from ..parallel.jit import form_cache
 from .conditions import Coefficient, Table
-from .geometry import Geometry
+from .geometry import Geometry, point_text
 from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
 from .timeline import Timeline
 
@@ -71,6 +71,14 @@ def at_points(name: str, value: Coefficient, points: np.ndarray, *time: float) -
     if values.shape[-1] != len(points):
         raise InputError(f"{name} returned shape {values.shape} for {len(points)} points.")
     return np.moveaxis(values, -1, 0)
+
+
+def check_finite(name: str, values: np.ndarray, points: np.ndarray, when: str = "") -> None:
+    if values.shape != (len(points),):
+        raise InputError(f"{name} must be a scalar at each point.")
+    if not np.isfinite(values).all():
+        place = points[~np.isfinite(values)][0]
+        raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
 
 
 class Sampler:
@@ -160,7 +168,7 @@ class Sampler:
         if isinstance(value, dolfinx.fem.Function) and value.function_space is geometry.V:
             return value.x.array[nodes]
         if isinstance(value, ufl.core.expr.Expr):
-            at_vertices = self._from_ufl(name, value, geometry.reference)
+            at_vertices = self.on_vertices(name, value)
             nodal = np.full((len(geometry.x), *at_vertices.shape[2:]), -np.inf)
             # The largest of a discontinuous value is the same on any partition.
             np.maximum.at(nodal, geometry.cells, at_vertices)
@@ -178,6 +186,10 @@ class Sampler:
                 advice = _IF_OF_TIME * (not isinstance(value, ufl.core.expr.Expr))
                 raise InputError(f"{name} must be a scalar at each point.{advice}")
         return values.reshape(-1)
+
+    def on_vertices(self, name: str, value: Any) -> np.ndarray:
+        """A UFL expression at the vertices of each owned cell, as that cell sees it."""
+        return self._from_ufl(name, value, self.geometry.reference)
 
     def check_axes(self, name: str, value: Coefficient) -> None:
         if isinstance(value, Expression) and "z" in value.variables and self.geometry.dim == 2:
@@ -216,7 +228,7 @@ class Sampler:
                 f"{name} has shape {array.shape}, indexed {order}, which does not fit a grid of "
                 f"{' x '.join(map(str, geometry.lattice))} cells in x, y{', z' * (dim - 2)}.{hint}"
             )
-        index = (geometry.midpoints()[:, :dim] - geometry.lower) / geometry.size * shape
+        index = geometry.cell_fractions() * shape
         return array[tuple(np.minimum(index.astype(int), shape - 1).T[::-1])].astype(float)
 
     def _from_ufl(self, name: str, value: Any, reference_points: np.ndarray) -> np.ndarray:

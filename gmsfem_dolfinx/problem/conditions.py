@@ -1,7 +1,8 @@
 """Boundary conditions, wells, time tables and scenarios."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,24 +14,33 @@ from .timeline import as_date, is_date
 type Coefficient = Any
 
 BOX_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+#: The name of the leakage among the inflows.
+LEAKAGE = "leakage"
 
 
 @dataclass(frozen=True)
-class Dirichlet:
+class _Placed:
+    #: A field. If it is given, the condition holds on the cells where the field is not zero. A flux
+    #: or a transfer then counts per volume.
+    where: Coefficient = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Dirichlet(_Placed):
     """u = value on a side."""
 
     value: Coefficient = 0.0
 
 
 @dataclass(frozen=True)
-class Flux:
+class Flux(_Placed):
     """κ ∂u/∂n = value on a side: positive values flow inward."""
 
     value: Coefficient = 0.0
 
 
 @dataclass(frozen=True)
-class Robin:
+class Robin(_Placed):
     """κ ∂u/∂n = transfer · (ambient − u) on a side."""
 
     transfer: Coefficient
@@ -38,6 +48,33 @@ class Robin:
 
 
 type Condition = Dirichlet | Flux | Robin
+
+
+@dataclass(frozen=True)
+class Leakage:
+    """Adds conductance · (level − u) to the source."""
+
+    conductance: Coefficient
+    level: Coefficient = 0.0
+
+
+class _Leaking(Robin):
+    """A `Leakage`, as the condition on all cells that it amounts to."""
+
+
+def all_conditions(
+    boundary: Mapping[str | int, Condition], leakage: Leakage | None
+) -> dict[str | int, Condition]:
+    if leakage is None:
+        return dict(boundary)
+    return {**boundary, LEAKAGE: _Leaking(leakage.conductance, leakage.level, where=1.0)}
+
+
+def name_of(what: str, label: Any, condition: Condition) -> str:
+    """What to call a condition's value, flux, transfer or ambient value in a message."""
+    if isinstance(condition, _Leaking):
+        return f"{'conductance' if what == 'transfer' else 'level'} of the leakage"
+    return f"{what} on side {label}"
 
 
 class Table:
@@ -84,13 +121,46 @@ class Well:
 
     `rate` is a number, an expression in t, a `Table` or a callable of t. A line shares it out by
     "length" or, as a well bore does, by "kappa" times length.
+
+    With a `radius`, the well has one pressure, and each cell takes what that drives into it. Such a
+    well may have a `skin`, and may be held at a `pressure` in place of a rate. `open` is 1 while
+    the well flows and 0 while it is shut. It and `pressure` are given like `rate`.
     """
 
     name: str
     at: Sequence[float]
-    rate: Any
+    rate: Any = None
     to: Sequence[float] | None = None
     share: str = "length"
+    _: KW_ONLY
+    radius: float | None = None
+    skin: float = 0.0
+    pressure: Any = None
+    open: Any = 1.0
+
+
+def check_well(well: Well) -> None:
+    """Refuse keys that do not go together."""
+    label = f"Well {well.name!r}"
+    if well.share not in ("length", "kappa"):
+        raise unknown("share", well.share, ("length", "kappa"))
+    if (well.rate is None) == (well.pressure is None):
+        raise InputError(f"{label} needs either a rate or a pressure.")
+    if well.radius is None and (well.pressure is not None or well.skin):
+        raise InputError(
+            f"{label} has a {'skin' if well.skin else 'pressure'}, so it needs a radius."
+        )
+    if well.radius is not None and not (isinstance(well.radius, Real) and 0 < well.radius < np.inf):  # type: ignore[operator]
+        raise InputError(f"{label} needs a positive number for its radius; got {well.radius}.")
+    if not (isinstance(well.skin, Real) and -20 <= well.skin < np.inf):  # type: ignore[operator]
+        raise InputError(f"{label} needs a finite skin of -20 or more; got {well.skin}.")
+    if isinstance(gate := well.open, Table) and (
+        not np.isin(gate.values, (0, 1)).all()
+        or (gate.interpolation != "step" and np.ptp(gate.values))
+    ):
+        raise InputError(
+            f'{label} is open or shut, so the table needs 1 and 0, and interpolation = "step".'
+        )
 
 
 @dataclass(frozen=True)

@@ -44,24 +44,41 @@ class StoredField:
     cells: np.ndarray
     values: np.ndarray
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """A stored node's own value, wherever there is one. Elsewhere it is interpolated."""
+    def __call__(self, x: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
+        """A stored node's own value, wherever there is one. Elsewhere it is interpolated.
+
+        Where stored nodes share a place, a point's row of `sides` tells which is meant: the one
+        that has a cell nearest to there.
+        """
         from scipy.spatial import KDTree
 
         slack = _SAME_PLACE * np.ptp(self.points, axis=0).max() + 4 * np.spacing(abs(x).max())
         if x[self.points.shape[1] :].any():
             raise InputError(f"{self.source} is 2D, but this problem is 3D.")
-        distances, nodes = KDTree(self.points).query(
-            x[: self.points.shape[1]].T, 2, distance_upper_bound=slack
-        )
+        places = x[: self.points.shape[1]].T
+        distances, nodes = KDTree(self.points).query(places, 2, distance_upper_bound=slack)
         is_node, is_double = np.isfinite(distances).T
-        if np.ptp(self.values[nodes[is_double]], axis=1).any():
-            raise InputError(f"{self.source} has nodes that share a place, so u is unclear there.")
+        if is_double.any():
+            if sides is None:
+                raise InputError(
+                    f"{self.source} has nodes that share a place, so u is unclear there."
+                )
+            nodes[is_double, 0] = self._beside(places[is_double], sides[is_double], slack)
         values = np.empty(len(nodes))
         values[is_node] = self.values[nodes[is_node, 0]]
         if not is_node.all():
             values[~is_node] = self._interpolated(np.ascontiguousarray(x.T[~is_node]), slack)
         return values
+
+    def _beside(self, places: np.ndarray, sides: np.ndarray, slack: float) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        is_there = np.isfinite(KDTree(places).query(self.points, distance_upper_bound=slack)[0])
+        cell, vertex = np.nonzero(is_there[self.cells])
+        nodes, centres = self.cells[cell, vertex], self.points[self.cells[cell]].mean(axis=1)
+        # The place counts for far more than the side.
+        known = KDTree(np.hstack([self.points[nodes], 1e-3 * centres]))
+        return nodes[known.query(np.hstack([places, 1e-3 * sides]))[1]]
 
     @cached_property
     def _function(self) -> Any:

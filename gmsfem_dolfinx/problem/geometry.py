@@ -1,6 +1,7 @@
 """The user's mesh as plain arrays, on the nodes of its first-order Lagrange space."""
 
 from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
 
 import basix
 import dolfinx
@@ -13,6 +14,8 @@ from ..parallel.exchange import Window
 from .numbering import numbers_by_place
 
 _CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+#: For a grid of unequal cells: its cells per axis, and the indices of each point of the mesh.
+GRIDS: WeakKeyDictionary[dolfinx.mesh.Mesh, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
 def over_vertices(operation: np.ufunc, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -46,8 +49,8 @@ class Geometry:
                 f"The mesh has {self.cell_type} cells in {mesh.geometry.dim} dimensions. It needs "
                 "triangles or quadrilaterals in 2, or tetrahedra or hexahedra in 3."
             )
-        if mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
-            raise InputError("The mesh needs first-order geometry in double precision.")
+        if mesh.geometry.x.dtype != np.float64:
+            raise InputError("The mesh needs coordinates in double precision.")
         self.reference = basix.geometry(mesh.basix_cell())
         self.facet_vertices = np.array(basix.topology(mesh.basix_cell())[self.dim - 1])
 
@@ -59,7 +62,7 @@ class Geometry:
         self.cells = self.V.dofmap.list[: mesh.topology.index_map(self.dim).size_local].copy()
 
         vertex = np.empty(len(self.dofs), np.int32)
-        vertex[self.V.dofmap.list] = mesh.geometry.dofmaps[0]
+        vertex[self.V.dofmap.list] = mesh.geometry.dofmaps[0][:, : len(self.reference)]
         self.x = mesh.geometry.x[vertex]
         #: Node numbers from before the mesh was partitioned, which order the rows of results.
         self.input_ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
@@ -73,10 +76,16 @@ class Geometry:
         self.size = self.upper - self.lower
         #: Coordinates closer than this, per axis, are equal.
         self.rounding = 1e-12 * self.size + 1e-15 * (abs(self.lower) + abs(self.upper))
-        #: Cells per axis if the nodes lie on a regular grid, else None.
-        self.lattice = self._find_lattice()
+        shape, indices = GRIDS.get(mesh, (None, None))
+        self._indices = None if indices is None else indices[vertex]
+        #: Cells per axis if the nodes lie on a grid, else None.
+        self.lattice = self._find_lattice() if shape is None else shape
+        #: Whether that grid's cells are equal boxes.
+        self.is_even = self.lattice is not None and shape is None
         #: Node numbers that are the same on any number of ranks, even for a mesh that was refined.
         self.ids = self._number_by_place()
+        #: Whether the mesh is a whole grid, with one node at each of its points.
+        self.is_box = self.lattice is not None and self._is_whole(self.lattice)
 
     def midpoints(self) -> np.ndarray:
         """The mean of each cell's vertices, in three columns."""
@@ -84,8 +93,29 @@ class Geometry:
 
     def position(self) -> np.ndarray:
         """Node coordinates in cells on a lattice, where they are exact; else from 0 to 1."""
+        if self._indices is not None:
+            return self._indices
         fraction = (self.x[:, : self.dim] - self.lower) / self.size
         return fraction if self.lattice is None else np.rint(fraction * self.lattice)
+
+    def cell_fractions(self) -> np.ndarray:
+        """Where each cell's middle lies from 0 to 1: counted in cells, if those are unequal."""
+        if self._indices is None:
+            return (self.midpoints()[:, : self.dim] - self.lower) / self.size
+        return over_vertices(np.add, self._indices, self.cells) / self.cells.shape[1] / self.lattice
+
+    def on_box_side(self, axis: int, end: int) -> np.ndarray:
+        """Which nodes lie on the low (0) or high (1) side of the grid, or else of the bounding box.
+
+        Collective.
+        """
+        if self._indices is not None and self.lattice is not None:
+            index, x = self._indices[: self.owned, axis], self.x[: self.owned, axis]
+            rise = self.comm.allreduce(x[index == self.lattice[axis]].sum() - x[index == 0].sum())
+            return self._indices[:, axis] == self.lattice[axis] * (end if rise >= 0 else 1 - end)
+        # Mesh files round their coordinates.
+        slack = max(self.rounding[axis], 1e-9 * self.size[axis])
+        return abs(self.x[:, axis] - (self.lower, self.upper)[end][axis]) <= slack
 
     def describe_cell(self, cell: int) -> str:
         """Where a cell is, for messages."""
@@ -93,7 +123,7 @@ class Geometry:
         place = f"at {point_text(centre)}"
         if self.lattice is None:
             return f"the cell {place}"
-        index = ((centre - self.lower) / self.size * self.lattice).astype(int)
+        index = self.position()[self.cells[cell]].min(axis=0).astype(int)
         axes = ", ".join("xyz"[: self.dim])
         return f"cell ({axes}) = ({', '.join(map(str, index))}), counted from 0, {place}"
 
@@ -113,6 +143,11 @@ class Geometry:
         """The keys under any numbering of the nodes."""
         tail = (over_vertices(np.add, scrambled(ids), self.cells) >> np.uint64(36)).astype(np.int64)
         return (over_vertices(np.minimum, ids, self.cells) << 28) | tail
+
+    def _is_whole(self, shape: np.ndarray) -> bool:
+        per_box = {3: 2, 4: 6 if self.dim == 3 else 1, 8: 1}[self.cells.shape[1]]
+        counts = self.window.total, self.comm.allreduce(len(self.cells))
+        return counts == ((shape + 1).prod(), per_box * shape.prod())
 
     def _number_by_place(self) -> np.ndarray:
         """In DOLFINx's own order for a box: y runs fastest in 2D, and x in 3D."""

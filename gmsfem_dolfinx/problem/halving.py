@@ -15,7 +15,7 @@ from ..parallel.exchange import Route, rank_in_order
 from .coefficients import Sampler
 from .conditions import Coefficient, Scenario
 from .earlier import EarlierState, earlier_state
-from .geometry import scrambled
+from .geometry import GRIDS, scrambled
 from .in_time import UflInTime
 from .meshes import BYTES_PER_CELL, mesh_from_arrays
 from .problem import Problem
@@ -41,6 +41,11 @@ def halved(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[Problem, li
     def moved_fields(data: Any, names: Sequence[str]) -> Any:
         return replace(data, **{name: moved(getattr(data, name)) for name in names})
 
+    def moved_condition(data: Any) -> Any:
+        names = [field.name for field in fields(data) if field.name != "where"]
+        where = {"where": moved(data.where, True)} if hasattr(data, "where") else {}
+        return replace(moved_fields(data, names), **where)
+
     finer = problem.replace(
         mesh=halving.mesh,
         time=None,
@@ -48,11 +53,9 @@ def halved(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[Problem, li
         facet_tags=problem.facet_tags and halving.facet_tags(problem.facet_tags),
         **{name: moved(getattr(problem, name), True) for name in ("kappa", "storage", "active")},
         **{name: moved(getattr(problem, name)) for name in ("source", "initial")},
-        wells=[moved_fields(well, ["rate"]) for well in problem.wells],
-        boundary={
-            side: moved_fields(condition, [field.name for field in fields(condition)])
-            for side, condition in problem.boundary.items()
-        },
+        wells=[moved_fields(well, ["rate", "pressure", "open"]) for well in problem.wells],
+        boundary={side: moved_condition(one) for side, one in problem.boundary.items()},
+        leakage=problem.leakage and moved_condition(problem.leakage),
     )
     return finer, [moved_fields(one, ["source", "initial", "rates"]) for one in scenarios]
 
@@ -92,6 +95,11 @@ class _Halving:
             comm.allgather(len(cells))[: comm.rank]
         )
         self._parent, self._child = np.divmod(given, len(edges))
+        if geometry.lattice is not None and not geometry.is_even:
+            indices = np.empty((len(self.mesh.geometry.x), dim))
+            corners = 2 * geometry.position()[geometry.cells[self._parent]]
+            indices[self.mesh.geometry.dofmaps[0]] = self._weights[self._child] @ corners
+            GRIDS[self.mesh] = 2 * geometry.lattice, indices
 
     def moved(self, value: Coefficient, by_cell: bool = False) -> Coefficient:
         """A coefficient for the new mesh. That of the medium goes `by_cell`."""

@@ -1,6 +1,7 @@
 """Functions of time alone: their values, their breaks, and their means over steps."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,23 @@ _PIECES = 4096
 _ON_LEVEL = 1e-9
 
 
+@dataclass(frozen=True)
+class Gated:
+    """A well's rate, times the table or expression that opens and shuts it."""
+
+    name: str
+    rate: Any
+    gate: Table | Expression
+
+    def at_times(self, times: np.ndarray) -> np.ndarray:
+        rate, gate = (values_at(self.name, one, times.ravel()) for one in (self.rate, self.gate))
+        return np.where(gate != 0, rate, 0.0).reshape(times.shape)
+
+
 def values_at(name: str, history: Any, times: np.ndarray) -> np.ndarray:
     """Of a normalized function of time."""
+    if isinstance(history, Gated):
+        return history.at_times(times)
     if isinstance(history, Expression):
         if history.variables - {"t"}:
             raise InputError(f"{name} may depend on t only.")
@@ -34,6 +50,11 @@ def values_at(name: str, history: Any, times: np.ndarray) -> np.ndarray:
 
 def breaks_of(value: Any, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
     """The times within a run at which data bend or jump, and those at which they jump."""
+    if isinstance(value, Gated):
+        bends, jumps = map(
+            np.union1d, *(breaks_of(v, start, end) for v in (value.rate, value.gate))
+        )
+        return bends, jumps
     if isinstance(value, Table):
         is_jump = (np.diff(value.values, prepend=value.values[0]) != 0) & (
             value.interpolation == "step"
@@ -65,7 +86,7 @@ def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (points + 1) / 2, weights / 2
 
 
-def step_means(history: Table | Expression, times: np.ndarray) -> np.ndarray:
+def step_means(history: Table | Expression | Gated, times: np.ndarray) -> np.ndarray:
     """The mean over each step between `times`. For a table it is exact."""
     start, end = float(times[0]), float(times[-1])
     breaks = breaks_of(history, start, end)[0]

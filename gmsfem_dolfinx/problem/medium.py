@@ -26,6 +26,15 @@ def mean_kappa(kappa: np.ndarray, dim: int) -> np.ndarray:
     return (kappa[:, :: dim + 1] if kappa.shape[1] == dim * dim else kappa).mean(axis=1)
 
 
+def as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
+    """κ per cell as the entries of a tensor, row by row."""
+    if kappa.shape[1] == dim * dim:
+        return kappa
+    tensors = np.zeros((len(kappa), dim * dim))
+    tensors[:, :: dim + 1] = kappa
+    return tensors
+
+
 def _kappa_columns(sampler: Sampler, kappa: Coefficient) -> np.ndarray:
     dim = sampler.geometry.dim
     if isinstance(kappa, np.ndarray) and kappa.shape == (dim, dim):
@@ -50,7 +59,7 @@ def _kappa_columns(sampler: Sampler, kappa: Coefficient) -> np.ndarray:
     return values.reshape(len(values), columns)
 
 
-def _scalar(sampler: Sampler, name: str, value: Coefficient) -> np.ndarray:
+def scalar_field(sampler: Sampler, name: str, value: Coefficient) -> np.ndarray:
     values = sampler.on_cells(name, value)
     if np.prod(values.shape[1:]) != 1:
         raise InputError(f"{name} must be one number per cell.")
@@ -76,8 +85,8 @@ def sample_medium(
 ) -> Medium:
     """Cells that are inactive or have zero κ are left out, whatever else they hold. Collective."""
     geometry, dim = sampler.geometry, sampler.geometry.dim
-    k, c = _kappa_columns(sampler, kappa), _scalar(sampler, "storage", storage)
-    flags = _scalar(sampler, "active", 1.0 if active is None else active)
+    k, c = _kappa_columns(sampler, kappa), scalar_field(sampler, "storage", storage)
+    flags = scalar_field(sampler, "active", 1.0 if active is None else active)
     _refuse(geometry, ~(flags >= 0), "active", flags, "It must be zero or positive.")
     used = (flags != 0) & (k != 0).any(axis=1)
 

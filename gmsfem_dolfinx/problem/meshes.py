@@ -1,6 +1,7 @@
-"""Build DOLFINx meshes: a box, or from arrays."""
+"""Build DOLFINx meshes: a box, a grid of unequal cells, or from arrays."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import basix.ufl
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..parallel.environment import require_memory
+from .geometry import GRIDS
 
 # Peak bytes per cell of a run with a small basis, by dimension.
 BYTES_PER_CELL = {2: 750, 3: 1300}
@@ -61,6 +63,63 @@ def box_mesh(
         ghost_mode=GhostMode.none,
         partitioner=_slabs(cells) if comm.size > 1 else None,
     )
+
+
+def grid_mesh(
+    comm: MPI.Comm,
+    spacing: Sequence[Sequence[float]] | None = None,
+    origin: Sequence[float] | None = None,
+    *,
+    corners: np.ndarray | None = None,
+    refine: int = 1,
+) -> Mesh:
+    """A grid of unequal cells. Arrays and the sides xmin … zmax follow its indices. Collective.
+
+    Args:
+        spacing: for each axis, the widths of its cells.
+        origin: the low corner. By default it is 0, or where `corners` put it.
+        corners: in place of `spacing`, all nodes' coordinates, indexed [z, y, x, coordinate].
+        refine: cuts each cell into so many along every axis.
+    """
+    if (spacing is None) == (corners is None):
+        raise InputError("A grid needs either spacing or corners.")
+    if corners is None:
+        lines = [np.cumsum([0, *_widths(widths)]) for widths in spacing or ()]
+        shape, dim = np.array([len(line) - 1 for line in lines]), len(lines)
+    else:
+        corners = np.asarray(corners, float)
+        shape, dim = np.array(corners.shape[-2::-1]) - 1, corners.ndim - 1
+        if corners.shape[-1] != dim or not np.isfinite(corners).all():
+            raise InputError("corners must be finite, and indexed [z, y, x, coordinate].")
+    cells = (shape * refine).tolist()
+    mesh = box_mesh(comm, cells, cells, None if origin is None else [0] * len(origin))
+    indices = np.rint(mesh.geometry.x[:, :dim])
+    if corners is None:
+        along = zip(indices.T / refine, lines, strict=True)
+        x = np.column_stack([np.interp(at, np.arange(len(line)), line) for at, line in along])
+    else:
+        x = _between(corners, indices / refine)
+        x -= 0 if origin is None else corners.reshape(-1, dim).min(axis=0)
+    mesh.geometry.x[:, :dim] = x + (0 if origin is None else origin)
+    GRIDS[mesh] = shape * refine, indices
+    return mesh
+
+
+def _widths(given: Any) -> np.ndarray:
+    widths = np.asarray(given, float)
+    if widths.ndim != 1 or not widths.size or not (np.isfinite(widths) & (widths > 0)).all():
+        raise InputError("spacing needs a list of positive widths for each axis.")
+    return widths
+
+
+def _between(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Interpolate between a grid's corners, at places that are counted in cells."""
+    first = np.minimum(places.astype(int), np.array(corners.shape[-2::-1]) - 2)
+    x = np.zeros(places.shape)
+    for step in product((0, 1), repeat=places.shape[1]):
+        weights = np.where(step, places - first, 1 - (places - first)).prod(axis=1)
+        x += weights[:, None] * corners[tuple((first + step).T[::-1])]
+    return x
 
 
 def mesh_from_arrays(

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import unknown
 from ..parallel.environment import check_launcher
-from .conditions import Coefficient, Condition, Well
+from .conditions import Coefficient, Condition, Leakage, Well
 from .structure import structure_of
 from .timeline import Moment
 
@@ -41,10 +41,11 @@ class Problem:
         initial: u at the start. It may also be "steady", the steady state of the data then, or
             an earlier `Solution` or result, whose time the run carries on.
         boundary: a condition per side: "all", "xmin" … "zmax", or a tag of `facet_tags`.
-            "all" covers what no other entry does. A side not named is closed.
+            "all" covers what no other entry does. A side not named is closed. A tag may also mark
+            facets inside the domain, and a condition with `where` takes any other name.
         storage: c; may be zero.
         active: cells where this or κ is zero take no part, and their faces are closed.
-        wells: point and line sources.
+        wells: point and line sources, and wells with a radius.
         probes: points, by name, at which u is recorded.
         cell_tags: lets a coefficient be a dict from material tag to value.
         facet_tags: lets `boundary` name tags.
@@ -53,6 +54,8 @@ class Problem:
         start: the value of t at the start, or the date of t = 0.
         time_unit: what t counts, if there are dates: "second" … "day", "week" or "year".
         monotone: integrate by the nodes' values, which keeps u within the range of its data.
+        leakage: an exchange with a given level, in every cell.
+        periodic: the axes along which the domain repeats, as in "xy".
     """
 
     def __init__(
@@ -74,6 +77,8 @@ class Problem:
         start: Moment = None,
         time_unit: str | None = None,
         monotone: bool = False,
+        leakage: Leakage | None = None,
+        periodic: str = "",
     ):
         check_launcher(MPI.COMM_WORLD)
         self.mesh, self.source, self.initial, self.time = mesh, source, initial, time
@@ -82,6 +87,7 @@ class Problem:
         self.probes, self.side_names = dict(probes or {}), dict(side_names or {})
         self.cell_tags, self.facet_tags = cell_tags, facet_tags
         self.start, self.time_unit, self.monotone = start, time_unit, monotone
+        self.leakage, self.periodic = leakage, periodic
         structure_of(self)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..expressions.expression import Expression
 from .coefficients import Sampler, has_breaks, varies_in_time
-from .conditions import Dirichlet, Flux, Scenario, Table
+from .conditions import Flux, Robin, Scenario, Table, all_conditions, name_of
 from .histories import breaks_of, pieces_of, values_at
 from .in_time import holds_zero_constant
 from .problem import Problem
@@ -60,17 +60,22 @@ class Schedule:
             source = problem.source if scenario.source is None else scenario.source
             yield from self._factors("source", source, True)
             for well in problem.wells:
-                rate = scenario.rates.get(well.name, well.rate)
-                yield from self._factors(f"rate of well {well.name!r}", [(rate, 1.0)], True)
-        for key, condition in problem.boundary.items():
-            side = f"on side {problem.side_names.get(key, key)}"  # type: ignore[arg-type]
-            if isinstance(condition, Dirichlet):
-                yield from self._factors(f"value {side}", condition.value, False)
-            elif isinstance(condition, Flux):
-                yield from self._factors(f"flux {side}", condition.value, True)
+                if (rate := scenario.rates.get(well.name, well.rate)) is not None:
+                    yield from self._factors(f"rate of well {well.name!r}", [(rate, 1.0)], True)
+        for well in problem.wells:
+            # A step takes the integral of a rate while it is open, but a pressure's last state.
+            is_held, label = well.pressure is not None, f"of well {well.name!r}"
+            yield from self._factors(f"opening {label}", [(well.open, 1.0)], not is_held)
+            if is_held:
+                yield from self._factors(f"pressure {label}", [(well.pressure, 1.0)], False)
+        for key, condition in all_conditions(problem.boundary, problem.leakage).items():
+            side = problem.side_names.get(key, key)  # type: ignore[arg-type]
+            if isinstance(condition, Robin):
+                data = {"ambient": condition.ambient, "transfer": condition.transfer}
             else:
-                yield from self._factors(f"ambient {side}", condition.ambient, False)
-                yield from self._factors(f"transfer {side}", condition.transfer, False)
+                data = {"flux" if isinstance(condition, Flux) else "value": condition.value}
+            for what, value in data.items():
+                yield from self._factors(name_of(what, side, condition), value, what == "flux")
 
     def _factors(self, name: str, value: Any, is_load: bool) -> Iterator[_Part]:
         given = [entry for pair in value for entry in pair] if _is_pairs(value) else [value]

@@ -14,7 +14,18 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..errors import InputError, unknown
 from ..parallel.collective import warn
 from .coefficients import Sampler
-from .conditions import BOX_SIDES, Condition, Dirichlet, Flux, Robin, Well
+from .conditions import (
+    BOX_SIDES,
+    LEAKAGE,
+    Condition,
+    Dirichlet,
+    Flux,
+    Leakage,
+    Robin,
+    Well,
+    all_conditions,
+    check_well,
+)
 from .earlier import earlier_state
 from .geometry import Geometry
 from .medium import Medium, sample_medium
@@ -38,12 +49,14 @@ class Structure:
     geometry: Geometry
     sampler: Sampler
     medium: Medium
+    #: With the leakage, if there is one.
     boundary: Mapping[str | int, Condition]
     side_names: Mapping[int, str]
     facet_tags: dolfinx.mesh.MeshTags | None
     wells: Sequence[Well]
     probes: Mapping[str, Sequence[float]]
     monotone: bool
+    periodic: tuple[int, ...]
 
     def side_label(self, key: Any) -> str:
         """The user's own name for a side."""
@@ -95,11 +108,17 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
     """
     _check_conditions(problem)
     medium = _Imprint([problem.kappa, problem.storage, problem.active, problem.cell_tags], None)
-    sides = [
-        (key, type(one), getattr(one, "transfer", None)) for key, one in problem.boundary.items()
+    boundary = all_conditions(problem.boundary, problem.leakage)
+    sides = [(k, type(c), c.where, getattr(c, "transfer", None)) for k, c in boundary.items()]
+    points = [(w.name, w.at, w.to, w.share, w.radius, w.skin) for w in problem.wells]
+    places = [
+        sides,
+        problem.side_names,
+        problem.facet_tags,
+        points,
+        problem.probes,
+        problem.periodic,
     ]
-    points = [(well.name, well.at, well.to, well.share) for well in problem.wells]
-    places = [sides, problem.side_names, problem.facet_tags, points, problem.probes]
     earlier = earlier_state(problem.initial)
     timeline = Timeline.of(problem.start, problem.time_unit, earlier.timeline if earlier else None)
     rest = _Imprint(
@@ -127,7 +146,8 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
                 _known[problem] = old, medium, rest
                 return old
 
-    _check_sides(problem, geometry.dim)
+    periodic = _periodic_axes(problem.periodic, geometry.dim)
+    _check_sides(problem, geometry.dim, periodic)
     _check_points(problem, geometry.dim)
     sampler = Sampler(geometry, problem.cell_tags, problem.time, timeline)
     structure = Structure(
@@ -136,12 +156,13 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
         sample_medium(sampler, problem.kappa, problem.storage, problem.active)
         if old is None or is_new_medium
         else old.medium,
-        dict(problem.boundary),
+        boundary,
         dict(problem.side_names),
         problem.facet_tags,
         tuple(problem.wells),
         dict(problem.probes),
         bool(problem.monotone),
+        periodic,
     )
     _known[problem] = structure, medium, rest
     return structure
@@ -155,15 +176,36 @@ def _check_conditions(problem: "Problem") -> None:
             raise InputError(f"Side {side} needs a Dirichlet, Flux or Robin condition.")
     if not all(isinstance(well, Well) for well in problem.wells):
         raise InputError("wells must be a list of Well.")
+    for well in problem.wells:
+        check_well(well)
+    if not isinstance(problem.leakage, Leakage | None):
+        raise InputError("leakage must be a Leakage.")
+    if problem.leakage and LEAKAGE in (*problem.boundary, *problem.side_names.values()):
+        raise InputError(f"The leakage's inflow is named {LEAKAGE!r}, so no side can be.")
     time = problem.time
     if time is not None and not (isinstance(time, dolfinx.fem.Constant) and time.ufl_shape == ()):
         raise InputError("time must be the scalar DOLFINx Constant that stands for t.")
 
 
-def _check_sides(problem: "Problem", dim: int) -> None:
+def _periodic_axes(given: Any, dim: int) -> tuple[int, ...]:
+    axes = "xyz"[:dim]
+    if not isinstance(given or "", str) or not set(given or "") <= set(axes):
+        raise InputError(f'periodic names axes of the domain, as in "{axes}"; got {given!r}.')
+    return tuple(number for number, axis in enumerate(axes) if axis in (given or ""))
+
+
+def _check_sides(problem: "Problem", dim: int, periodic: tuple[int, ...]) -> None:
     names = ["all", *BOX_SIDES[: 2 * dim]]
-    for side in problem.boundary:
-        if isinstance(side, int | np.integer):
+    for side, condition in problem.boundary.items():
+        if condition.where is not None:
+            if side in names or not isinstance(side, str):
+                label = problem.side_names.get(side, side)  # type: ignore[arg-type]
+                raise InputError(
+                    f"`where` chooses cells, but {label} is a side. Give the cells another name."
+                )
+        elif side in BOX_SIDES and BOX_SIDES.index(side) // 2 in periodic:
+            raise InputError(f"The domain is periodic in {str(side)[0]}, so it has no side {side}.")
+        elif isinstance(side, int | np.integer):
             if problem.facet_tags is None:
                 label = problem.side_names.get(side, f"tag {side}")
                 raise InputError(f"The boundary names {label}, but no facets are tagged.")
@@ -178,8 +220,6 @@ def _check_points(problem: "Problem", dim: int) -> None:
     points = [(f"Probe {name!r}", at) for name, at in problem.probes.items()]
     for well in problem.wells:
         points += [(f"Well {well.name!r}", p) for p in (well.at, well.to) if p is not None]
-        if well.share not in ("length", "kappa"):
-            raise unknown("share", well.share, ("length", "kappa"))
     for label, point in points:
         if np.shape(point) != (dim,) or not np.isfinite(point).all():
             raise InputError(f"{label} needs {dim} finite coordinates; got {point}.")

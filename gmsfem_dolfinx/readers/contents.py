@@ -58,12 +58,27 @@ class Entry:
         return array.reshape(self.dims)
 
 
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """What a file says of its cells, beyond a spacing."""
+
+    #: All nodes' coordinates, indexed [z, y, x, coordinate].
+    corners: np.ndarray | None = None
+    #: What the corners leave out, in words; and the same for what only acts between layers.
+    flaws: tuple[str, ...] = ()
+    vertical_flaws: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Contents:
     entries: dict[str, Entry]  # an array with no name goes under ""
     spacing: tuple[float, ...] | None = None  # x, y, z, as the file has them
     origin: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
+    grid: Grid = Grid()
+    #: Which cells take part, and the share of each cell's thickness that does.
+    active: Entry | None = None
+    net_to_gross: Entry | None = None
 
 
 def permeability_axis(name: str) -> str | None:

@@ -2,26 +2,28 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError
 from . import limits
 from .cache import remembered
-from .contents import Contents, Entry, Request, Shape, find_name
+from .contents import Contents, Entry, Grid, Request, Shape, find_name
 from .eclipse_edits import WHOLE, Box, Step, evaluate, parse_box, steps_for
-from .eclipse_syntax import EDITS, OTHER_EDITS, PROPERTIES, Keyword, scan
+from .eclipse_grid import counted, grid_of
+from .eclipse_syntax import CONNECTIONS, EDITS, OTHER_EDITS, PROPERTIES, Keyword, scan
 from .tokens import to_number
 
 _GEOMETRY = {"DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "COORD", "ZCORN", "MAPAXES"}
 _NOTES = (
-    (r"COORD|ZCORN|GDFILE", "Corner-point geometry is not used: the cells are equal boxes."),
-    (r"MULT[XYZ]-?|MULTFLT|MULTREGT|TRAN[XYZ]|NNC", "Transmissibility keywords are not applied."),
+    (r"MAPAXES", "MAPAXES is not applied: coordinates are those of the grid."),
     (r"MINPV|MINPORV|MINPVV|MULTPV", "Pore-volume keywords (MINPV, MULTPV) are not applied."),
-    (r"NTG", "NTG is not applied to other arrays."),
     (r"CARFIN|RADFIN4?|REFINE", "Local grid refinements are left out."),
 )
 
@@ -35,6 +37,7 @@ class _Deck:
     local: bool = False  # inside a local refinement, whose arrays are not the grid's
     includes: int = 0
     keywords: int = 0
+    connections: Counter[str] = field(default_factory=Counter)
 
 
 def read(path: Path, request: Request) -> Contents:
@@ -51,10 +54,57 @@ def read(path: Path, request: Request) -> Contents:
         names = _cell_arrays(names, deck)
     notes = [note for words, note in _NOTES if any(re.fullmatch(words, k) for k in deck.seen)]
     spacing = tuple(_uniform(f"D{axis}", deck.steps) for axis in "XYZ")
-    if any(map(math.isnan, spacing)) and deck.seen & {"DX", "DXV"}:
-        notes.append("DX, DY and DZ are not all uniform: the cells are taken as equal boxes.")
     entries = {name: _entry(name, deck, request) for name in names}
-    return Contents(entries, spacing, notes=tuple(notes))
+    flags, net = (_companion(name, deck, request, notes) for name in ("ACTNUM", "NTG"))
+    return Contents(entries, spacing, None, tuple(notes), _grid(deck, request), flags, net)
+
+
+def _companion(name: str, deck: _Deck, request: Request, notes: list[str]) -> Entry | None:
+    """An array that bears on the others. If it cannot be read, a note says so."""
+    if not any(step.target == name for step in deck.steps):
+        return None
+    try:
+        return Entry.of(_entry(name, deck, request).array())
+    except InputError as error:
+        notes.append(f"{name} is not applied: {error}")
+        return None
+
+
+def _grid(deck: _Deck, request: Request) -> Grid:
+    given = deck.grid or request.shape or request.expected_shape
+    shape, names = given and (*given, 1)[:3], {step.target for step in deck.steps}
+
+    def array(name: str) -> np.ndarray | None:
+        if name not in names:
+            return None
+        if shape is None:
+            raise InputError(f"there is no DIMENS to size {name}")
+        steps = steps_for(name, deck.steps)
+        if name in ("COORD", "ZCORN", "DXV", "DYV", "DZV"):
+            return evaluate(name, steps, None, steps[0].data.size if steps[0].data else 0)
+        try:
+            return evaluate(name, steps, shape, math.prod(shape))
+        except InputError:
+            if name not in _GEOMETRY:
+                raise
+            # The cells' sizes and tops may be given for the first layer alone.
+            return evaluate(name, steps, (*shape[:2], 1), math.prod(shape[:2]))
+
+    try:
+        found = grid_of(shape, array, deck.seen | names) if shape and names & _GEOMETRY else Grid()
+    except InputError as error:
+        found = Grid(flaws=(f"cells of an unknown shape ({str(error).rstrip('.')})",))
+    flaws, vertical = [*found.flaws], [*found.vertical_flaws]
+    for name in sorted(names):
+        if kind := re.fullmatch(r"(MULT|TRAN)([XYZ])-?", name):
+            words: tuple[str, ...] = (f"transmissibilities that {name} changes",)
+            with suppress(InputError):
+                if kind[1] == "MULT":
+                    words = counted(array(name) != 1, f"transmissibility multiplier{{s}} in {name}")
+            (vertical if kind[2] == "Z" else flaws).extend(words)
+    for name, count in deck.connections.items():
+        flaws += counted(count, f"change{{s}} of transmissibility in {name}")
+    return Grid(found.corners, tuple(flaws), tuple(vertical))
 
 
 @contextmanager
@@ -104,6 +154,8 @@ def _apply(deck: _Deck, keyword: Keyword, where: str) -> None:
         deck.local = name != "ENDFIN"
     elif deck.local:
         return
+    elif name in CONNECTIONS:
+        deck.connections[name] += keyword.count
     elif name in ("DIMENS", "SPECGRID"):
         grid = tuple(n or 0 for n in parse_box(first[:3], WHOLE, where)[:3])
         if not all(grid) or deck.grid not in (None, grid):

@@ -82,7 +82,7 @@ def evaluate(name: str, steps: list[Step], grid: Shape | None, size: int) -> np.
         region = _region(step, grid)
         if step.target not in arrays:
             arrays[step.target], given[step.target] = np.zeros(dims), np.zeros(dims, bool)
-            if step.target in ("ACTNUM", "NTG"):  # these have a default, 1
+            if step.target in ("ACTNUM", "NTG") or step.target.startswith("MULT"):  # 1 by default
                 arrays[step.target][...], given[step.target][...] = 1, True
         part = arrays[step.target][region]
         if step.data is not None:

@@ -22,6 +22,8 @@ OTHER_EDITS = {
     **dict.fromkeys(("EQUALREG", "ADDREG", "MULTIREG", "OPERATE", "OPERATER", "COPYBOX"), 0),
     "COPYREG": 1,
 }
+# Lists of changes to transmissibilities, whose records are only counted.
+CONNECTIONS = frozenset({"MULTFLT", "MULTREGT", "NNC", "EDITNNC", "EDITNNCR"})
 _ONE_RECORD = frozenset({"DIMENS", "SPECGRID", "BOX", "INCLUDE", "IMPORT", "GDFILE"})
 
 _KEYWORD = re.compile(r"^[^\S\n]*(?!(?:nan|inf)\b)([a-z][a-z0-9_]*(?:-(?!-))?)", re.M | re.I)
@@ -37,6 +39,7 @@ class Keyword:
     line: int
     records: tuple[tuple[str | None, ...], ...] = ()  # None is an item left at its default
     body: str | None = None  # the text up to "/", of what may be an array
+    count: int = 0  # of the records of `CONNECTIONS`
 
     @cached_property
     def runs(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -96,6 +99,9 @@ def _keyword(text: str, name: str, at: int, line: int) -> tuple[Keyword, int]:
             raise InputError(f"line {line}: INCLUDE takes a file name in quotes, and then /.")
         file = match[1] or match[2] or match[3]
         return Keyword(name, line, ((file,),)), _line_end(text, match.end())
+    if name in CONNECTIONS and (last := re.compile(r"^[ \t]*/", re.M).search(text, at)):
+        count = text.count("/", at, last.start())
+        return Keyword(name, line, count=count), _line_end(text, last.end())
     if name in _ONE_RECORD or name in EDITS or name in OTHER_EDITS:
         records = []
         for record, end in _records(text, name, at, line):

@@ -31,6 +31,14 @@ class FieldFile:
     spacing: tuple[float, ...] | None = None
     origin: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
+    #: Where the cells are not all equal boxes: their `corners`, as `grid_mesh` takes them.
+    corners: np.ndarray | None = None
+    #: What the file says of its grid that no mesh here can represent, such as faults.
+    flaws: tuple[str, ...] = ()
+    #: Which cells the file marks as active, if it marks any as not.
+    active: np.ndarray | None = None
+    #: If NTG was applied: the axis that is vertical, and the values without it, which act along it.
+    gross: tuple[int, np.ndarray] | None = None
 
 
 def read_field(
@@ -74,18 +82,75 @@ def read_field(
         kind = find_format(path, format, dtype)
         with nullcontext(path) if kind in TEXT_FORMATS else unpacked(path) as plain:
             contents = READERS[kind](plain, request)
-            found = _choose(contents.entries, request, layer, flipped)
-        spacing = _along(contents.spacing, found.sources)
+            chosen, found = _choose(contents.entries, request, layer, flipped)
+        spacing, sources = _along(contents.spacing, found.sources), found.sources
+        flags, net = (
+            arrange(entry, request, layer, flipped).array
+            if entry and entry.size == contents.entries[chosen].size
+            else np.ones(1)
+            for entry in (contents.active, contents.net_to_gross)
+        )
+        result, gross = convert(found.array, values, threshold, scale, floor), None
+        notes, is_active = [*contents.notes], (flags != 0) & (net != 0)
+        if (net != 1).any() and chosen in ("PERMX", "PERMY", "PORO"):
+            gross = (sources.index(2), result) if 2 in sources else None
+            result = convert(found.array * net, values, threshold, scale, floor)
+            notes.append("NTG is applied to PERMX, PERMY and PORO.")
+        corners = _corners(contents.grid.corners, found, layer, flipped, notes)
+        if spacing and corners is not None and box_widths(corners):
+            corners = None
         return FieldFile(
-            convert(found.array, values, threshold, scale, floor),
+            result,
             spacing if spacing and min(spacing) > 0 else None,
-            _along(contents.origin, found.sources),
-            contents.notes,
+            _along(contents.origin, sources),
+            tuple(notes),
+            corners,
+            contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources),
+            None if is_active.all() else is_active,
+            gross,
         )
 
 
-def _choose(entries: dict[str, Entry], request: Request, layer: int | None, flip: str) -> Arranged:
-    """The named array, or the only one that the file could mean."""
+def _corners(
+    corners: np.ndarray | None, found: Arranged, layer: int | None, flip: str, notes: list[str]
+) -> np.ndarray | None:
+    """A grid's corners, cut, turned and mirrored as its field was."""
+    if corners is None:
+        return None
+    sources = list(found.sources)
+    cut = [axis for axis in range(3) if axis not in sources]
+    corners = corners.transpose(*(2 - axis for axis in (*cut, *sources[::-1])), 3)
+    if cut:
+        first, second = corners[(layer or 1) - 1 :][:2]
+        if np.ptp(thickness := (second - first)[..., cut[0]]) > 1e-3 * abs(thickness).max():
+            notes.append("The layer's thickness varies, but in 2D every cell has the thickness 1.")
+        corners = first
+    corners = corners[..., sources]
+    if corners.shape[:-1] != tuple(np.add(found.array.shape, 1)):
+        return None
+    for axis in map("xyz".index, flip):
+        corners = np.flip(corners, -2 - axis).copy()
+        corners[..., axis] = (
+            corners[..., axis].min() + corners[..., axis].max() - corners[..., axis]
+        )
+    return corners
+
+
+def box_widths(corners: np.ndarray) -> list[np.ndarray] | None:
+    """The widths of a grid's cells along each axis, if all of them are boxes."""
+    widths = []
+    for axis in range(corners.shape[-1]):
+        planes = np.moveaxis(corners[..., axis], -1 - axis, 0).reshape(corners.shape[-2 - axis], -1)
+        widths.append(np.diff(planes[:, 0]))
+        if not np.ptp(planes, axis=1).max() < 1e-6 * widths[-1].min():
+            return None
+    return widths
+
+
+def _choose(
+    entries: dict[str, Entry], request: Request, layer: int | None, flip: str
+) -> tuple[str, Arranged]:
+    """The named array, or the only one that the file could mean, with its name."""
     if not entries:
         raise InputError("it holds no array of numbers.")
     if request.name is not None:
@@ -95,7 +160,8 @@ def _choose(entries: dict[str, Entry], request: Request, layer: int | None, flip
                 f"name = {request.name!r}, but it holds one unnamed field. "
                 "Leave `name` out, or check `shape`."
             )
-        return arrange(entries[find_name(request.name, entries)], request, layer, flip)
+        name = find_name(request.name, entries)
+        return name, arrange(entries[name], request, layer, flip)
 
     names = [name for name, entry in entries.items() if not entry.minor] or list(entries)
     several = InputError(f"it holds several fields: {listed(names)}. Choose one with `name`.")
@@ -111,7 +177,7 @@ def _choose(entries: dict[str, Entry], request: Request, layer: int | None, flip
         array = arrange(entries[other], request, layer, flip).array
         if not np.array_equal(found.array, array, equal_nan=True):
             raise several
-    return found
+    return first, found
 
 
 def _along(numbers: tuple[float, ...] | None, sources: Shape) -> tuple[float, ...] | None:

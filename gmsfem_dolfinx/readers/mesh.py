@@ -44,6 +44,7 @@ class MeshFile:
     facet_tags: np.ndarray | None
     cell_names: dict[str, int]
     facet_names: dict[str, int]
+    notes: tuple[str, ...] = ()
 
 
 def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
@@ -57,7 +58,9 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
 
 
 def _assemble(found: Blocks) -> MeshFile:
-    blocks = [block for block in found.blocks if block.rows.size]
+    given = [block for block in found.blocks if block.rows.size]
+    blocks = [*map(_by_corners, given)]
+    is_curved = any(mine is not theirs for mine, theirs in zip(blocks, given, strict=True))
     kind = _cell_kind({block.kind for block in blocks})
     dim, cell_type, facet_kind = _CELLS[kind]
     points = np.asarray(found.points, dtype=np.float64)
@@ -92,16 +95,20 @@ def _assemble(found: Blocks) -> MeshFile:
         facet_tags,
         names(dim),
         names(dim - 1),
+        ("The mesh's cells are of higher order. Only their corners are used.",) * is_curved,
     )
+
+
+def _by_corners(block: Block) -> Block:
+    """Every format lists a cell's corners before its other nodes."""
+    kind = block.kind.rstrip("0123456789_")
+    if kind == block.kind or kind not in _VERTEX_ORDER:
+        return block
+    return Block(kind, block.rows[:, : len(_VERTEX_ORDER[kind])], block.tags)
 
 
 def _cell_kind(kinds: set[str]) -> str:
     others = sorted(kinds - {"vertex", *_VERTEX_ORDER})
-    if any(character.isdigit() for kind in others for character in kind):
-        raise InputError(
-            f"it has higher-order cells ({', '.join(others)}). Save a first-order mesh "
-            "(in Gmsh, Mesh.ElementOrder = 1)."
-        )
     solids = [*others, *sorted(kinds & {"tetra", "hexahedron"})]
     top = solids or sorted(kinds & {"triangle", "quad"})
     if not top:

@@ -15,6 +15,7 @@ from .delimited import parse_table
 from .dialect import split
 from .formats import find_format
 from .limits import reading
+from .records import bare
 from .text import text_of
 from .tokens import is_number
 
@@ -50,8 +51,8 @@ def read_table(
         first = table.header[0] if table.header else "t"
         if not (first or dated.dates):
             raise InputError("the first column has no heading. Name it, if it is the time.")
-        timelike = [heading for heading in table.header if _TIME.fullmatch(_bare(heading))]
-        if timelike and timelike[0] != first and _bare(first) != "t" and not dated.dates:
+        timelike = [heading for heading in table.header if _TIME.fullmatch(bare(heading))]
+        if timelike and timelike[0] != first and bare(first) != "t" and not dated.dates:
             raise InputError(f"the time must be the first column, but {timelike[0]!r} is not.")
         times = columns.pop(next(iter(columns)))
         numbers = [str(number + 2) for number in range(len(columns))]
@@ -70,7 +71,7 @@ def read_table(
             if undated := set(table.lines.tolist()) - set(dated.dates):
                 raise InputError(f"line {min(undated)} has no date, but other lines have.")
             times = np.array([dated.dates[line] for line in table.lines])
-        elif _DATE.fullmatch(_bare(first)) and (dates := compact_dates(times)) is not None:
+        elif _DATE.fullmatch(bare(first)) and (dates := compact_dates(times)) is not None:
             times = dates
         if (bad := np.flatnonzero(times[1:] <= times[:-1])).size:
             before, after = (_shown(time) for time in times[bad[0] :][:2])
@@ -99,18 +100,13 @@ def is_time_table(path: Path, decimal: str | None) -> bool | None:
         return False
     if matrix.shape[1] < 2 or not (np.diff(matrix[:, 0]) > 0).all():
         return False
-    if table.header and _TIME_OF_A_SOURCE.fullmatch(_bare(table.header[0])):
+    if table.header and _TIME_OF_A_SOURCE.fullmatch(bare(table.header[0])):
         return True
     return None if matrix.shape[1] == 2 and len(matrix) > 1 else False
 
 
 def _shown(time: Any) -> str:
     return str(time.astype("M8[s]")) if isinstance(time, np.datetime64) else f"{time:.12g}"
-
-
-def _bare(heading: str) -> str:
-    """A heading in lower case and without its unit."""
-    return re.split(r"[(\[]", heading)[0].strip().lower()
 
 
 def _without_remarks(text: str) -> str:
@@ -148,7 +144,7 @@ def _column(columns: dict[str, np.ndarray], name: str | None, numbers: list[str]
     if name not in columns:
         if name in numbers:
             return columns[names[numbers.index(name)]]
-        without_unit = [n for n in names if _bare(n) == name.lower()]
+        without_unit = [n for n in names if bare(n) == name.lower()]
         if len(without_unit) == 1:
             return columns[without_unit[0]]
     return columns[find_name(name, names, "column")]

@@ -16,6 +16,10 @@ UNTAGGED = -1
 _KINDS = {
     "polyvertex": "vertex",
     "polyline": "line",
+    "edge": "line",
+    "tri": "triangle",
+    "tet": "tetra",
+    "hex": "hexahedron",
     "quadrilateral": "quad",
     "tetrahedron": "tetra",
 }
@@ -49,7 +53,8 @@ def read(path: Path) -> Blocks:
 def _kind(grid: Element) -> str:
     topology = grid.findall("Topology")[0]
     kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    return _KINDS.get(kind, kind)
+    shape, mark, nodes = kind.partition("_")
+    return _KINDS.get(shape, shape) + mark + nodes
 
 
 def _block(path: Path, grid: Element) -> Block:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 import h5py
 import numpy as np
@@ -30,9 +31,10 @@ from .atomic import replacing, write_failure
 from .hdf5 import created, opened
 from .slabs import Rows
 
-VERSION = 3
+VERSION = 4
 # Neighborhoods travel to the writing rank in parcels of this many.
 _PARCEL = 128
+_ENDS: tuple[Literal["left"], Literal["right"]] = "left", "right"
 
 
 class StaleBasis(InputError):
@@ -72,7 +74,7 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
             len(one.eigenvalues),
             zlib.crc32(_record(one, ids)),
         )
-    index, nodes = reduce_array(comm, index), _node_order(space, space.geometry.ids)
+    index, nodes = reduce_array(comm, index), _node_order(space, space.nodes.ids)
     offsets, prints = _offsets(index), fingerprint(space)
     checksums = [_checksum(comm, nodes.position, column) for column in spanning.values.T]
 
@@ -153,6 +155,8 @@ class _StoredBasis:
         if changed := [name for name, value in prints.items() if self.prints.get(name) != value]:
             what = "mesh" if "mesh" in changed else " and ".join(changed)
             raise StaleBasis(f"The basis in {self.path} was built for another {what}.")
+        # Before format 4, a node's copies were one with it.
+        ids = space.nodes.ids if self.version >= 4 else space.nodes.from_geometry(ids)
         local = self._local(space, ids) if self.settings.is_local else None
         return Functions(local, self._global(space, ids))
 
@@ -170,8 +174,11 @@ class _StoredBasis:
                 if zlib.crc32(record) != checksum:
                     raise ValueError("a checksum does not match")
                 given, chi, columns, values = np.split(record, nodes * np.array([1, 2, 2 + count]))
-                support = order[np.searchsorted(ids, given.astype(np.int64))]
-                local.append(LocalSpace(node, support, chi, columns.reshape(nodes, count), values))
+                first, last = (np.searchsorted(ids, given.astype(np.int64), end) for end in _ENDS)
+                rows = np.repeat(np.arange(nodes), last - first)
+                support = order[first[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)]
+                functions = columns.reshape(nodes, count)[rows]
+                local.append(LocalSpace(node, support, chi[rows], functions, values))
         return LocalFunctions(region, self.settings, local)
 
     def _global(self, space: FineSpace, ids: np.ndarray) -> GlobalFunctions:
@@ -191,7 +198,8 @@ class _StoredBasis:
             stored = file["global"]
             for number, row in enumerate(values):
                 stored[number, first:last].take(places - first, out=row)
-        if checksums != [_checksum(self.comm, places, row) for row in values]:
+        own = slice(None if self.version >= 4 else space.geometry.owned)
+        if checksums != [_checksum(self.comm, places[own], row[own]) for row in values]:
             with self._opened():
                 raise ValueError("a checksum does not match")
         return GlobalFunctions(space, values.T, *found[1:])

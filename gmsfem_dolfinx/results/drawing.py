@@ -47,7 +47,7 @@ def draw_folder(folder: Path, note: Callable[[str], None]) -> list[Path]:
     title, drawn = folder.resolve().name, []
     for history in histories:
         drawn.append(history.with_suffix(".png"))
-        history_figure(*read_history(history)[:4], history.resolve().parent.name).save(drawn[-1])
+        history_figure(read_history(history), history.resolve().parent.name).save(drawn[-1])
     if frames.exists():
         drawn += draw_results(frames, title, animate=True)
         with open_frames(frames) as file:

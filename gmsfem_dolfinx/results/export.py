@@ -19,7 +19,7 @@ from ..simulation.solution import Solution
 from . import folder as files
 from .destination import Destination, flags_as_arguments
 from .drawing import PICTURE_KINDS
-from .final import by_label, write_final, write_single_frame
+from .final import histories_of, write_final, write_single_frame
 from .frames import open_frames
 from .series import FieldSeries, check_room
 from .summary import Summary, settings_of
@@ -31,6 +31,7 @@ def write_solution(
     scenario: int,
     folder: Path,
     every: int | None,
+    flux: bool,
     pictures: bool,
     overwrite: bool,
 ) -> None:
@@ -42,10 +43,10 @@ def write_solution(
     destination = Destination(space.comm, title, folder, None, overwrite)
     with flags_as_arguments("folder"), destination:
         with clock("output"):
-            check_room(len(levels), space, folder)
+            check_room(len(levels), space, folder, flux)
             destination.claim()
             if len(levels):
-                series = FieldSeries(folder, space, [""], grid, levels)
+                series = FieldSeries(folder, space, [""], grid, levels, flux)
                 for level in levels.tolist():
                     series.append(playback.at_level(level)[:, [scenario]])
                 playback.release()
@@ -76,8 +77,7 @@ def plot_solution(
     if kind not in PICTURE_KINDS:
         raise unknown("kind of plot", kind, PICTURE_KINDS)
     if kind == "history":
-        columns = solution.probes, by_label(space, solution.inflow), solution.stored
-        return history_figure(solution.times, *columns, "") if space.comm.rank == 0 else None
+        return history_figure(histories_of(space, solution), "") if space.comm.rank == 0 else None
     if kind == "error" and solution.estimate is None:
         raise InputError("This solution has no estimate of its error to plot.")
     with scratch_file(space.comm) as path:

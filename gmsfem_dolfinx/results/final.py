@@ -24,6 +24,11 @@ def by_label(space: FineSpace, inflow: Mapping[str, np.ndarray]) -> dict[str, np
     return {side.label: values for side, values in zip(space.sides, inflow.values(), strict=True)}
 
 
+def histories_of(space: FineSpace, one: Solution) -> Histories:
+    inflow = by_label(space, one.inflow)
+    return Histories(one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells)
+
+
 def write_single_frame(
     path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
 ) -> None:
@@ -38,7 +43,8 @@ def write_single_frame(
 
 def _write_errors(frames: FrameFile, solutions: Sequence[Solution]) -> None:
     if estimates := [one.estimate for one in solutions if one.estimate]:
-        frames.write_errors([(one.map.x.array, one.max_map.x.array) for one in estimates])
+        vector = frames.mesh.space.vector_of
+        frames.write_errors([(vector(one.map), vector(one.max_map)) for one in estimates])
 
 
 def write_final(
@@ -56,14 +62,13 @@ def write_final(
         series.publish()
     elif pictures:
         drawn = dict([*solutions.items()][:MOST_DRAWN])
-        u = np.column_stack([one.u.x.array[: space.owned] for one in drawn.values()])
+        u = np.column_stack([space.vector_of(one.u) for one in drawn.values()])
         write_single_frame(source, space, next(iter(drawn.values())).times[-1], u, drawn)
 
     def write() -> None:
         places = files.scenario_folders(folder, [*solutions])
         for place, one in zip(places, solutions.values(), strict=True):
-            columns = one.probes, by_label(space, one.inflow), one.stored, one.source
-            write_history(place / files.HISTORY, Histories(one.times, *columns, one.dates))
+            write_history(place / files.HISTORY, histories_of(space, one))
         if pictures:
             draw_results(source, title, MOST_DRAWN)
             files.clear(folder, [files.SCRATCH])

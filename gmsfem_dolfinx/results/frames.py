@@ -5,10 +5,12 @@ HDF5's own records, so a kill at any moment leaves a file that opens.
 """
 
 import json
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +26,7 @@ from .xdmf import ERROR_MAPS, Outline
 if TYPE_CHECKING:  # a case reads an earlier result before DOLFINx is loaded
     from .slabs import ActiveMesh
 
-VERSION = 2
+VERSION = 3
 SLAB = 2**18  #: rows read at a time
 
 
@@ -58,6 +60,7 @@ class FrameFile:
         times: np.ndarray,
         scenarios: Sequence[str],
         steady: bool,
+        with_flux: bool = False,
     ):
         self._attributes = {"steady": steady, **mesh.space.sampler.timeline.attributes()}
         self.path, self.mesh, self.comm = path, mesh, mesh.space.comm
@@ -67,10 +70,11 @@ class FrameFile:
         axes = "xyz"[: geometry.dim] * (mesh.space.medium.kappa.shape[1] == geometry.dim)
         self.outline = Outline(
             geometry.cell_type,
-            mesh.nodes.count,
+            mesh.points.count,
             mesh.cells.count,
             geometry.cells.shape[1],
             ("kappa", *(f"kappa_{axis}" for axis in axes)),
+            with_flux,
         )
         self._offsets: dict[str, int] = {}
         self._target = path
@@ -95,6 +99,9 @@ class FrameFile:
         """Write the next frame, from owned nodes with a column per scenario."""
         for scenario in range(len(self.scenarios)):
             self._write_nodal(f"u/{scenario}/{self.written}", u[:, scenario])
+            if self.outline.has_flux:
+                write = partial(self._write, f"flux/{scenario}/{self.written}")
+                self.mesh.cells.stream(self.mesh.flux(u[:, scenario]), write)
         self.written += 1
 
     def write_errors(self, maps: Sequence[Sequence[np.ndarray]]) -> None:
@@ -117,7 +124,7 @@ class FrameFile:
         on_root(self.comm, count)
 
     def _write_nodal(self, name: str, values: np.ndarray) -> None:
-        self.mesh.nodes.stream(values[self.mesh.used], partial(self._write, name))
+        self.mesh.points.stream(self.mesh.on_points(values), partial(self._write, name))
 
     @contextmanager
     def _descriptor(self) -> Iterator[int]:
@@ -134,13 +141,21 @@ class FrameFile:
                 count = os.pwrite(descriptor, rest.data, offset)
                 rest, offset = rest[count:], offset + count
 
-    def _nodal_names(self, frames: int) -> Iterator[str]:
-        for scenario in range(len(self.scenarios)):
-            yield from (f"u/{scenario}/{frame}" for frame in range(frames))
+    def _frame_shapes(self, frames: int) -> dict[str, tuple[int, ...]]:
+        """The datasets of the first frames."""
+        outline, scenarios = self.outline, range(len(self.scenarios))
+        fields = {
+            "u": (outline.nodes,),
+            **({"flux": (outline.cells, 3)} if outline.has_flux else {}),
+        }
+        return {
+            f"{field}/{scenario}/{frame}": shape
+            for (field, shape), scenario, frame in product(fields.items(), scenarios, range(frames))
+        }
 
-    def _all_nodal_names(self) -> list[str]:
+    def _result_shapes(self) -> dict[str, tuple[int, ...]]:
         errors = (f"{name}/{k}" for name in ERROR_MAPS for k in range(len(self.scenarios)))
-        return [*self._nodal_names(len(self.levels)), *errors]
+        return self._frame_shapes(len(self.levels)) | dict.fromkeys(errors, (self.outline.nodes,))
 
     def _create(self, stack: ExitStack, datasets: dict[str, tuple]) -> None:
         shapes = {
@@ -148,7 +163,7 @@ class FrameFile:
             for name, (rows, values) in datasets.items()
         }
         shapes["written"] = ((2,), "<i8")
-        shapes |= dict.fromkeys(self._all_nodal_names(), ((self.outline.nodes,), "<f8"))
+        shapes |= {name: (shape, "<f8") for name, shape in self._result_shapes().items()}
         early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         geometry = self.mesh.space.geometry
@@ -168,17 +183,24 @@ class FrameFile:
     def _adopt(self) -> bool:
         """Go on in the file that is there, if it was made for the same frames."""
         with open_frames(self.path) as file:
-            if len(file["points"]) != self.outline.nodes:
+            if len(file["points"]) + len(self._lacking(file)) != self.outline.nodes:
                 raise InputError(f"{self.path} belongs to another run. Remove it.")
             if file.attrs["version"] < VERSION or not np.array_equal(file["times"], self.times):
                 return False
-            for name in ("written", *self._all_nodal_names()):
+            for name in ("written", *self._result_shapes()):
                 self._offsets[name] = file[name].id.get_offset()
         return True
 
     def _copy_frames(self) -> None:
         if self.written:
             with open_frames(self.path) as file:
-                for name in self._nodal_names(self.written):
-                    for first in range(0, self.outline.nodes, SLAB):
-                        self._write(name, 8 * first, file[name][first : first + SLAB])
+                for name, (count, *width) in self._frame_shapes(self.written).items():
+                    for first in range(0, count, SLAB):
+                        rows = np.arange(first, min(first + SLAB, count))
+                        rows -= np.searchsorted(self._lacking(file), rows, side="right")
+                        values = file[name][rows[0] : rows[-1] + 1][rows - rows[0]]
+                        self._write(name, 8 * first * math.prod(width), values)
+
+    def _lacking(self, file: h5py.File) -> np.ndarray:
+        """Before format 3, the copies of a node had no points of their own."""
+        return self.mesh.repeats[: 0 if file.attrs["version"] >= 3 else None]

@@ -1,4 +1,4 @@
-"""history.csv: probes, inflows and the balance at every time level."""
+"""history.csv: probes, inflows, the balance and the wells at every time level."""
 
 import csv
 import re
@@ -24,6 +24,8 @@ class Histories(NamedTuple):
     stored: np.ndarray
     source: np.ndarray
     dates: np.ndarray | None
+    #: By well, its "rate" and "pressure". The file has those wells that have both.
+    wells: Mapping[str, Columns]
 
 
 def _date_texts(dates: np.ndarray) -> list[str]:
@@ -33,13 +35,21 @@ def _date_texts(dates: np.ndarray) -> list[str]:
 
 
 def write_history(path: Path, histories: Histories) -> None:
-    times, probes, inflow, stored, source, dates = histories
-    columns = {}
+    times, probes, inflow, stored, source, dates, wells = histories
+    columns, of_wells = (
+        {},
+        {
+            f"{what}:{name}": values
+            for name, well in wells.items()
+            if "pressure" in well
+            for what, values in well.items()
+        },
+    )
     for name, values in probes.items():
         is_taken = bool(_NEEDS_PREFIX.match(name)) or (name == "date" and dates is not None)
-        columns["probe:" * is_taken + name] = values
+        columns["probe:" * (is_taken or name in of_wells) + name] = values
     columns |= {f"inflow:{name}": values for name, values in inflow.items()}
-    columns |= {"stored": stored, "source": source}
+    columns |= {"stored": stored, "source": source} | of_wells
     header = ["time", *["date"] * (dates is not None), *columns]
     texts = [""] * len(times) if dates is None else _date_texts(dates)
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
@@ -60,10 +70,14 @@ def read_history(path: Path) -> Histories:
             dates = np.array([row.pop(1) for row in rows], "M8[ms]")
             del header[1]
         columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
+        wells: dict[str, dict[str, np.ndarray]] = {}
+        for heading in header[header.index("source") + 1 :]:
+            what, _, name = heading.partition(":")
+            wells.setdefault(name, {})[what] = columns.pop(heading)
         times, stored, source = (columns.pop(name) for name in ("time", "stored", "source"))
     except (OSError, ValueError, KeyError, IndexError, csv.Error) as error:
         raise InputError(f"{path} is not a history as gmsfem writes it ({error}).") from error
     sides = {name: columns.pop(name) for name in list(columns) if name.startswith("inflow:")}
     probes = {name.removeprefix("probe:"): values for name, values in columns.items()}
     inflow = {name.removeprefix("inflow:"): values for name, values in sides.items()}
-    return Histories(times, probes, inflow, stored, source, dates)
+    return Histories(times, probes, inflow, stored, source, dates, wells)

@@ -30,9 +30,9 @@ from .xdmf import VERTEX_ORDER
 class Result:
     """What one run, or one of its scenarios, has written. Methods are collective.
 
-    `times`, `dates`, `probes`, `inflow`, `stored` and `source` are as in a `Solution`.
-    `summary` is summary.json, and is empty if the run has not reached its end. `saved_times` are
-    those for which `at` has a field.
+    `times`, `dates`, `probes`, `inflow`, `stored` and `source` are as in a `Solution`. So is
+    `wells`, for those with a radius. `summary` is summary.json, and is empty if the run has not
+    reached its end. `saved_times` are those for which `at` has a field.
     """
 
     def __init__(self, comm: MPI.Comm, folder: Path, place: Path, scenario: int, name: str):
@@ -48,8 +48,10 @@ class Result:
 
         self.saved_times, self._is_steady, self._timeline = on_root(comm, read_frames)
         self.summary = on_root(comm, lambda: read_summary(place))
-        histories = on_root(comm, lambda: read_history(place / files.HISTORY))
-        self.times, self.probes, self.inflow, self.stored, self.source, self.dates = histories
+        self._histories = found = on_root(comm, lambda: read_history(place / files.HISTORY))
+        self.times, self.probes, self.inflow, self.stored, self.source, self.dates, self.wells = (
+            found
+        )
 
     @cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -95,7 +97,7 @@ class Result:
         frame = None if kind == "history" else self._frame(t)
         with together(self._comm):
             if self._comm.rank == 0 and frame is None:
-                return history_figure(self.times, self.probes, self.inflow, self.stored, "")
+                return history_figure(self._histories, "")
             if self._comm.rank == 0:
                 with open_frames(self._frames) as file:
                     painter = Painter(file)

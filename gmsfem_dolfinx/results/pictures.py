@@ -10,6 +10,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -17,7 +18,7 @@ from PIL import Image
 from .animation import animated_frames, save_animation
 from .atomic import replacing
 from .frames import is_steady
-from .history import Columns
+from .history import Columns, Histories
 from .raster import sections
 from .xdmf import ERROR_MAPS
 
@@ -189,24 +190,30 @@ class Painter:
         return figure, columns
 
 
-def history_figure(
-    times: np.ndarray, probes: Columns, inflow: Columns, stored: np.ndarray, name: str
-) -> Picture:
-    groups = {"probes": probes, "inflow": inflow, "stored": {"": stored}}
-    labels = {"probes": "u at the probes", "inflow": "inflow", "stored": "stored amount"}
+def history_figure(histories: Histories, name: str) -> Picture:
+    times, wells = histories.times, {n: w for n, w in histories.wells.items() if "pressure" in w}
+    groups: dict[str, Columns] = {
+        "u at the probes": histories.probes,
+        "well pressure": {label: well["pressure"] for label, well in wells.items()},
+        "well rate": {label: well["rate"] for label, well in wells.items()},
+        "inflow": histories.inflow,
+        "stored amount": {"": histories.stored},
+    }
     groups = {group: columns for group, columns in groups.items() if columns}
     figure = Picture((8, 0.6 + 2.4 * len(groups)), layout="constrained")
     figure.suptitle(name, parse_math=False)
     rows = figure.subplots(len(groups), 1, sharex=True, squeeze=False)[:, 0]
     for axes, (group, columns) in zip(rows, groups.items(), strict=True):
-        # An inflow is a rate over a step, so level 0 has none.
-        shown = slice(int(group == "inflow" and len(times) > 1), None)
+        # A flow belongs to a step, so level 0 has none.
+        shown = slice(int(group.startswith(("inflow", "well")) and len(times) > 1), None)
         style = ".-" if len(times) < 30 else "-"
+        axes.set_prop_cycle(color=colormaps["tab10" if len(columns) <= 10 else "tab20"].colors)  # type: ignore[attr-defined]
         lines = [axes.plot(times[shown], values[shown], style)[0] for values in columns.values()]
-        axes.set_ylabel(labels[group])
+        axes.set_ylabel(group)
         axes.grid(alpha=0.3)
-        if group != "stored" and len(lines) <= _MOST_LABELLED:
-            legend = axes.legend(lines, list(columns), loc="upper left", bbox_to_anchor=(1, 1))
+        if group != "stored amount" and len(lines) <= _MOST_LABELLED:
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + (len(lines) > 8)}
+            legend = axes.legend(lines, list(columns), **place)
             for text in legend.get_texts():
                 text.set_parse_math(False)
     rows[-1].set_xlabel("time")

@@ -33,6 +33,7 @@ class Recorder:
         planned: np.ndarray,
         kept: np.ndarray,
         identity: dict[str, Any],
+        with_flux: bool,
     ):
         self.simulation, self.comm, self._identity = simulation, simulation.comm, identity
         self._is_basis_saved = destination.checkpoint is not None
@@ -44,7 +45,7 @@ class Recorder:
         levels, self.series = np.concatenate([kept, coming]), None
         if len(levels):
             space, names, grid = simulation.space, simulation.names, simulation.grid
-            self.series = FieldSeries(self.folder, space, names, grid, levels, len(kept))
+            self.series = FieldSeries(self.folder, space, names, grid, levels, with_flux, len(kept))
 
     def flush(self) -> None:
         """Make all that is computed so far readable."""
@@ -63,6 +64,10 @@ class Recorder:
                     history.stored[rows, k],
                     history.source[rows, k],
                     self.simulation.space.sampler.timeline.dates(grid.times[rows]),
+                    {
+                        name: {what: values[rows, k] for what, values in well.items()}
+                        for name, well in history.wells.items()
+                    },
                 )
                 write_history(place / files.HISTORY, histories)
 

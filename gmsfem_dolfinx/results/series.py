@@ -18,7 +18,7 @@ from .xdmf import write_xdmf
 MOST_FIELDS = 200_000
 
 
-def check_room(fields: int, space: FineSpace, folder: Path | None) -> None:
+def check_room(fields: int, space: FineSpace, folder: Path | None, with_flux: bool) -> None:
     """Refuse more saved fields than the format or the disk can hold. Collective."""
     advice = "Raise output.every, or set it to 0."
     if fields > MOST_FIELDS:
@@ -30,7 +30,8 @@ def check_room(fields: int, space: FineSpace, folder: Path | None) -> None:
         old = files.present(folder, [files.FRAMES]) if folder else []
         return files.free_bytes(folder or files.RESULTS) + sum(p.lstat().st_size for p in old)
 
-    needed, free = 8 * fields * space.size, on_root(space.comm, room)
+    numbers = space.size + 3 * with_flux * space.comm.allreduce(len(space.cells))
+    needed, free = 8 * fields * numbers, on_root(space.comm, room)
     if needed > free:
         raise InputError(
             f"{fields:,} saved fields need {needed / 1e6:,.1f} MB, but the disk has only "
@@ -48,11 +49,14 @@ class FieldSeries:
         names: Sequence[str],
         grid: TimeGrid,
         levels: np.ndarray,
+        with_flux: bool,
         kept: int = 0,
     ):
         self.comm, self._places = space.comm, files.scenario_folders(folder, names)
         path, times = folder / files.FRAMES, grid.times[levels]
-        self.frames = FrameFile(path, ActiveMesh(space), levels, times, names, grid.steady)
+        self.frames = FrameFile(
+            path, ActiveMesh(space), levels, times, names, grid.steady, with_flux
+        )
         self._index_due = 0.0
         # The index must not list frames that the new file lacks.
         on_root(self.comm, lambda: self._write_index(kept))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from ..fine.flux import flux_values
 from ..fine.space import FineSpace
 from ..parallel.collective import together
 from ..parallel.exchange import Route, rank_in_order
@@ -13,13 +14,16 @@ from .xdmf import VERTEX_ORDER
 
 
 class Rows:
-    """Rows sorted by key across the ranks, each of which holds an equal slab. Collective."""
+    """Rows sorted by key across the ranks, each of which holds an equal slab. Collective.
+
+    Rows with the same key must be equal, and count as one.
+    """
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray):
-        self.comm, self.count = comm, comm.allreduce(len(keys))
-        self.position = rank_in_order(comm, keys)
+        self.comm, self.position = comm, rank_in_order(comm, keys)
+        self.count = comm.allreduce(int(self.position.max(initial=-1)), MPI.MAX) + 1
         self._route = Route(comm, self.position * comm.size // self.count)
-        self._order = np.argsort(self._route.send(self.position), kind="stable")
+        self._order = np.unique(self._route.send(self.position), return_index=True)[1]
 
     def stream(self, values: np.ndarray, write: Callable[[int, np.ndarray], None]) -> None:
         """Have rank 0 call `write(byte offset, slab)` for every slab in turn."""
@@ -38,22 +42,49 @@ class Rows:
 
 
 class ActiveMesh:
-    """The active cells and their nodes. Building it is collective."""
+    """The active cells and their points. Building it and every method are collective.
+
+    A node gets a point for each of its copies, and for each of its places in a periodic domain.
+    """
 
     def __init__(self, space: FineSpace):
-        self.space, geometry = space, space.geometry
-        self.used = np.flatnonzero(space.valence)
-        self.nodes = Rows(space.comm, geometry.input_ids[self.used].astype(np.int64))
-        self.cells = Rows(space.comm, geometry.cell_keys(geometry.input_ids)[space.medium.cells])
+        self.space, geometry, comm = space, space.geometry, space.comm
+        self.cells = Rows(comm, geometry.cell_keys(geometry.input_ids)[space.medium.cells])
+        if space.nodes.is_plain:
+            self._nodes = self._places = np.flatnonzero(space.valence)
+            self.points = Rows(comm, geometry.input_ids[self._nodes].astype(np.int64))
+            number = np.zeros(space.owned, np.int64)
+            number[self._nodes] = self.points.position
+            self._corners, self.repeats = (space.spread(number), space.cells), np.empty(0, int)
+            return
+        places = geometry.cells[space.medium.cells]
+        copies = space.nodes.numbered(np.zeros_like(geometry.ids))[space.cells]
+        most = comm.allreduce(int(copies.max(initial=0)), MPI.MAX)
+        keys, first, corners = np.unique(
+            geometry.input_ids[places] * (most + 1) + copies, True, True
+        )
+        self._nodes, self._places = space.cells.ravel()[first], places.ravel()[first]
+        self.points = Rows(comm, keys)
+        self._corners = self.points.position, corners.reshape(places.shape)
+        #: The points that are copies, each of which follows its original.
+        self.repeats = np.unique(
+            np.concatenate(comm.allgather(self.points.position[keys % (most + 1) > 0]))
+        )
+
+    def on_points(self, vector: np.ndarray) -> np.ndarray:
+        """A fine vector's values at this rank's points."""
+        return (vector if self.space.nodes.is_plain else self.space.spread(vector))[self._nodes]
+
+    def flux(self, u: np.ndarray) -> np.ndarray:
+        """At this rank's cells, with the three components that viewers expect."""
+        return np.pad(flux_values(self.space, u), ((0, 0), (0, 3 - self.space.geometry.dim)))
 
     def datasets(self) -> dict[str, tuple[Rows, np.ndarray]]:
-        """This rank's rows of all that does not change in time. Collective."""
-        space, geometry, kappa = self.space, self.space.geometry, self.space.medium.kappa
-        number = np.zeros(space.owned, np.int64)
-        number[self.used] = self.nodes.position
-        cells = space.spread(number)[space.cells]
+        """This rank's rows of all that does not change in time."""
+        geometry, kappa = self.space.geometry, self.space.medium.kappa
+        cells = self._corners[0][self._corners[1]]
         found = {
-            "points": (self.nodes, geometry.x[self.used]),
+            "points": (self.points, geometry.x[self._places]),
             "cells": (self.cells, cells[:, VERTEX_ORDER.get(geometry.cell_type, slice(None))]),
             "kappa": (self.cells, mean_kappa(kappa, geometry.dim)),
         }

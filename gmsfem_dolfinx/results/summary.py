@@ -22,7 +22,15 @@ from ..fine.space import FineSpace
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root
 from ..simulation.playback import Playback
-from ..simulation.readable import MOST_LISTED, NORMS, Row, other_errors, stages
+from ..simulation.readable import (
+    MOST_LISTED,
+    NORMS,
+    Row,
+    final_wells,
+    other_errors,
+    stages,
+    well_rows,
+)
 from ..simulation.solution import Solution, named_warnings
 from ..stepping.schemes import Corrected, Scheme, Split
 from . import folder as files
@@ -138,6 +146,7 @@ class Summary:
             "inflow": {
                 n: values[-1] for n, values in by_label(self.space, solution.inflow).items()
             },
+            "wells": final_wells(solution.wells),
         }
 
     def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
@@ -216,6 +225,7 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
         for kind, label in (("probes", "u at"), ("inflow", "inflow at")):
             for name, value in list(final[kind].items())[:MOST_LISTED]:
                 yield f"{label} {name}", f"{value:.7g}"
+        yield from well_rows(final.get("wells", {}))
     if "estimate" in first:
         yield "estimated error, whole run", _worst([one["estimate"] for one in results])
     estimates = [one["estimate"] for one in results if "estimate" in one]

@@ -26,6 +26,7 @@ class Outline:
     cells: int
     vertices: int
     cell_fields: tuple[str, ...]
+    has_flux: bool
 
 
 def write_xdmf(
@@ -45,10 +46,11 @@ def write_xdmf(
             f'Precision="8" Format="HDF">{escape(data)}:/{dataset}</DataItem>'
         )
 
-    def attribute(field: str, dataset: str, center: str) -> str:
-        values = item(dataset, outline.nodes if center == "Node" else outline.cells)
+    def attribute(field: str, dataset: str, center: str, *width: int) -> str:
+        values = item(dataset, outline.nodes if center == "Node" else outline.cells, *width)
+        kind = "Vector" if width else "Scalar"
         return (
-            f'<Attribute Name="{field}" AttributeType="Scalar" Center="{center}">{values}'
+            f'<Attribute Name="{field}" AttributeType="{kind}" Center="{center}">{values}'
             "</Attribute>\n"
         )
 
@@ -67,8 +69,9 @@ def write_xdmf(
             'GridType="Collection" CollectionType="Temporal">\n'
         )
         for frame, time in enumerate(times):
+            flux = attribute("flux", f"flux/{scenario}/{frame}", "Cell", 3) * outline.has_flux
             file.write(
                 f'<Grid Name="mesh" GridType="Uniform">\n<Time Value="{float(time)!r}"/>\n{mesh}'
-                f"{attribute('u', f'u/{scenario}/{frame}', 'Node')}{steady}</Grid>\n"
+                f"{attribute('u', f'u/{scenario}/{frame}', 'Node')}{flux}{steady}</Grid>\n"
             )
         file.write("</Grid>\n</Domain>\n</Xdmf>\n")

@@ -91,7 +91,7 @@ class Basis:
     @cached_property
     def _free_nodes(self) -> PETSc.IS:
         space = self._functions.space
-        rows = space.geometry.dofs[: space.owned][space.free].astype(PETSc.IntType)
+        rows = space.nodes.dofs[: space.owned][space.free].astype(PETSc.IntType)
         return PETSc.IS().createGeneral(rows, comm=space.comm)
 
     @cached_property
@@ -111,8 +111,9 @@ class Basis:
             rows = scipy.sparse.hstack(
                 [rows[:, : self._functions.local_size], self._functions.spanning.values], "csr"
             )[:, np.argsort(self._spread.numbers)].sorted_indices()
+        rows = rows[: space.geometry.owned]
         csr = petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data
-        sizes = (space.owned, None), (columns, self.size)
+        sizes = (space.geometry.owned, None), (columns, self.size)
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
 
     @staticmethod
@@ -185,6 +186,7 @@ class Basis:
         )
         functions = [dolfinx.fem.Function(V) for _ in values.T]
         for function, column in zip(functions, values.T, strict=True):
+            column = column[space.nodes.of_geometry]
             function.x.array[V.dofmap.list] = column[geometry.V.dofmap.list[parents]]
             function.x.scatter_forward()
         return Neighborhood(mesh, functions[0], functions[1:], eigenvalues[0])

@@ -56,10 +56,10 @@ def predictions(control: ErrorControl, basis: CoarseSpace) -> dict[str, float]:
     """The likely seconds of each method that can serve the task. Collective."""
     discrete, work = control.discrete, control.workload
     grid, costs, forcing = discrete.grid, discrete.costs, discrete.forcing
-    numbers = np.column_stack([grid.matrix_numbers, *(one.change for one in forcing.transfer)])
-    changes = int(np.diff(numbers[1:], axis=0).any(axis=1).sum())
-    if not forcing.transfer and costs.factors_kept() > 1:
-        changes = int(grid.matrix_numbers.max())
+    numbers = grid.matrix_numbers(forcing.changes())
+    changes = int(
+        numbers.max() if costs.factors_kept() > 1 else np.count_nonzero(np.diff(numbers[1:]))
+    )
     shapes = sum(terms.shapes.shape[1] for terms in (forcing.sources, *forcing.side_loads.values()))
     refines = discrete.fine_system.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
     seconds = {

@@ -32,10 +32,7 @@ def errors_over_time(run: Simulation, reference: Simulation) -> Errors:
     low, high, worst, start = reduce_array(space.comm, np.vstack([extremes, start]), MPI.MAX)
     scales = Scales.of(space, of_u[0], of_u[1], np.array([-low, high]), offset, start)
 
-    inflows = [
-        np.reshape([*one.history().inflow.values()], (-1, grid.steps + 1, len(offset)))[:, 1:]
-        for one in (run, reference)
-    ]
+    inflows = [one.history().flows[:, 1:] for one in (run, reference)]
     missed, flow = (
         abs(v).max(axis=(0, 1), initial=0) for v in (inflows[0] - inflows[1], inflows[1])
     )

@@ -45,7 +45,9 @@ class DiscreteProblem:
         self.names = names = [scenario.name for scenario in scenarios]
         if not names or len(set(names)) < len(names):
             raise InputError("Give at least one scenario, and each a name of its own.")
-        columns = (len(problem.probes) + len(problem.wells) + 10) * len(scenarios)
+        columns = (len(problem.probes) + len(problem.wells) + len(space.bores) + 10) * len(
+            scenarios
+        )
         what = f"The history of {grid.steps:,} steps"
         require_memory(space.comm, 96 * columns * grid.steps, what, "Take larger steps.")
         self.problem, self.space, self.grid, self.scenarios = problem, space, grid, scenarios
@@ -76,10 +78,10 @@ class DiscreteProblem:
         )
 
     def warnings(self) -> list[str]:
-        """Where the data or the output times may not do what the user meant."""
+        """Where the mesh, the data or the output times may not be what the user meant."""
         if self.grid.steady:
-            return []
-        found = self.schedule.warnings(self.grid.times)
+            return [*self.space.warnings]
+        found = self.space.warnings + self.schedule.warnings(self.grid.times)
         if left_out := len(self.settings.output_times or ()) - len(self.settings.outputs()):
             found.append(
                 f"{left_out} of output.times lie outside the run, from t = {self.grid.start:g} to "
@@ -93,7 +95,7 @@ class DiscreteProblem:
         return FineSystem(
             self.space,
             self.springs,
-            self.forcing.transfer,
+            self.forcing.additions,
             choose,
             self.options,
             self.costs.factors_kept(),

@@ -74,7 +74,7 @@ def _energy_map(space: FineSpace, error: np.ndarray, size: float) -> dolfinx.fem
     energies = space.diffusion.energies(cells, space.spread(error[:, None]), centred=True)
     shares = np.repeat(np.maximum(energies[:, 0], 0), cells.shape[1])
     # On a rank with no cells, bincount gives integers.
-    shares = space.collect(np.bincount(cells.ravel(), shares, len(space.geometry.x)).astype(float))
+    shares = space.collect(np.bincount(cells.ravel(), shares, len(space.nodes.x)).astype(float))
     shares = shares / max(space.comm.allreduce(shares.sum()), 1e-300)
     density = shares * space.comm.allreduce(volume.sum()) / np.where(volume > 0, volume, 1)
     return space.function(size * np.sqrt(density), "error")

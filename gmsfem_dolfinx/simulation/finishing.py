@@ -38,6 +38,9 @@ def solutions_of(
         history.stored[-1] = comm.allreduce(space.M.sums @ u)
         for name, row in space.probes.items():
             history.probes[name][-1] = comm.allreduce((row @ u)[0])
+        for name, bore in space.bores.items():
+            well, at_well = history.wells[name], comm.allreduce((space.wells[name] @ u)[0])
+            well["pressure"][-1] = at_well + well["rate"][-1] / bore.indices.sum()
 
     shared = discrete.warnings() + idle_tolerance_warnings(discrete.settings, plan.scheme, basis)
     judged: Any = [None] * count
@@ -60,12 +63,16 @@ def solutions_of(
                 )
             for own, excursion in zip(warnings, inspection.excursions(), strict=True):
                 own += range_warnings(plan, excursion)
+            for own, leaks in zip(warnings, inspection.barrier_warnings(), strict=True):
+                own += leaks
     playback.samples.clear()
     if space.assembler.monotone and not has_maximum_principle(space):
         plan.notes.append(
             "monotone is no guarantee here: some cells have obtuse angles, or axes other than "
             "those of kappa."
         )
+    if space.geometry.mesh.geometry.cmaps[0].degree > 1:
+        plan.notes.append("The mesh's cells are of higher order. Only their corners are used.")
     unused = discrete.options.unused_warnings(comm)
 
     norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
@@ -95,6 +102,10 @@ def solutions_of(
             _scenario=k,
             _timeline=space.sampler.timeline,
             method=plan.method,
+            wells={
+                name: {what: values[levels, k] for what, values in well.items()}
+                for name, well in history.wells.items()
+            },
         )
         for k in range(count)
     ]

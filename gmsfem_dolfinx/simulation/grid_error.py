@@ -76,34 +76,44 @@ def _solved(problem: Problem, scenarios: Sequence[Scenario], plan: Plan) -> list
 
 
 def _readings(problem: Problem, solution: Solution) -> _Readings:
-    """At the end time: the probes, the inflows, and u where each well puts its rate."""
+    """At the end time: the probes, the inflows, the wells' pressures, and those wells' rates that
+    are not given. For a well with no radius, u at the well stands in for its pressure."""
     space = fine_space(problem)
-    u, inflows = solution.u.x.array[: space.owned], solution.inflow.values()
-    return {
+    u, inflows = space.vector_of(solution.u), solution.inflow.values()
+    found = {
         "probes": {name: float(values[-1]) for name, values in solution.probes.items()},
         "inflow": {s.label: float(v[-1]) for s, v in zip(space.sides, inflows, strict=True)},
-        "wells": {
-            name: space.comm.allreduce(float((row @ u)[0])) for name, row in space.wells.items()
-        },
+        "wells": {},
     }
+    for well in problem.wells:
+        history = solution.wells[well.name]
+        if well.pressure is not None:
+            found.setdefault("rates", {})[well.name] = float(history["rate"][-1])
+        elif well.radius is not None:
+            found["wells"][well.name] = float(history["pressure"][-1])
+        else:
+            found["wells"][well.name] = space.comm.allreduce(float((space.wells[well.name] @ u)[0]))
+    return found
 
 
 def _scales(plan: Plan, solution: Solution) -> dict[str, float]:
-    """The range of u at the start, at the end and in the probes; and the largest inflow."""
+    """The range of u at the start, at the end and in the histories; and the largest flow."""
     space = plan.discrete.space
     fields = [
-        u.x.array[: space.owned][space.valence > 0]
-        for u in (solution.u, solution.at(solution.times[0]))
+        space.vector_of(u)[space.valence > 0] for u in (solution.u, solution.at(solution.times[0]))
     ]
-    values = np.concatenate([*fields, *solution.probes.values()])
+    bores = [solution.wells[name] for name in space.bores]
+    values = np.concatenate([*fields, *solution.probes.values(), *(w["pressure"] for w in bores)])
     high = space.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
     low = space.comm.allreduce(values.min(initial=np.inf), MPI.MIN)
     spread = max(high - low, 1e-8 * abs(high), 1e-150)
-    flows = abs(np.array([*solution.inflow.values(), 0 * solution.source]))[
-        :, -max(solution.steps, 1) :
-    ]
+    flows = abs(
+        np.array([*solution.inflow.values(), *(w["rate"] for w in bores), 0 * solution.source])
+    )[:, -max(solution.steps, 1) :]
     rounding = 1e-10 * spread * space.roughness**2 / space.size**0.5
     flow = max(
         flows[:, -1].max(), _TRICKLE * max(flows.max(), abs(solution.source).max()), rounding
     )
-    return {"probes": float(spread), "inflow": float(flow), "wells": float(spread)}
+    return dict.fromkeys(("probes", "wells"), float(spread)) | dict.fromkeys(
+        ("inflow", "rates"), float(flow)
+    )

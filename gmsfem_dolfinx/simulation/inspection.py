@@ -1,4 +1,4 @@
-"""What a run's sampled states show: the range of u, and the error of the time scheme."""
+"""What a run's sampled states show: the range of u, leaks, and the error of the time scheme."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy.barriers import Barriers
 from ..accuracy.bounds import data_bounds, dirichlet_extremes
 from ..accuracy.time_error import TimeError, TimeErrorModel
 from ..parallel.collective import reduce_array
@@ -34,7 +35,8 @@ class Inspection:
         self.playback, self.integrator, self.discrete = playback, integrator, playback.discrete
         space, grid, count = playback.space, playback.grid, len(self.discrete.names)
         levels = [level for level in playback.sampled_levels if level in playback.samples]
-        levels = [0] * (not grid.steady) + levels[: _FIELDS if count <= _MANY else _FIELDS_OF_MANY]
+        self._levels = levels[: _FIELDS if count <= _MANY else _FIELDS_OF_MANY]
+        levels = [0] * (not grid.steady) + self._levels
         active = slice(None) if space.valence.all() else space.valence > 0
         found = [dirichlet_extremes(space, self.discrete.forcing)]
         for level in levels:
@@ -68,6 +70,15 @@ class Inspection:
                 zip(beyond.argmax(axis=0), forcing.offset, strict=True)
             )
         ]
+
+    def barrier_warnings(self) -> list[list[str]]:
+        playback, barriers = self.playback, Barriers(self.playback.space)
+        if not barriers.count:
+            return [[] for _ in self.discrete.names]
+        return barriers.warnings(
+            playback.field(level, playback.samples[level], less_offset=True)
+            for level in self._levels[:_FIELDS_OF_MANY]
+        )
 
     @cached_property
     def model(self) -> TimeErrorModel:

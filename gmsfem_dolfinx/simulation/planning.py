@@ -124,7 +124,7 @@ class Planner:
 
     def _first_level(self, grid: TimeGrid) -> int:
         start = self.settings.accurate_from
-        if start is None and self.problem.probes:
+        if start is None and self.space.gauges:
             start = max(
                 grid.start + _PROBES_FROM * grid.duration, grid.times[: _FIRST_STEPS + 1][-1]
             )

@@ -42,6 +42,20 @@ def other_errors(estimates: Sequence[Mapping[str, Any]], switch: str) -> Iterato
     yield "estimated error, grid", ", ".join(parts) or "there is no probe, side or well to compare"
 
 
+def final_wells(wells: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float | None]]:
+    """The ends of the wells' histories. One with no radius has no pressure."""
+    return {
+        name: {"rate": well["rate"][-1], "pressure": well.get("pressure", [None])[-1]}
+        for name, well in wells.items()
+    }
+
+
+def well_rows(final: Mapping[str, Mapping[str, Any]]) -> Iterator[Row]:
+    with_radius = [(name, well) for name, well in final.items() if well["pressure"] is not None]
+    for name, well in with_radius[: 2 * MOST_LISTED]:
+        yield f"well {name}", f"rate {well['rate']:.7g}, pressure {well['pressure']:.7g}"
+
+
 def stages(seconds: dict[str, float]) -> str:
     spent = [f"{stage} {time:.2f}" for stage, time in seconds.items() if time >= 0.005]
     return ", ".join(spent) or "under 0.01"

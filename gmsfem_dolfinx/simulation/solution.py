@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -20,7 +20,17 @@ from ..problem.timeline import Moment, Timeline
 from .basis import Basis
 from .estimate import Estimate
 from .playback import Playback
-from .readable import MOST_LISTED, NORMS, Row, as_html, as_text, other_errors, stages
+from .readable import (
+    MOST_LISTED,
+    NORMS,
+    Row,
+    as_html,
+    as_text,
+    final_wells,
+    other_errors,
+    stages,
+    well_rows,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +71,9 @@ class Solution:
     method: str = "fine"
     #: Where `run_case` has written the results.
     folder: Path | None = None
+    #: By well: the history of its "rate", which injects if positive, and of its "pressure" if it
+    #: has a radius.
+    wells: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
     def at(self, t: Moment) -> dolfinx.fem.Function:
         """u at any time of the run. Between two time levels it is interpolated linearly."""
@@ -87,6 +100,7 @@ class Solution:
         folder: str | PathLike[str],
         *,
         every: int | None = None,
+        flux: bool = False,
         pictures: bool = True,
         overwrite: bool = False,
     ) -> None:
@@ -94,9 +108,10 @@ class Solution:
 
         Args:
             every: the steps between saved fields. By default they are those of the solve.
+            flux: save −κ grad u with each field.
             overwrite: replace the results that are in the folder.
         """
-        arguments = self._scenario, Path(folder), every, pictures, overwrite
+        arguments = self._scenario, Path(folder), every, flux, pictures, overwrite
         _export().write_solution(self, self._fields(), *arguments)
 
     def plot(self, t: Moment = None, kind: str = "solution") -> Any:
@@ -104,7 +119,7 @@ class Solution:
 
         Args:
             kind: "solution" shows κ beside u, at the time `t` or else at the end. "error" shows
-                the maps of the estimate, and "history" the probes, inflows and stored amount.
+                the maps of the estimate, and "history" the probes, wells, inflows and storage.
         """
         return _export().plot_solution(self, self._fields().space, self._at(t), self._time(t), kind)
 
@@ -120,7 +135,7 @@ class Solution:
         space = self._fields().space
         if reference.u.function_space.mesh is not space.geometry.mesh:
             raise InputError("The two solutions are on different meshes.")
-        mine, theirs = (one.u.x.array[: space.owned, None] for one in (self, reference))
+        mine, theirs = (space.vector_of(one.u)[:, None] for one in (self, reference))
         active = theirs[space.valence > 0]
         found = -active.min(initial=np.inf), active.max(initial=-np.inf)
         low, high, worst = reduce_array(
@@ -153,7 +168,7 @@ class Solution:
     def _at(self, t: Moment) -> np.ndarray:
         playback = self._fields()
         if t is None:
-            return self.u.x.array[: playback.space.owned]
+            return playback.space.vector_of(self.u)
         return playback.at_time(t)[:, self._scenario]
 
     def __repr__(self) -> str:
@@ -173,6 +188,7 @@ class Solution:
         for label, histories in (("u at", self.probes), ("inflow at", self.inflow)):
             for name, values in list(histories.items())[:MOST_LISTED]:
                 yield f"{label} {name}", f"{values[-1]:.6g}"
+        yield from well_rows(final_wells(self.wells))
         if self.estimate:
             errors = (f"{label} {getattr(self.estimate, n):.2e}" for n, label in NORMS.items())
             yield "estimated error", ", ".join(errors)

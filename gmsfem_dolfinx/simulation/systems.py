@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..coarse.galerkin import galerkin
+from ..coarse.galerkin import coupling_summand, galerkin
 from ..coarse.layout import Layout
 from ..coarse.space import CoarseSpace
+from ..fine.coupling import Coupling
 from ..fine.elements import Elements
 from ..fine.forcing import Forcing
 from ..fine.solvers import direct_method, supernodal_method
@@ -119,14 +120,24 @@ def coarse_system(
         weights = space.spread(springs / np.maximum(space.valence, 1))[space.cells]
         at_vertices = Elements(weights, np.eye(size)[:, :, None] * np.eye(size))
         summands = [summands[0], summands[1] + galerkin(functions, [at_vertices])[0]]
-    parts = [space.on_all_cells([(one.side, one.mass)]) for one in forcing.transfer]
-    summands = [*summands, *galerkin(functions, parts)]
+    summands = [*summands]
+    for one in forcing.additions:
+        if isinstance(one.matrix, Coupling):
+            added = coupling_summand(functions, one.matrix)
+        else:
+            [added] = galerkin(
+                functions, [space.on_all_cells([(one.matrix.side, one.matrix.mass)])]
+            )
+        if one.is_fixed:
+            summands[1] = summands[1] + added
+        else:
+            summands.append(added)
     matrices = [layout.matrix(summand) for summand in summands]
     is_small = layout.comm.size == 1 and basis.size <= min(_LARGEST_DENSE, 200 * scenarios)
     is_dense = functions.local is None or (scenarios > 1 and is_small)
     if is_dense and not isinstance(scheme, Split | Corrected):
         matrices = [matrix.convert("dense") for matrix in matrices]
-    varying = [(m, one.change) for m, one in zip(matrices[2:], forcing.transfer, strict=True)]
+    varying = list(zip(matrices[2:], forcing.changes(), strict=True))
     modes, method = functions.mode_numbers()[layout.rows], partial(_coarse_method, basis)
     kept = factors_kept(24 * _coarse_entries(basis) / layout.comm.size + 1)
     return CoarseSystem(matrices[0], matrices[1], method, options, modes, varying, kept)

@@ -34,7 +34,9 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
     where = "in a saved field" if settings.is_automatic else "at the end"
     if error > found.in_fields:
         level = first + int(found.in_probes[first:].argmax())
-        where = f"in a probe at t = {grid.times[level]:g}"
+        where = (
+            f"in a probe{' or a well' * bool(discrete.space.bores)} at t = {grid.times[level]:g}"
+        )
     message = f"The estimated error of the time steps is {error:.2g} of the range of u, {where}."
     if settings.is_automatic:
         return [

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..fine.additions import Addition
 from ..fine.solvers import SolverKind, has_box_cells, nodal_quadrature, solver_options
 from ..fine.space import FineSpace
-from ..fine.sparse import SparseMatrix
-from ..fine.transfer import TransferChange
+from ..fine.sparse import Product, SparseMatrix
 from ..parallel.collective import reduce_array
 from ..parallel.options import Options
 from .linear import Solver, method_options
@@ -57,21 +57,21 @@ class FineSystem:
         self,
         space: FineSpace,
         springs: np.ndarray | None,
-        transfer: Sequence[TransferChange],
+        additions: Sequence[Addition],
         choose: Callable[[int], SolverKind],
         options: Options,
         factors_kept: int,
     ):
         self.space, self.comm, self.rows = space, space.comm, space.owned
         self.choose, self.options, self.factors_kept = choose, options, factors_kept
-        #: A without the changes of its transfer, and each such part with its weight at every level.
+        #: What of A does not vary in time, and each other part with its weight at every level.
         self.fixed_part = space.A if springs is None else space.A.plus_diagonal(springs)
-        self.varying = [
-            (space.pattern.assemble(space.on_all_cells([(one.side, one.mass)])), one.change)
-            for one in transfer
-        ]
+        self.varying = [(one.assembled(space), one.change) for one in additions if not one.is_fixed]
+        for one in additions:
+            if one.is_fixed:
+                self.fixed_part = self.fixed_part.plus(1.0, one.assembled(space))
         #: The weights that A now has.
-        self.weights = (0.0,) * len(transfer)
+        self.weights = (0.0,) * len(self.varying)
         self._A, self._held = self.fixed_part, np.flatnonzero(~space.free)
 
     def needs_refinement(self, shift: float) -> bool:
@@ -112,7 +112,7 @@ class FineSystem:
         """The products with A at the start, and with each matrix that is added to it in time."""
         return [self._product(m, rows) for m in (self.fixed_part, *(m for m, _ in self.varying))]
 
-    def _product(self, matrix: SparseMatrix, rows: np.ndarray) -> np.ndarray:
+    def _product(self, matrix: Product, rows: np.ndarray) -> np.ndarray:
         result = matrix(rows.T).T
         result[:, self._held] = 0
         return result

@@ -1,7 +1,6 @@
 """Time levels, and the discrete derivative on them."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -150,12 +149,16 @@ class TimeGrid:
         restarts = np.union1d(plain.levels_after(jumps), within[within < plain.steps] + 1)
         return TimeGrid(plain.times, lengths, 2, restarts, follows_data=True)
 
-    @cached_property
-    def matrix_numbers(self) -> np.ndarray:
-        """Levels with the same number solve with the same matrix, up to a factor."""
+    def matrix_numbers(self, changes: Sequence[np.ndarray]) -> np.ndarray:
+        """Levels with the same number solve with the same matrix, up to a factor.
+
+        `changes` holds the weights of the parts of A that vary in time.
+        """
         mantissa, exponent = np.frexp(self.stencil[1:, 0] / self.lengths[1:])
         rounded = np.ldexp(np.round(mantissa + 1e-12 / np.pi, 12), exponent)
-        return np.append(-1, np.unique(rounded, return_inverse=True)[1])
+        if changes:
+            rounded = np.column_stack([rounded, *(change[1:] for change in changes)])
+        return np.append(-1, np.unique(rounded, return_inverse=True, axis=0)[1])
 
     def rates(self, means: np.ndarray) -> np.ndarray:
         """From a load's mean over each step to the values under which the scheme adds just that.

@@ -62,8 +62,8 @@ class TimeIntegrator:
             assert isinstance(system, CoarseSystem)
             if system.varying:
                 raise InputError(
-                    "A plain split scheme needs constant matrices, but a transfer varies in time. "
-                    'Use scheme = "corrected" or "auto".'
+                    "A plain split scheme needs constant matrices, but a transfer varies in time "
+                    'or a well opens or shuts. Use scheme = "corrected" or "auto".'
                 )
             check_stability(system, scheme, grid.lengths[0])
             self._split_levels = range(scheme.startup + 1, grid.whole_steps + 1)

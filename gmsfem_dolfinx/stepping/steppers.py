@@ -27,28 +27,25 @@ class Unsplit:
 
     def __init__(self, system: CoarseSystem | FineSystem, grid: TimeGrid, steps: int):
         self.system, self.grid = system, grid
-        numbers = grid.matrix_numbers[1:]
+        self._numbers = grid.matrix_numbers([change for _, change in system.varying])
+        numbers = self._numbers[1:]
         self._uses = np.bincount(numbers[:steps], minlength=numbers.max() + 1)
         self._last_use = np.zeros(len(self._uses), int)
         self._last_use[numbers] = np.arange(1, len(numbers) + 1)
         #: By matrix number: a solver, and the a₀ that its matrix has.
         self._solvers: dict[int, tuple[Solver, float]] = {}
-        self._weights = system.weights
 
     def solver(self, level: int) -> tuple[Solver, float]:
         """A solver, and what to multiply its solutions by for this level's matrix."""
         grid, system = self.grid, self.system
-        number, weight = grid.matrix_numbers[level], grid.stencil[level, 0]
-        if system.weights != self._weights:
-            self._weights = system.weights
-            self.release()
+        number, weight = self._numbers[level], grid.stencil[level, 0]
         if number not in self._solvers:
             useful = [kept for kept in self._solvers if self._last_use[kept] > level]
             useful = sorted(useful, key=lambda kept: -self._uses[kept])[: system.factors_kept - 1]
             self._solvers = {kept: self._solvers[kept] for kept in useful}
             free_dropped(system.comm)
             # Only a factor that many steps use is worth making quick to apply.
-            solves = 1 if system.varying else max(self._uses[number], 1)
+            solves = max(self._uses[number], 1)
             self._solvers[number] = system.solver(weight, grid.lengths[level], solves), weight
         solver, own_weight = self._solvers[number]
         return solver, own_weight / weight if weight else 1.0
