@@ -74,6 +74,7 @@ def command(pictures: bool) -> dict:
 
 if __name__ == "__main__":
     report("small-command", [command(False), command(True)])
-    rows = [compare(path.stem, [partial(demo, path)]) for path in sorted(DEMOS.glob("*.toml"))]
+    runs = sorted(set(DEMOS.glob("*.toml")) - {DEMOS / "fiberform.toml"})
+    rows = [compare(path.stem, [partial(demo, path)]) for path in runs]
     rows.append(compare("random", [partial(random_problem, seed) for seed in range(500)]))
     report("small-runs", rows)

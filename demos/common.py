@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 DEMOS = Path(__file__).resolve().parent
 DATA = Path(os.environ.get("GMSFEM_DATA", DEMOS.parents[1] / "shared" / "data")).resolve()
+DEFAULT_DATA = "../../shared/data/"
 COMM = MPI.COMM_WORLD
 
 
@@ -25,6 +26,16 @@ def data_file(name):
             print(message, file=sys.stderr)
         sys.exit(2)
     return DATA / name
+
+
+def relocated(value, key=()):
+    """For each data file that a case names, the override that finds it in DATA."""
+    if isinstance(value, dict | list):
+        for name, entry in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from relocated(entry, (*key, str(name)))
+    elif isinstance(value, str) and value.startswith(DEFAULT_DATA):
+        path = str(data_file(value.removeprefix(DEFAULT_DATA)))
+        yield f"{'.'.join(key)}={json.dumps(path, ensure_ascii=False)}"
 
 
 def on_lattice(u, size, cells):

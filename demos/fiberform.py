@@ -1,23 +1,26 @@
 """The effective diffusivity of FiberForm, a carbon-fibre insulator, from a micro-CT scan.
 
-Aim: go from a TIFF stack to a material property, by a steady solve in the pores alone.
+Aim: go from a TIFF stack to a material property with `gmsfem effective`. Along each axis it solves
 
-    −div(grad u) = 0 in the pores,    u = 1 at xmin,    u = 0 at xmax,    all else closed.
+    −div(grad u) = 0 in the pores,    u = 1 and u = 0 on two opposite sides,    all else closed.
 
 In a cube of side L that takes the inflow J, the effective diffusivity is D = J / L, as a share of
-that in free space. J is also the energy of u, which the solution minimizes. So the D of any
-conforming grid lies above the exact one.
+that in free space. It cannot exceed the porosity, which is Wiener's upper bound.
 
     mpirun -n 2 python demos/fiberform.py [--crop 40]
 """
 
 import argparse
+import json
+import sys
+from pathlib import Path
 
 import numpy as np
-from common import COMM, data_file, on_lattice, save, say
+from common import COMM, DEMOS, data_file, save
 from matplotlib.figure import Figure
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.cli import main
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument(
@@ -28,42 +31,27 @@ parser.add_argument(
     metavar="10..100",
     help="use a corner of so many voxels a side",
 )
-side = parser.parse_args().crop
+side, folder = parser.parse_args().crop, Path("results/fiberform").resolve()
+scan = data_file("microct/100_fiberform.tif")
+grey = gms.read_field(scan).values[:side, :side, :side]
+if side < 100:
+    scan = folder / "corner.npy"
+    if COMM.rank == 0:
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(scan, grey)
 
-# Grey values up to 89 are pore. Cells where κ is 0 leave the mesh.
-scan = gms.read_field(data_file("microct/100_fiberform.tif"), threshold=89, values={0: 1.0, 1: 0.0})
-pores = scan.values[:side, :side, :side]
-cube = (side,) * 3
-problem = gms.Problem(
-    gms.box_mesh(COMM, cube, cube),
-    kappa=pores,
-    boundary={"xmin": gms.Dirichlet(1.0), "xmax": gms.Dirichlet(0.0)},
-)
-# One steady state takes a single fine solve, so the default method is the fine solve itself.
-solution = gms.solve(problem)
+flags = f"--set=equation.kappa.file={json.dumps(str(scan), ensure_ascii=False)}", f"--out={folder}"
+if status := main(["effective", str(DEMOS / "fiberform.toml"), *flags]):
+    sys.exit(status)
+found = json.loads((folder / "effective.json").read_text())
+numbers = {"porosity": found["active_fraction"], "diffusivity": np.diag(found["tensor"]).tolist()}
 
-numbers = {
-    "porosity": pores.mean(),
-    "diffusivity": solution.inflow["xmin"][-1] / side,
-    "fine_dofs": solution.fine_dofs,
-}
-say(
-    "{fine_dofs:,} unknowns; porosity {porosity:.3f}\n"
-    "Effective diffusivity: {diffusivity:.5f}".format(**numbers)
-)
-
-# The fibres show best in what they add to the straight drop of an empty cube.
-middle = side // 2
-u = on_lattice(solution.u, cube, cube)[middle]
-u = (u[1:, 1:] + u[1:, :-1] + u[:-1, 1:] + u[:-1, :-1]) / 4
-u[pores[middle] == 0] = np.nan
-bend = u - (1 - (np.arange(side) + 0.5) / side)
-most = np.nanmax(abs(bend))
-figure = Figure((10, 4.5), layout="compressed")
-left, right = figure.subplots(1, 2, subplot_kw={"facecolor": "0.6", "xlabel": "x", "ylabel": "y"})
-box = {"origin": "lower", "extent": (0, side, 0, side)}
-figure.colorbar(left.imshow(u, cmap="inferno", vmin=0, vmax=1, **box))
-figure.colorbar(right.imshow(bend, cmap="RdBu_r", vmin=-most, vmax=most, **box))
-left.set_title(f"u at z = {middle}; fibres in grey")
-right.set_title("u − (1 − x/L)")
+figure = Figure((10, 4.5), layout="constrained")
+left, right = figure.subplots(1, 2)
+left.imshow(grey[side // 2] <= 89, cmap="gray", origin="lower", extent=(0, side, 0, side))
+left.set(title=f"The fibres at z = {side // 2}, in black", xlabel="x", ylabel="y")
+right.bar_label(right.bar([*"xyz"], numbers["diffusivity"]), fmt="%.3f")
+right.axhline(numbers["porosity"], color="k", linestyle=":", label="the porosity")
+right.set(title="Effective diffusivity along each axis", ylim=(0, 1))
+right.legend()
 save("fiberform", figure, numbers, "FiberForm scan from NASA's PuMA")

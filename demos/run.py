@@ -8,28 +8,15 @@ It adds the data's credit to the pictures. With the data in their default place,
 """
 
 import argparse
-import json
 import re
 import sys
 import tomllib
 from pathlib import Path
 
-from common import COMM, DEMOS, data_file
+from common import COMM, DEMOS, relocated
 from PIL import Image, ImageDraw, ImageOps
 
 from gmsfem_dolfinx.cli import main
-
-DEFAULT_DATA = "../../shared/data/"
-
-
-def relocated(value, key=()):
-    """A --set flag for each data file that the case names."""
-    if isinstance(value, dict | list):
-        for name, entry in value.items() if isinstance(value, dict) else enumerate(value, 1):
-            yield from relocated(entry, (*key, str(name)))
-    elif isinstance(value, str) and value.startswith(DEFAULT_DATA):
-        path = str(data_file(value.removeprefix(DEFAULT_DATA)))
-        yield f"--set={'.'.join(key)}={json.dumps(path, ensure_ascii=False)}"
 
 
 def add_credit(path, credit):
@@ -40,13 +27,15 @@ def add_credit(path, credit):
 
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
-parser.add_argument("name", choices=sorted(path.stem for path in DEMOS.glob("*.toml")))
+parser.add_argument(
+    "name", choices=sorted({path.stem for path in DEMOS.glob("*.toml")} - {"fiberform"})
+)
 parser.add_argument("--out", type=Path, help="results/NAME by default")
 options, flags = parser.parse_known_args()
 case, folder = DEMOS / f"{options.name}.toml", options.out or Path("results", options.name)
 text = case.read_text(encoding="utf-8")
 
-paths = relocated(tomllib.loads(text))
+paths = [f"--set={override}" for override in relocated(tomllib.loads(text))]
 status = main(
     ["run", str(case), f"--out={folder}", "--overwrite", "--compare=fine", *paths, *flags]
 )

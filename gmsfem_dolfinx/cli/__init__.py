@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     handler = signal.signal(signal.SIGINT, lambda number, frame: interrupts.append(number))
     # Imports make a million objects and hardly any garbage. Looking for it less often, and not at
     # all when the process ends, saves a fifth of a small run's time.
-    gc.set_threshold(200_000)
+    gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
 
     from .commands import dispatch

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from .animation import animated_frames, save_animation
@@ -180,12 +181,13 @@ class Painter:
                 title = [panel.title] * (row == 0) + [f"{'xyz'[a]} = {at:g}" for a, at in cuts]
                 xlabel, ylabel = ("xyz"[axis] for axis in section.axes)
                 axes.set(xlabel=xlabel, ylabel=ylabel, facecolor="0.85", aspect="auto")
+                axes.locator_params(nbins=4)
                 # With their places given, matplotlib need not measure the ticks for them.
                 axes.set_title("\n".join(title), y=1.0, pad=12 if len(title) == 1 else 6)
                 axes.xaxis.set_label_coords(0.5, -0.3 / (side * ratios[row]))
                 axes.yaxis.set_label_coords(-0.55 / side, 0.5)
             bar = place(x + side + 0.12, bottom, 0.15, tops[-1] - top - bottom)
-            figure.colorbar(images[0], cax=bar)
+            figure.colorbar(images[0], cax=bar, ticks=MaxNLocator(6))
             columns.append(images)
         return figure, columns
 

@@ -53,15 +53,18 @@ class Section:
 
     def cover(self, first: int, nodes: np.ndarray, x: np.ndarray, simplices: list) -> None:
         """Mark the pixels inside cells `first`, `first` + 1, …, with vertices `x` in a unit box."""
+        numbers = first + np.arange(len(x))
+        for axis in self.normal:
+            cut = (x[:, :, axis].min(axis=1) <= _MIDDLE) & (x[:, :, axis].max(axis=1) >= _MIDDLE)
+            numbers, nodes, x = numbers[cut], nodes[cut], x[cut]
         x = (x[:, :, self.axes + self.normal] - _MIDDLE) * self.pixels
         x[:, :, :2] += _MIDDLE * self.pixels - 0.5
         if x.shape[1] == 3:
             self._trace_slivers(first, x)
         low, high = np.ceil(x.min(axis=1)).astype(int), np.floor(x.max(axis=1)).astype(int)
-        cut = ((low <= 0) & (high >= 0))[:, 2:].all(axis=1)
         low[:, 2:] = high[:, 2:] = 0
         spans = high - low + 1
-        counts = spans.prod(axis=1) * cut
+        counts = spans.prod(axis=1)
         hit = np.flatnonzero(counts)
         ends = np.flatnonzero(np.diff(np.cumsum(counts[hit]) // _PAIRS_AT_ONCE)) + 1
         for cells in np.split(hit, ends):
@@ -76,8 +79,8 @@ class Section:
                     point[inside, 1] * self.pixels + point[inside, 0],
                     cells[owner[inside]],
                 )
-                self._cell[pixel], self._weights[pixel] = first + cell, weights[inside]
-                self._nodes[pixel] = nodes[cell][:, simplex]
+                self._cell[pixel], self._weights[pixel] = numbers[cell], weights
+                self._nodes[pixel] = nodes[:, simplex].take(cell, axis=0)
                 owner, point = owner[~inside], point[~inside]
 
     def _trace_slivers(self, first: int, x: np.ndarray) -> None:
@@ -100,12 +103,16 @@ class Section:
 def _barycentric(
     corners: np.ndarray, owner: np.ndarray, point: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Which points lie inside the simplex of their `owner`, and the weights of those."""
     edges = corners[:, 1:] - corners[:, :1]
     flat = np.linalg.det(edges) == 0
     edges[flat] = np.eye(edges.shape[1])
-    weights = np.einsum("ij,ijk->ik", point - corners[owner, 0], np.linalg.inv(edges)[owner])
-    weights = np.column_stack([1 - weights.sum(axis=1), weights])
-    return (weights.min(axis=1) > -1e-9) & ~flat[owner], weights
+    # Whole rows of one coordinate at a time are several times quicker than small matrices.
+    inverse, away = np.linalg.inv(edges).T, point.T - corners[:, 0].T.take(owner, axis=1)
+    weights = np.array([(row.take(owner, axis=1) * away).sum(axis=0) for row in inverse])
+    weights = np.vstack([1 - weights.sum(axis=0), weights])
+    inside = (weights.min(axis=0) > -1e-9) & ~flat.take(owner)
+    return inside, weights[:, inside].T
 
 
 def sections(file: h5py.File) -> list[Section]:

@@ -31,6 +31,8 @@ SECTIONS = {
     "`[equation]`": schema.Equation,
     "`[boundary]`": schema.Side,
     "`[[well]]`": schema.Well,
+    "Wells from a table": schema.WellTable,
+    "Leakage": schema.Leakage,
     "`[[probe]]`": schema.Probe,
     "`[[scenario]]`": schema.Scenario,
     "`[basis]`": schema.Basis,

@@ -49,7 +49,7 @@ PROBLEMS = [
     ({"boundary": {3: gms.Flux(1)}}, "no facets are tagged"),
     ({"boundary": {"xmin": gms.Robin("0.7 - t")}}, "negative at t = 1"),
     ({"boundary": {"xmin": gms.Robin(-1)}}, "not negative"),
-    ({"boundary": {"xmin": gms.Flux(1)}, "active": "x > 0.5"}, "no boundary facet"),
+    ({"boundary": {"xmin": gms.Flux(1)}, "active": "x > 0.5"}, "no facet"),
     ({"probes": {"far": (2, 0)}}, "Probe 'far' .* no active cell"),
     ({"probes": {"deep": (0, 0, 0)}}, "needs 2 finite coordinates"),
     ({"wells": [gms.Well("w", (0.5, 0.5), "x")]}, "may depend on t only"),

@@ -73,9 +73,9 @@ def test_geometry(deck):
     field = deck(PERMX + "DX\n6*2 /\nDYV\n3 3 /\nEQUALS\nDZ 4 /\n/\n")
     assert (field.spacing, field.notes) == ((2, 3), ())
     field = deck(PERMX + "DX\n5*2 3 /\nDY\n6*3 /\nDZ\n6*1 /\n")
-    assert field.spacing is None and "not all uniform" in field.notes[0]
+    assert field.spacing is None and "DX that varies" in field.flaws[0]
     field = deck("SPECGRID\n2 1 1 1 F /\nZCORN\n16*0 /\nPORO\n.1 .2 /\n")
-    assert field.values.tolist() == [[0.1, 0.2]] and "Corner-point" in field.notes[0]
+    assert field.values.tolist() == [[0.1, 0.2]] and "COORD needs 36 values" in field.flaws[0]
 
 
 def test_a_box_takes_its_grid_from_shape(deck):

@@ -47,12 +47,21 @@ def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
     assert np.array_equal(kappa, np.load(data_dir / "spe10/layer85.npy")[row, column])
 
 
+def test_egg_agrees_with_opm_flow(tmp_path, data_dir):
+    numbers = script_numbers(tmp_path, "egg", ranks=2, data=data_dir)
+    assert numbers["rates from step 10 on"] < 0.035
+    assert max(numbers["rates at step 100"], numbers["rates at step 200"]) < 0.01
+    assert numbers["pressures"] < 0.7
+
+
 def test_egg(tmp_path, data_dir):
-    check_case(case_summary(tmp_path, "egg", "well.P1.rate=-100", ranks=2, data=data_dir))
+    check_case(case_summary(tmp_path, "egg", "time.end=0.06", data=data_dir))
     x, _, u = last_frame(tmp_path / "results/egg")
     assert len(u) == 18553
-    # The sides are closed, so the cells hold the 59 m³/d that P1 no longer takes.
-    assert 2e-6 * (8 * 8 * 4) * u.sum() == pytest.approx(59 * 0.1, rel=1e-6)
+    # The sides are closed, so the cells hold what the wells have put in.
+    rows = history(tmp_path / "results/egg")
+    volume = 0.0005 * sum(rows[name][1:].sum() for name in rows.dtype.names if "rate" in name)
+    assert 2e-6 * (8 * 8 * 4) * (u - 400).sum() == pytest.approx(volume, rel=1e-6)
     assert x[u.argmax(), :2] == pytest.approx([452, 44])
 
 
@@ -84,9 +93,9 @@ def test_fractures(tmp_path, data_dir):
 def test_fiberform(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "fiberform", "--crop", "24", data=data_dir)
     # Straight pores would give the porosity, which is Wiener's upper bound.
-    assert numbers["diffusivity"] < numbers["porosity"] < 1
+    assert max(numbers["diffusivity"]) < numbers["porosity"] < 1
     # No value is published for this corner; this one is ours, and guards against change.
-    assert numbers["diffusivity"] == pytest.approx(0.50088, abs=1e-4)
+    assert numbers["diffusivity"][0] == pytest.approx(0.50088, abs=1e-4)
 
 
 def test_missing_data_is_named(tmp_path):
