@@ -106,8 +106,8 @@ def random_problem(seed: int) -> tuple[gms.Problem, dict]:
 
 
 def basis_warnings(solution: gms.Solution) -> list[str]:
-    """All but those on the time steps and on overshoot, which the fine solve gets too."""
-    shared = ("time steps is", "within the step", "although its data allow")
+    """All but those on the time steps, overshoot and leaks, which the fine solve gets too."""
+    shared = ("time steps is", "within the step", "although its data allow", "thin barrier")
     return [text for text in solution.warnings if not any(words in text for words in shared)]
 
 

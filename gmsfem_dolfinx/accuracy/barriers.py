@@ -2,7 +2,7 @@
 
 Where a barrier of low κ is one cell thick and runs diagonally, conducting cells on its two sides
 share a node. A point carries no flow in the exact solution, but a shared node carries about as much
-as a facet. A barrier is a connected set of the tight cells that border on conducting ones.
+as a facet. A barrier is a connected set of tight cells with conducting ones all around.
 """
 
 from collections.abc import Iterable
@@ -21,8 +21,12 @@ from ..problem.medium import mean_kappa
 
 # At a node, all conducting cells must exceed all tight ones by this factor in κ.
 _GAP = 100.0
-# The share of the flow that one barrier may let through without a warning.
-_LEAK = 0.1
+# A cell belongs to a thin barrier if it is tight at this share of its vertices. In a field that is
+# merely rough, cells are so at one or two.
+_THIN = 0.75
+# The share of the flow that one barrier may let through without a warning. Less than this is
+# common in any rough medium, and is a part of the error of the grid.
+_LEAK = 0.25
 
 
 @kernel(f"f8[:,::1]({CELLS},f8[::1],f8[::1])")
@@ -57,19 +61,21 @@ class Barriers:
 
         lowest = nearest(np.zeros(len(nodes.x)))[1]
         tight, conducting = nearest(_GAP * lowest)
-        has_gap = np.isfinite(conducting) & (conducting >= _GAP * tight)
-        near = np.unique(np.flatnonzero(has_gap.take(cells)) // cells.shape[1])
-        cell, vertex = np.nonzero(has_gap[cells[near]])
+        # At a node with such a gap, the least κ that conducts. Elsewhere no cell counts as tight.
+        limits = np.where(np.isfinite(conducting) & (conducting >= _GAP * tight), conducting, 0)
+        near = np.unique(np.flatnonzero((limits > 0).take(cells)) // cells.shape[1])
+        is_tight = kappa[near, None] < limits[cells[near]]
+        walls = near[is_tight.mean(axis=1) >= _THIN]
+        on_wall = space.spread(space.count_at_nodes(cells[walls]) > 0) & (limits > 0)
+        cell, vertex = np.nonzero(on_wall[cells[near]] & ~is_tight)
         cell = near[cell]
-        is_tight = kappa[cell] < conducting[cells[cell, vertex]]
-        walls, cell, vertex = cell[is_tight], cell[~is_tight], vertex[~is_tight]
         groups = groups_at_nodes(space.geometry, nodes.images, space.medium.cells[cell], vertex)
         # What enters a node from its other groups leaves into the first.
         self.cells, self._vertex = cell[groups > 0], vertex[groups > 0]
         self._pinches = np.flatnonzero(space.count_at_nodes(cells[self.cells, self._vertex]))
         self.count = space.comm.allreduce(len(self._pinches))
         if self.count:
-            barrier = lowest_in_piece(space.comm, nodes.window, cells[np.unique(walls)], nodes.ids)
+            barrier = lowest_in_piece(space.comm, nodes.window, cells[walls], nodes.ids)
             self._barrier = barrier[self._pinches]
 
     def warnings(self, fields: Iterable[np.ndarray]) -> list[list[str]]:

@@ -118,8 +118,12 @@ class RoughLoads:
         else:
             suspects = _variations(self._nodes, nodal) > _JUMP * spread
         found = self._survey(name, value, np.flatnonzero(suspects), None, *time)
-        is_jump = (found.step > _JUMP * spread) & (found.bend.max(axis=1) > 0.8 * found.step)
-        is_steep = np.maximum(found.step, found.hidden) > _STEEP * spread
+        bend = found.bend.max(axis=1)
+        is_jump = (found.step > _JUMP * spread) & (bend > 0.8 * found.step)
+        # Interpolation is exact for a straight slope, however steep.
+        is_steep = (
+            np.maximum(found.step * (bend > 0.01 * found.step), found.hidden) > _STEEP * spread
+        )
         is_rough = is_steep | (is_jump & (not isinstance(value, Expression)))
         return bool(self.comm.allreduce(bool(is_rough.any()), MPI.LOR))
 

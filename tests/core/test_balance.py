@@ -115,10 +115,9 @@ def test_inactive_cells_and_pockets(method, times):
     basis = gms.build_basis(problem, coarse, method=method, tolerance=0.01, end=times.get("end"))
     solution = gms.solve(problem, basis, **times)
     padded = np.pad(kappa > 0, 1)
-    assert (
-        fine.fine_dofs
-        == (padded[1:, 1:] | padded[:-1, 1:] | padded[1:, :-1] | padded[:-1, :-1]).sum()
-    )
+    a, b, c, d = padded[1:, 1:], padded[:-1, :-1], padded[:-1, 1:], padded[1:, :-1]
+    # A node between two cells that touch only there counts twice.
+    assert fine.fine_dofs == (a | b | c | d).sum() + ((a == b) & (c == d) & (a != c)).sum()
     assert fine.probes["pocket"] == pytest.approx(0.3)
     assert solution.probes["pocket"][-1] == pytest.approx(0.3, abs=3e-3)
     assert solution.errors(fine)["energy"] < 0.01
