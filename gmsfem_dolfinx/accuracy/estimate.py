@@ -91,8 +91,10 @@ class Refinement:
         If it is over the tolerance, the rounds go on until their functions can mend it.
         """
         tolerance = self.tolerance or np.inf
-        floor = min(max(_NEGLIGIBLE, 0.005 * (self.tolerance or 0.0)), 0.1 * tolerance)
         for now in self._rounds():
+            # While the change is that since the start, the estimate counts it twice.
+            small = 0.01 * (self.tolerance or 0.0) * (now.earlier is not self._start)
+            floor = min(max(_NEGLIGIBLE, small), 0.1 * tolerance)
             if (now.left > np.maximum(_SETTLED * np.minimum(now.gained, 1), floor)).any():
                 continue
             scales = self.meter.scales()

@@ -42,6 +42,8 @@ def uneven_loads(
     chosen = along**2 < (1 - _EVEN**2) * sizes**2
     densities = densities[:, chosen] / sizes[chosen]
     if densities.shape[1] > _MOST_LOADS:
+        # Loads that lie apart are equally large. This keeps rounding from choosing among them.
+        densities *= 1 - 1e-6 * np.arange(densities.shape[1])
         densities = densities @ np.linalg.eigh(densities.T @ densities)[1][:, -_MOST_LOADS:]
     loads = densities * np.sqrt(volume)
     covered = abs(loads).sum(axis=0) ** 2 / (volume.sum() * (densities**2).sum(axis=0))

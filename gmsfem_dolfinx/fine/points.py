@@ -52,7 +52,8 @@ class Locator:
         lowest = np.full(len(points), _NOWHERE)
         np.minimum.at(lowest, rows, keys)
         mine = (keys == reduce_array(self.comm, lowest, MPI.MIN)[rows]) & (keys != _NOWHERE)
-        return rows[mine], cells[mine], weights[mine]
+        # A basis would take the rounding at the nodes off a point's facet for a load.
+        return rows[mine], cells[mine], (weights * (abs(weights) > 1e-11))[mine]
 
     def pieces(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A segment, cut where it crosses facets: each piece's Gauss points, and its length.
