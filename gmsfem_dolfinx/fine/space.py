@@ -94,6 +94,12 @@ class FineSpace:
                 self.bores |= {well.name: bore} if bore else {}
             for name, at in problem.probes.items():
                 self.probes[name] = placer.probe(f"Probe {name!r}", at)
+        if beside := [name for name, bore in self.bores.items() if bore.is_beside_side]:
+            self.warnings.append(
+                f"Well {', '.join(map(repr, beside))} lies within a fifth of a cell of a side or "
+                "an inactive cell, so its pressure drop can be off by a tenth. Refine the grid, or "
+                "move the well onto that side."
+            )
         #: The rows whose histories are read: the probes, and u at each well with a radius.
         self.gauges = [*self.probes.values(), *(self.wells[name] for name in self.bores)]
 

@@ -27,6 +27,8 @@ from .well_index import SPHERE, Section, directions_across, local_solution, mean
 # κ is averaged over points around the well, at this share of a cell's width. Those that lie outside
 # the domain count as 0, so that a well in a corner drains only its own sector.
 _AROUND = 0.02
+# A side that is nearer than this, but not on the well, puts its pressure off by over 2%.
+_BESIDE = 0.22
 # The local problem reaches this many cell diameters from the well. More changes r₀ by under 1%.
 _REACH = 2.0
 # The least ln(r₀ / radius) at which the value on the well's axis is used, and the least of all.
@@ -41,6 +43,8 @@ class Bore:
     means: scipy.sparse.csr_array
     #: WI.
     indices: np.ndarray
+    #: Whether much of it runs close beside a side, whose echo the index leaves out.
+    is_beside_side: bool
 
     def coupling(self, nodes: Nodes, is_held: bool) -> Coupling | None:
         """What it adds to A at a given pressure, or else at a given rate, if anything."""
@@ -142,13 +146,23 @@ class _Completions:
         self.width = np.ptp(self.vertices @ self.across.T, axis=1).min()
         self._around = _AROUND * self.width * directions_across(self.across)
 
-        around, geometry = points.mean(axis=1)[:, None] + self._around, placer.geometry
+        kappa = placer.over_points(self._ring(_AROUND), placer.medium.kappa)
+        self.kappa = as_tensors(kappa, dim).reshape(-1, dim, dim)
+
+    def _ring(self, share: float) -> np.ndarray:
+        """Points around each completion, at this share of a cell's width."""
+        placer, geometry = self.placer, self.placer.geometry
+        around = self.points.mean(axis=1)[:, None] + self._around * (share / _AROUND)
         for k in placer.nodes.images.axes:
             around[..., k] = (
                 geometry.lower[k] + (around[..., k] - geometry.lower[k]) % geometry.size[k]
             )
-        kappa = placer.over_points(around, placer.medium.kappa)
-        self.kappa = as_tensors(kappa, dim).reshape(-1, dim, dim)
+        return around
+
+    def _is_beside_side(self) -> bool:
+        ones = np.ones(len(self.placer.medium.cells))
+        near, far = (self.placer.over_points(self._ring(at), ones) for at in (_AROUND, _BESIDE))
+        return bool(self.lengths @ (far < near - 0.1) > 0.5 * self.lengths.sum())
 
     def bore(self) -> Bore:
         codimension, across = len(self.across), self.across @ self.kappa @ self.across.T
@@ -177,7 +191,11 @@ class _Completions:
             ]
         )
         means = _scaled_to_one(self.placer.means(self.points[kept, :, None] + offsets))
-        return Bore(means, (conductance * self.lengths)[kept] / resistances)
+        return Bore(
+            means,
+            (conductance * self.lengths)[kept] / resistances,
+            self._is_beside_side() and len(offsets) == 1,
+        )
 
     def _mean(self, run: np.ndarray, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.lengths[run]))

@@ -105,6 +105,20 @@ def test_a_well_on_a_closed_side_drains_its_sector(at, share):
     assert gms.solve(problem).wells["W"]["rate"][-1] == pytest.approx(share, rel=0.005)
 
 
+@pytest.mark.parametrize("distance", [0.5, 1.5, 2.5, 5])
+def test_a_well_near_a_closed_side_is_right_or_warned_of(distance):
+    def by_images(x):
+        return sum(thiem(np.hypot(x[0] - end, x[1] - 303) + 1e-9) for end in (distance, -distance))
+
+    problem = gms.Problem(
+        gms.box_mesh(WORLD, (600, 600), (60, 60)),
+        boundary=dict.fromkeys(("xmax", "ymin", "ymax"), gms.Dirichlet(by_images)),
+        wells=[gms.Well("W", (distance, 303), 1.0, radius=RADIUS)],
+    )
+    solution, wanted = gms.solve(problem), thiem(RADIUS) + thiem(2 * distance)
+    assert bool(solution.warnings) == (abs(solution.wells["W"]["pressure"][-1] / wanted - 1) > 0.02)
+
+
 @pytest.mark.parametrize("kind", ["hexahedron", "tetrahedron"])
 @pytest.mark.parametrize(
     ("start", "end"),
