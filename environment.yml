@@ -18,6 +18,7 @@ dependencies:
   # The dependencies in pyproject.toml
   - charset-normalizer
   - h5py>=3.12
+  - imagecodecs
   - matplotlib
   - meshio
   - llvmlite
@@ -28,11 +29,13 @@ dependencies:
   - psutil
   - pydantic>=2.5
   - pyvista>=0.47
+  - rasterio
   - rich
   - scipy>=1.13
   - threadpoolctl
   - tifffile
   - vtk
-  # conda-forge may have only an older one
+  # conda-forge may lack these, or have only older ones
   - pip:
       - cyclopts>=5
+      - resfo

@@ -11,7 +11,7 @@ RUN apt-get update \
 WORKDIR /opt/gmsfem
 COPY pyproject.toml README.md LICENSE ./
 COPY gmsfem_dolfinx gmsfem_dolfinx
-RUN python3 -m pip install --no-cache-dir .
+RUN python3 -m pip install --no-cache-dir ".[formats]"
 
 # Outside the sources, so that the warm-up compiles the kernels of the installed copy.
 WORKDIR /data

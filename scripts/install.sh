@@ -141,10 +141,10 @@ install_packages() {
     echo "Installing into .venv; the first time takes a few minutes"
     if compgen -G '.venv/lib/*/site-packages/dolfinx_solver_real-*' >/dev/null ||
         ! finds_dolfinx "$python"; then
-        "${pip[@]}" --constraint constraints.txt --editable '.[wheel,dev]' ||
+        "${pip[@]}" --constraint constraints.txt --editable '.[wheel,formats,dev]' ||
             fail_with_routes "pip failed, see above. The DOLFINx wheel needs glibc 2.34 or later."
     else
-        "${pip[@]}" --editable '.[dev]' || fail_with_routes "pip failed, see above."
+        "${pip[@]}" --editable '.[formats,dev]' || fail_with_routes "pip failed, see above."
     fi
 }
 

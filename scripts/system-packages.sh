@@ -6,6 +6,8 @@ packages=(
     make gcc libc6-dev              # DOLFINx compiles its forms
     libegl1 libgl1 libgl1-mesa-dri  # pyvista draws without a display
     libegl-mesa0 libxrender1
+    libglu1-mesa libxcursor1        # Gmsh writes meshes for tests
+    libxft2 libxinerama1 libgomp1
     paraview python3-paraview       # pvpython reads our XDMF in a test
 )
 

@@ -35,13 +35,14 @@ def test_pip_conda_and_docker_install_the_same():
         "slepc4py",
     }
     tools = {"python" + PROJECT["requires-python"], "pip", "make", "c-compiler"}
+    formats = PROJECT["optional-dependencies"]["formats"]
     *conda, by_pip = read_yaml("environment.yml")["dependencies"]
-    assert {*conda, *by_pip["pip"]} == stack | tools | set(PROJECT["dependencies"])
+    assert {*conda, *by_pip["pip"]} == stack | tools | {*PROJECT["dependencies"], *formats}
 
     # The image has no list of its own: it takes pyproject.toml's, without the wheel.
     dockerfile = DOCKERFILE.read_text()
     assert re.search(rf"^FROM \S+/dolfinx:v{re.escape(version)}\.\d+$", dockerfile, re.MULTILINE)
-    assert re.findall("pip install (.*)", dockerfile) == ["--no-cache-dir ."]
+    assert re.findall("pip install (.*)", dockerfile) == ['--no-cache-dir ".[formats]"']
 
 
 def test_constraints_pin_every_requirement():
@@ -49,7 +50,7 @@ def test_constraints_pin_every_requirement():
     pins = dict(line.split("==") for line in lines if not line.startswith("#"))
     pins = {canonicalize_name(name): version for name, version in pins.items()}
     extras = PROJECT["optional-dependencies"]
-    for requirement in map(Requirement, PROJECT["dependencies"] + extras["wheel"] + extras["dev"]):
+    for requirement in map(Requirement, sum(extras.values(), PROJECT["dependencies"])):
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 

@@ -21,6 +21,7 @@ from ..problem.conditions import (
 )
 from . import schema
 from .inputs import Inputs, read_inputs
+from .placing import at_positions
 from .schema import Case
 from .values import (
     EarlierResult,
@@ -54,7 +55,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
     from .. import Problem
 
     mesh, tags = _mesh(case, inputs, comm)
-    value = _Values(inputs, comm)
+    value = _Values(inputs, comm, mesh)
     equation = {key: value(entry) for key, entry in case.equation.given("kappa").items()}
     equation["kappa"] = value.kappa(case.equation.kappa)
     if getattr(equation["kappa"], "shape", None) == (2, 2):
@@ -75,9 +76,14 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
     )
 
 
-def build_scenarios(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) -> list[Scenario]:
-    """The case's `[[scenario]]` tables, for `solve_scenarios`. Collective."""
-    value = _Values(inputs or read_inputs(case, comm), comm)
+def build_scenarios(
+    case: Case, comm: "MPI.Comm", inputs: Inputs | None = None, mesh: Any = None
+) -> list[Scenario]:
+    """The case's `[[scenario]]` tables, for `solve_scenarios`. Collective.
+
+    With the problem's `mesh`, a field that is sampled by position has a value per cell.
+    """
+    value = _Values(inputs or read_inputs(case, comm), comm, mesh)
     return [
         Scenario(
             one.name,
@@ -136,12 +142,14 @@ def _mesh(case: Case, inputs: Inputs, comm: "MPI.Comm") -> tuple[Any, dict[str, 
 class _Values:
     """Turns the entries of a case into coefficients. Collective."""
 
-    def __init__(self, inputs: Inputs, comm: "MPI.Comm"):
-        self.inputs, self.comm = inputs, comm
+    def __init__(self, inputs: Inputs, comm: "MPI.Comm", mesh: Any):
+        self.inputs, self.comm, self.mesh = inputs, comm, mesh
 
     def __call__(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
+        if isinstance(entry, FileField) and repr(entry) in self.inputs.edges:
+            return self._by_position(entry)
         if isinstance(entry, FileField | FileTable | EarlierResult):
             return self.inputs.of(entry)
         if isinstance(entry, Product):
@@ -177,6 +185,16 @@ class _Values:
         timed = ("rate", "pressure", "open")
         return [replace(well, **{key: self(getattr(well, key)) for key in timed}) for well in wells]
 
+    def _by_position(self, entry: FileField) -> Any:
+        values, edges = self.inputs.of(entry), self.inputs.edges[repr(entry)]
+        if self.mesh is None:
+            return lambda x: at_positions(values, edges, x.T)
+        from dolfinx import fem
+
+        function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        function.interpolate(lambda x: at_positions(values, edges, x.T))
+        return function
+
     def _generated(self, entry: GeneratedField) -> np.ndarray:
         from ..parallel.collective import together
         from ..parallel.environment import require_memory
@@ -197,4 +215,13 @@ class _Values:
         if self.inputs.mesh is None:
             raise InputError("`values` with no `file` is by material tag, and needs domain.mesh.")
         tags = _keys("material", list(entry.values), self.inputs.mesh.cell_names, numbered=True)
-        return {tags[name]: value for name, value in entry.values.items()}
+        values = {tags[name]: value for name, value in entry.values.items()}
+        for tag, groups in self.inputs.mesh.overlaps.items():
+            named = {name: value for name, value in entry.values.items() if tags[name] in groups}
+            if len(set(named.values())) != 1:
+                raise InputError(
+                    f"Some cells are in the groups {' and '.join(map(str, groups))} at once, which "
+                    f"have {'different values' if named else 'no value'}. Give one of them a value."
+                )
+            values[tag] = next(iter(named.values()))
+        return values

@@ -24,12 +24,15 @@ from ..simulation.step_control import first_sizes
 from ..stepping.grid import TimeGrid
 from ..stepping.schemes import describe
 from .build import build_problem, build_scenarios
-from .execution import run_settings
-from .inputs import Inputs
+from .execution import run_settings, tell_inputs
+from .inputs import Inputs, marks_cells
 from .messages import Messages
+from .placing import Extent
 from .schema import Case
 from .stored import wanted_settings
 from .values import FileField, FileTable, walk
+
+_MOST_FIELDS = 12
 
 
 def check_case(
@@ -37,12 +40,15 @@ def check_case(
 ) -> list[tuple[str, str]]:
     """Validate a case, draw its medium, and return what was found as labelled rows. Collective."""
     on_root(comm, lambda: files.check_writable(picture.parent))
+    # What was read is shown first, since it may be why the problem is then refused.
+    tell_inputs(case, inputs, messages)
+    _draw_fields(comm, case, inputs, fields_picture(picture))
     problem = build_problem(case, comm, inputs)
     space = fine_space(problem)
     settings = resolved_for(wanted_settings(case), space)
     run, scenarios = (
         run_settings(case).on(space.sampler.timeline),
-        build_scenarios(case, comm, inputs),
+        build_scenarios(case, comm, inputs, problem.mesh),
     )
     scenarios = scenarios or [Scenario("")]
     schedule = Schedule(
@@ -51,9 +57,7 @@ def check_case(
     grid = first_sizes(run, schedule, 2).grid() if run.is_automatic else run.given_grid()
     # This evaluates sources, rates and boundary values at every time, as a run does.
     discrete = DiscreteProblem(problem, space, grid, scenarios, run, schedule)
-    for note in inputs.notes:
-        messages.note(note)
-    for warning in inputs.warnings + discrete.warnings():
+    for warning in discrete.warnings():
         messages.warn(warning)
     rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
     _draw(case.name, problem, settings, picture)
@@ -64,25 +68,56 @@ def _by(counts: object) -> str:
     return " x ".join(f"{count:g}" for count in np.ravel(np.asarray(counts)))
 
 
+def fields_picture(picture: Path) -> Path:
+    return picture.with_stem(f"{picture.stem}-fields")
+
+
+def _fields(case: Case, inputs: Inputs) -> dict[str, np.ndarray]:
+    """The arrays from files, by their keys, with NaN in cells that are inactive or have no data."""
+    found = {key: inputs.of(one) for key, one in walk(case) if isinstance(one, FileField)}
+    return {
+        key: np.where(values == 0, np.nan, values) if marks_cells(key) else values
+        for key, values in found.items()
+        if isinstance(values, np.ndarray)
+    }
+
+
+def _draw_fields(comm: MPI.Comm, case: Case, inputs: Inputs, picture: Path) -> None:
+    def draw() -> None:
+        from ..results.pictures import fields_figure
+
+        picture.unlink(missing_ok=True)
+        if fields := _fields(case, inputs):
+            files.make(picture.parent)
+            fields_figure(dict(list(fields.items())[:_MOST_FIELDS]), case.name).save(picture)
+
+    on_root(comm, draw)
+
+
 def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
+    fields = _fields(case, inputs)
     for key, entry in walk(case):
         if not isinstance(entry, FileField | FileTable):
             continue
+        if key in fields:
+            values, gaps = fields[key], np.count_nonzero(np.isnan(fields[key]))
+            ends = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
+            words = [f"{_by(values.shape[::-1])} values", "from {:.6g} to {:.6g}".format(*ends)]
+            words += [f"{gaps:,} {'inactive' if marks_cells(key) else 'with no data'}"] * bool(gaps)
+            yield key, f"{entry.file}: {', '.join(words)}"
         if not isinstance(found := inputs.of(entry), Table):
-            yield key, f"{entry.file}: {_by(found.shape[::-1])} values"
             continue
         span = f"t = {found.times[0]:g} to {found.times[-1]:g}"
         if found.dates is not None:
             span = " to ".join(map(str, found.dates[[0, -1]].astype("M8[m]")))
-        values = f"values {found.values.min():g} to {found.values.max():g}"
-        yield key, f"{entry.file}: {len(found.times)} rows, {span}, {values}"
+        extremes = f"values {found.values.min():g} to {found.values.max():g}"
+        yield key, f"{entry.file}: {len(found.times)} rows, {span}, {extremes}"
 
 
 def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
     """Collective."""
     geometry, medium, comm = space.geometry, space.medium, space.comm
-    ends = zip("xyz", geometry.lower, geometry.upper, strict=False)
-    yield "domain", ", ".join(f"{axis} from {low:g} to {high:g}" for axis, low, high in ends)
+    yield "domain", str(Extent(geometry.lower, geometry.upper))
     cells, active = comm.allreduce(len(geometry.cells)), comm.allreduce(len(medium.cells))
     shape = "" if geometry.lattice is None else f", {_by(geometry.lattice)}"
     yield "cells", f"{cells:,} ({geometry.cell_type}{shape})"

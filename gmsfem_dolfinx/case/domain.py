@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..readers import FieldFile
-from ..readers.field import box_widths
+from ..readers.places import IN_DEGREES, are_equal, box_widths
 from .messages import Messages
 from .schema import Domain
 
@@ -40,7 +40,7 @@ def settle_box(
     if domain.size or domain.spacing:
         if domain.size and own and not flaws and np.allclose([*map(sum, own)], domain.size, 1e-6):
             return _box(_cut(own, cells), domain.origin, domain.size)
-        is_unequal = file.corners is not None and not (own and _are_even(own))
+        is_unequal = file.corners is not None and not (own and are_equal(own))
         if flaws or (domain.size and is_unequal):
             messages.warn(
                 f"The grid in {name} has {flaws or 'cells that are not equal boxes'}. That is left "
@@ -70,7 +70,10 @@ def settle_box(
         if len(file.spacing or ()) == len(cells):
             size = (np.array(file.spacing) * file.values.shape[::-1]).tolist()
             return Box(tuple(size), tuple(domain.origin or file.origin or (0.0,) * len(cells)))
-    raise InputError("domain.size is missing, and no field file gives the cells' size.")
+    why = [f" {name}: {IN_DEGREES}" for name, file in files.items() if IN_DEGREES in file.notes]
+    raise InputError(
+        f"domain.size is missing, and no field file gives the cells' size.{why[0] if why else ''}"
+    )
 
 
 def _given_widths(domain: Domain, cells: tuple[int, ...]) -> list[np.ndarray]:
@@ -95,10 +98,6 @@ def _cut(widths: list[np.ndarray], cells: tuple[int, ...]) -> list[np.ndarray]:
     return [np.repeat(one / cut, cut) for one, cut in zip(widths, cuts, strict=True)]
 
 
-def _are_even(widths: list[np.ndarray]) -> bool:
-    return all(np.ptp(one) <= 1e-9 * one[0] for one in widths)
-
-
 def _box(widths: list[np.ndarray], origin: list[float] | None, size: list[float] | None) -> Box:
     size, origin = size or [float(one.sum()) for one in widths], origin or [0.0] * len(widths)
-    return Box(tuple(size), tuple(origin), None if _are_even(widths) else widths)
+    return Box(tuple(size), tuple(origin), None if are_equal(widths) else widths)

@@ -18,6 +18,7 @@ from ..results import folder as files
 from ..results.basis_file import read_basis
 from ..results.destination import Destination
 from ..results.final import by_label, write_final
+from ..results.fonts import font_notes
 from ..results.frames import complete_levels
 from ..results.recorder import Recorder
 from ..results.recording import CheckpointSchedule, record_to_end
@@ -39,7 +40,7 @@ from .build import build_problem, build_scenarios
 from .identity import identity_of, refuse_earlier_end
 from .inputs import Inputs
 from .messages import Messages
-from .schema import Case
+from .schema import Case, WellTable
 from .stored import store_basis, stored_basis, wanted_settings
 from .used import settings_used
 
@@ -59,6 +60,17 @@ def run_settings(case: Case, options: Options = None) -> RunSettings:
     return RunSettings(**solve_arguments(case), every=case.output.every, petsc_options=options)
 
 
+def tell_inputs(case: Case, inputs: Inputs, messages: Messages) -> None:
+    """Pass on what reading the files brought up, and whether the case's names can be drawn."""
+    wells = [inputs.of(one) if isinstance(one, WellTable) else [one] for one in case.well]
+    named = [*case.probe, *case.scenario, *(well for group in wells for well in group)]
+    names = [case.name, *case.boundary, *(one.name for one in named)] * case.output.pictures
+    for note in inputs.notes + font_notes(names):
+        messages.note(note)
+    for warning in inputs.warnings:
+        messages.warn(warning)
+
+
 def execute(
     request: "Request",
     case: Case,
@@ -71,10 +83,7 @@ def execute(
     comm = destination.comm
     with options_of_call(comm, request.petsc_options) as options:
         try_options(comm, options)
-        for note in inputs.notes:
-            messages.note(note)
-        for warning in inputs.warnings:
-            messages.warn(warning)
+        tell_inputs(case, inputs, messages)
         settings = run_settings(case, options)
         with showing_progress(comm, request.progress):
             finished = _Execution(case, inputs, settings, destination, messages, clock).run(request)
@@ -99,7 +108,8 @@ class _Execution:
         with clock("setup"):
             self.problem: Problem = build_problem(case, self.comm, inputs)
             self.space = fine_space(self.problem)
-            self.scenarios = build_scenarios(case, self.comm, inputs) or [Scenario("")]
+            self.scenarios = build_scenarios(case, self.comm, inputs, self.problem.mesh)
+            self.scenarios = self.scenarios or [Scenario("")]
         self.timing = settings.on(self.space.sampler.timeline)
 
     def run(self, request: "Request") -> Finished:

@@ -1,18 +1,20 @@
 """Read the files that a case names, on rank 0, and settle the domain from them."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from ..problem.conditions import Table, Well
 from ..problem.earlier import EarlierState
 from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh, read_table
 from .domain import cells_of, settle_box
 from .messages import Messages
-from .schema import Case, WellTable
+from .placing import Edges, Extent, edges_on_map, goes_by_position
+from .schema import Case, Domain, WellTable
 from .values import EarlierResult, FileField, FileTable, GeneratedField, InlineTable, walk
 from .well_table import read_wells
 
@@ -37,6 +39,8 @@ class Inputs:
     data: dict[str, Any] = field(default_factory=dict)
     #: `FieldFile.gross` of the fields that have it, by the same texts.
     gross: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
+    #: The cells' edges of the fields that are sampled by position, by the same texts.
+    edges: dict[str, Edges] = field(default_factory=dict)
     #: A hash of what was read, by dotted key.
     digests: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -116,18 +120,50 @@ def _read(case: Case) -> Inputs:
                 inputs.cells = inputs.cells or tuple(entry.cells or ())
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    inputs.notes += [note for file in files.values() for note in file.notes]
     _settle_start(case, inputs)
+    messages = Messages()
     if inputs.mesh is None:
-        box = settle_box(case.domain, inputs.cells, by_name, messages := Messages())
+        box = settle_box(case.domain, inputs.cells, by_name, messages)
         inputs.size, inputs.origin = box.size, box.origin
-        inputs.notes += messages.notes
-        inputs.warnings += messages.warnings
         if box.spacing or box.corners is not None:
             inputs.grid = {"spacing": box.spacing, "corners": box.corners}
             inputs.digests["the grid"] = _digest(box.corners, *box.spacing or ())
-    inputs.notes = list(dict.fromkeys(inputs.notes))
+    named = {repr(one): one.file for _, one in entries if repr(one) in files}
+    _place_fields(case.domain, {k: (named[k], files[k]) for k in files}, inputs, messages)
+    inputs.notes = list(dict.fromkeys(inputs.notes + messages.notes))
+    inputs.warnings = list(dict.fromkeys(inputs.warnings + messages.warnings))
     return inputs
+
+
+def _place_fields(
+    domain: Domain, files: dict[str, tuple[str, FieldFile]], inputs: Inputs, messages: Messages
+) -> None:
+    """Find the fields that cover more than the domain, or other cells. That of kappa is first."""
+    if inputs.mesh:
+        extent = Extent(inputs.mesh.points.min(axis=0), inputs.mesh.points.max(axis=0))
+    else:
+        extent = Extent(np.array(inputs.origin), np.add(inputs.origin, inputs.size))
+    frame = "size" if domain.size or domain.spacing or domain.origin else "file"
+    frame = "case" if inputs.mesh or any(domain.origin or ()) else frame
+    stretched: dict[str, str] = {}
+    for number, (text, (name, file)) in enumerate(files.items()):
+        if inputs.mesh and (file.flaws or (file.corners is not None and not edges_on_map(file))):
+            messages.warn(f"The grid in {name} is left out, and its field stretched over the mesh.")
+        if (edges := edges_on_map(file)) is None or len(edges) != inputs.dim:
+            continue
+        if goes_by_position(name, edges, extent, inputs.cells, frame, messages):
+            inputs.edges[text] = edges
+            inputs.digests[f"the place of {name}"] = _digest(*edges)
+            if number == 0 and file.spacing and not (inputs.mesh or inputs.grid or domain.cells):
+                counts = np.round(np.divide(inputs.size, file.spacing)).clip(1)
+                inputs.cells = tuple(map(int, counts))
+        else:
+            stretched.setdefault(str(Extent.of(edges)), name)
+    if len(stretched) > 1 and frame == "size":
+        messages.warn(
+            f"{' and '.join(stretched.values())} cover different places, but are laid over each "
+            "other. To take each at its own place, give domain.origin in their coordinates."
+        )
 
 
 def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> bool:
@@ -186,14 +222,34 @@ def _settle_start(case: Case, inputs: Inputs) -> None:
         )
 
 
+def marks_cells(key: str) -> bool:
+    """Whether the field under a dotted key makes cells inactive where it has no data."""
+    return key.startswith("equation.kappa") or key == "domain.active"
+
+
 def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> FieldFile:
     path = case.path(entry.file)
-    found = read_field(path, **entry.given("file"), expected_shape=inputs.cells or None)
-    values, domain = found.values, case.domain
-    if key.startswith("equation.kappa") and found.active is not None and domain.active is None:
+    domain, keys, is_mask = case.domain, entry.given("file"), marks_cells(key)
+    if not is_mask and entry.floor is not None:
+        keys.setdefault("fill", entry.floor)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        found = read_field(
+            path, **keys, expected_shape=inputs.cells or None, expected_size=domain.size
+        )
+    inputs.warnings += found.warnings
+    inputs.notes += [f"{entry.file}: {note}" for note in found.notes]
+    values = np.ma.getdata(found.values)
+    if found.active is not None and is_mask:
         values = np.where(found.active, values, 0.0)
         count = np.count_nonzero(~found.active)
-        inputs.notes.append(f"{entry.file} marks {count:,} of its cells as inactive.")
+        inputs.notes.append(f"{entry.file} has {count:,} cells that are inactive or have no data.")
+    elif found.active is not None and not np.isnan(values).any():
+        kappas = [one.file for _, one in walk(case.equation.kappa) if isinstance(one, FileField)]
+        if entry.file not in kappas and domain.active is None:
+            inputs.warnings.append(
+                f"The ACTNUM of {entry.file} is not applied, as kappa is not from that file. Name "
+                "it under domain.active."
+            )
     if found.gross:
         inputs.gross[repr(entry)] = found.gross[0], np.where(values != 0, found.gross[1], 0.0)
     dim = inputs.dim or len(domain.size or domain.spacing or domain.origin or values.shape)

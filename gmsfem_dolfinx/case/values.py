@@ -73,6 +73,7 @@ Fraction = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
+_Marker = Annotated[float, Field(allow_inf_nan=True)]
 
 
 class FileField(Section):
@@ -91,6 +92,11 @@ class FileField(Section):
     dtype: str | None = None
     format: str | None = None
     decimal: Literal[".", ","] | None = None
+    nodata: Annotated[_Marker, Tag("<number>")] | Annotated[list[_Marker], Tag("<list>")] | None = (
+        None
+    )
+    fill: float | None = None
+    transform: Literal["exp", "exp10", "none"] | None = None
 
 
 _GENERATOR_KEYS = {
@@ -192,6 +198,7 @@ class FileTable(Section):
     sheet: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     name: Annotated[str, Tag("<text>")] | Annotated[int, Tag("<number>")] | None = None
+    time: Annotated[str, Tag("<text>")] | Annotated[int, Tag("<number>")] | None = None
     decimal: Literal[".", ","] | None = None
     interpolation: Literal["linear", "step"] = "linear"
 
@@ -246,7 +253,9 @@ def _kind_of_source(value: Any) -> str:
         return "<product>"
     if "times" in keys:
         return "<table>"
-    return "<table_file>" if keys & {"interpolation", "sheet", "date_order"} else _kind(value)
+    return (
+        "<table_file>" if keys & {"interpolation", "sheet", "date_order", "time"} else _kind(value)
+    )
 
 
 Source = Annotated[

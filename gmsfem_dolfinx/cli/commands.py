@@ -103,11 +103,13 @@ def check(case: str, /, *, out: Path = Path("results"), overrides: Overrides = N
     """
     comm, terminal = _world(), Terminal(_world().rank)
     loaded, inputs = _read(case, overrides)
-    from ..case.check import check_case
+    from ..case.check import check_case, fields_picture
 
     picture = out / f"{loaded.name}-check.png"
     terminal.table(loaded.name, check_case(comm, loaded, inputs, picture, terminal))
     terminal.say(f"The case is valid. Its medium is drawn in {picture}")
+    if fields_picture(picture).exists():
+        terminal.say(f"Its files' fields are drawn as read in {fields_picture(picture)}")
 
 
 @app.command

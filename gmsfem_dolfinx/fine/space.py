@@ -15,7 +15,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.collective import reduce_array, together
 from ..parallel.exchange import Window
-from ..problem.coefficients import at_time
+from ..problem.coefficients import IF_NO_DATA, at_time
 from ..problem.conditions import Dirichlet, Robin
 from ..problem.medium import scalar_field
 from ..problem.problem import Problem
@@ -254,7 +254,8 @@ class FineSpace:
             values = nodal.reshape(nodes.shape).mean(axis=1)
         with together(self.comm):
             if not (np.isfinite(values) & (values >= 0)).all():
-                raise InputError(f"The {name} must be finite and not negative.")
+                hint = IF_NO_DATA * bool(np.isnan(values).any())
+                raise InputError(f"The {name} must be finite and not negative.{hint}")
         return mass.scaled(values)
 
     def _dirichlet_shares(self) -> dict[str, np.ndarray]:

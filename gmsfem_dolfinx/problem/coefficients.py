@@ -17,7 +17,17 @@ from .geometry import Geometry, point_text
 from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
 from .timeline import Timeline
 
+IF_NO_DATA = " If a file has no data there, make the cell inactive, or give the file a `fill`."
 _IF_OF_TIME = " A callable gets the points x; if yours is a function of time, name its argument t."
+
+
+def unmasked(value: Coefficient, fill: float) -> Coefficient:
+    """With `fill` for the masked cells of any masked array in it."""
+    if isinstance(value, list | tuple):
+        return [unmasked(one, fill) for one in value]
+    return (
+        np.ma.filled(value.astype(float), fill) if isinstance(value, np.ma.MaskedArray) else value
+    )
 
 
 def varies_in_time(value: Coefficient) -> bool:
@@ -78,7 +88,9 @@ def check_finite(name: str, values: np.ndarray, points: np.ndarray, when: str = 
         raise InputError(f"{name} must be a scalar at each point.")
     if not np.isfinite(values).all():
         place = points[~np.isfinite(values)][0]
-        raise InputError(f"{name} is not finite at {point_text(place)}{when}.")
+        raise InputError(
+            f"{name} is not finite at {point_text(place)}{when}.{IF_NO_DATA * (not when)}"
+        )
 
 
 class Sampler:
@@ -102,6 +114,8 @@ class Sampler:
 
     def normalized(self, value: Coefficient) -> Coefficient:
         """Text as an `Expression`, any scalar as a float, and other data in t in their wrappers."""
+        if isinstance(value, np.ma.MaskedArray):
+            value = unmasked(value, np.nan)
         if isinstance(value, Table) and value.dates is not None:
             times: Any = self.timeline.numbers(value.dates, "A time table")
             return Table(times, value.values.tolist(), value.interpolation)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from .coefficients import Sampler
+from .coefficients import IF_NO_DATA, Sampler, unmasked
 from .conditions import Coefficient
 from .geometry import Geometry
 
@@ -83,15 +83,18 @@ def _refuse(geometry: Geometry, bad: np.ndarray, name: str, values: np.ndarray, 
 def sample_medium(
     sampler: Sampler, kappa: Coefficient, storage: Coefficient, active: Coefficient
 ) -> Medium:
-    """Cells that are inactive or have zero κ are left out, whatever else they hold. Collective."""
+    """Cells that are inactive, or whose κ is zero or masked, are left out. Collective."""
     geometry, dim = sampler.geometry, sampler.geometry.dim
-    k, c = _kappa_columns(sampler, kappa), scalar_field(sampler, "storage", storage)
-    flags = scalar_field(sampler, "active", 1.0 if active is None else active)
+    k, c = _kappa_columns(sampler, unmasked(kappa, 0)), scalar_field(sampler, "storage", storage)
+    flags = scalar_field(sampler, "active", 1.0 if active is None else unmasked(active, 0))
     _refuse(geometry, ~(flags >= 0), "active", flags, "It must be zero or positive.")
     used = (flags != 0) & (k != 0).any(axis=1)
 
     rule = "It must be finite and not negative."
-    _refuse(geometry, used & ~np.isfinite(k).all(axis=1), "kappa", k, rule)
+    marker = " If that marks a file's cells with no data, name it with the file's `nodata`."
+    is_marker = ~np.isfinite(k) | ((k <= -99) & (k.shape[1] != dim * dim))
+    _refuse(geometry, used & is_marker.any(axis=1), "kappa", k, rule + marker)
+    _refuse(geometry, used & np.isnan(c), "storage", c, rule + IF_NO_DATA)
     _refuse(geometry, used & ~(np.isfinite(c) & (c >= 0)), "storage", c, rule)
     if k.shape[1] == dim * dim:
         tensor = np.where(used[:, None], k, 0).reshape(-1, dim, dim)

@@ -77,6 +77,8 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 
 def _checksum(array: np.ndarray) -> int:
+    if isinstance(array, np.ma.MaskedArray):
+        return _checksum(array.data) ^ _checksum(np.ma.getmaskarray(array))
     return zlib.crc32(array.ravel("K").tobytes() if array.dtype == object else array.ravel("K"))
 
 

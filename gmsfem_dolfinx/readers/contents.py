@@ -7,6 +7,7 @@ leaves choosing, shaping and orienting them to `read_field`.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,19 +31,36 @@ class Request:
     decimal: str | None
     threshold: bool  # whether grey levels are wanted
     colours: bool  # whether the label map names colours
+    size: tuple[float, ...] | None = None  # the domain's
+    given: frozenset[str] = frozenset()  # the names of the keys that the user has set
+
+    @property
+    def grid(self) -> Shape | None:
+        """The shape that the field should have, if the user has said."""
+        return self.shape or self.expected_shape
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An array that is loaded only once it is chosen and its size has been checked."""
+    """An array that is loaded only once it is chosen and its size has been checked.
+
+    It holds the numbers as they are stored, and is masked where the file has no data.
+    """
 
     dims: Shape  # slowest first; a single number for a flat list
     load: Callable[[], np.ndarray]
     minor: bool = False  # read only when asked for by name
+    #: The file's own word on its axes, in the form of the `axes` key.
+    axes: str | None = None
+    #: The file's axes that run from the high end to the low one, counted from the fastest.
+    backwards: tuple[int, ...] = ()
+    #: The file's values are factor · stored + offset.
+    factor: float = 1.0
+    offset: float = 0.0
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Entry":
-        return cls(array.shape, lambda: array)
+    def of(cls, array: np.ndarray, **more: Any) -> "Entry":
+        return cls(array.shape, lambda: array, **more)
 
     @property
     def size(self) -> int:
@@ -50,7 +68,7 @@ class Entry:
 
     def array(self) -> np.ndarray:
         check_count(self.size)
-        array = np.asarray(self.load())
+        array = np.asanyarray(self.load())
         if array.dtype.kind not in "biuf":
             raise InputError(f"the array holds {array.dtype} data, not real numbers.")
         if array.size != self.size:
@@ -79,6 +97,9 @@ class Contents:
     #: Which cells take part, and the share of each cell's thickness that does.
     active: Entry | None = None
     net_to_gross: Entry | None = None
+    warnings: tuple[str, ...] = ()
+    #: Whether the coordinates are those of a map, which other files and meshes may share.
+    is_on_map: bool = False
 
 
 def permeability_axis(name: str) -> str | None:
@@ -96,7 +117,7 @@ def find_name(name: str, names: Iterable[str], what: str = "name") -> str:
     for matches in (
         [n for n in names if n.lower() == wanted],
         [n for n in names if axis and permeability_axis(n) == axis],
-        [n for n in names if n.lower().endswith("/" + wanted)],
+        [n for n in names if n.lower().endswith(("/" + wanted, "." + wanted))],
     ):
         if len(matches) == 1:
             return matches[0]

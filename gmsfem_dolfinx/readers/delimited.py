@@ -29,7 +29,9 @@ class Table:
     lines: np.ndarray  # of each row, from 1
     separator: str | None
     header: tuple[str, ...]  # one name for each column, or none
-    notes: tuple[str, ...]
+    #: The lines above the numbers, the header among them.
+    titles: tuple[str, ...]
+    comments: tuple[str, ...]
 
     def uneven(self) -> str | None:
         """Where the rows first differ in length, in words."""
@@ -89,14 +91,14 @@ def parse_table(
     values, widths, lines = (np.concatenate(part) for part in zip(*parts, strict=True))
 
     titles = [line for line in above if not _COMMENT.match(line)]
-    notes = tuple(f"{shown(line.strip())} is taken as a heading." for line in titles[-3:])
+    comments = tuple(line for line in above if _COMMENT.match(line))
     if titles and separator and (named := len(split(titles[-1], separator))) > widths.max() > 1:
         raise InputError(
             f"the heading {shown(titles[-1])} has {named} columns, but the rows have "
             f"{widths.max()}. Fill the empty column, or start a title with #."
         )
     header = _header((titles or above)[::-1], separator, int(widths[0]))
-    return Table(values, widths, lines, separator, header, notes)
+    return Table(values, widths, lines, separator, header, tuple(titles), comments)
 
 
 def _top_lines(text: str) -> list[tuple[int, str]]:

@@ -23,9 +23,15 @@ from .tokens import to_number
 _GEOMETRY = {"DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "COORD", "ZCORN", "MAPAXES"}
 _NOTES = (
     (r"MAPAXES", "MAPAXES is not applied: coordinates are those of the grid."),
-    (r"MINPV|MINPORV|MINPVV|MULTPV", "Pore-volume keywords (MINPV, MULTPV) are not applied."),
     (r"CARFIN|RADFIN4?|REFINE", "Local grid refinements are left out."),
 )
+# Keywords that would change a simulator's flow, by what they change.
+_NOT_APPLIED = {
+    "pore volumes": r"MINPV|MINPORV|MINPVV|MULTPV|MULTREGP|PORV",
+    "the medium": r"PERM(?:XY|YZ|ZX|XX|YY|ZZ|R|THT)|DUALPORO|DUALPERM|SIGMAV?|THPRES|THPRESFT"
+    r"|AQUNUM|AQUCON|AQUANCON|DZNET|COARSEN|MULT(?:R|THT)-?|TRAN(?:R|THT)",
+    "the grid": r"RADIAL|SPIDER|DRV?|DTHETAV?|ADDZCORN|EQLZCORN|DEPTHZ?|GDFILE",
+}
 
 
 @dataclass
@@ -52,26 +58,34 @@ def read(path: Path, request: Request) -> Contents:
         names = [find_name(request.name, names)]
     else:
         names = _cell_arrays(names, deck)
-    notes = [note for words, note in _NOTES if any(re.fullmatch(words, k) for k in deck.seen)]
+    # An array may be set by an edit, such as EQUALS, and never stand as a keyword.
+    present = sorted(deck.seen | {step.target for step in deck.steps})
+    notes = [note for words, note in _NOTES if any(re.fullmatch(words, k) for k in present)]
+    warnings = [
+        f"{', '.join(found)} would change {what}, but {'are' if found[1:] else 'is'} not applied."
+        for what, words in _NOT_APPLIED.items()
+        if (found := [k for k in present if re.fullmatch(words, k) and k not in names])
+    ]
     spacing = tuple(_uniform(f"D{axis}", deck.steps) for axis in "XYZ")
     entries = {name: _entry(name, deck, request) for name in names}
-    flags, net = (_companion(name, deck, request, notes) for name in ("ACTNUM", "NTG"))
-    return Contents(entries, spacing, None, tuple(notes), _grid(deck, request), flags, net)
+    flags, net = (_companion(name, deck, request, warnings) for name in ("ACTNUM", "NTG"))
+    grid = _grid(deck, request)
+    return Contents(entries, spacing, None, tuple(notes), grid, flags, net, tuple(warnings))
 
 
-def _companion(name: str, deck: _Deck, request: Request, notes: list[str]) -> Entry | None:
-    """An array that bears on the others. If it cannot be read, a note says so."""
+def _companion(name: str, deck: _Deck, request: Request, warnings: list[str]) -> Entry | None:
+    """An array that bears on the others. If it cannot be read, a warning says so."""
     if not any(step.target == name for step in deck.steps):
         return None
     try:
         return Entry.of(_entry(name, deck, request).array())
     except InputError as error:
-        notes.append(f"{name} is not applied: {error}")
+        warnings.append(f"{name} is not applied: {error}")
         return None
 
 
 def _grid(deck: _Deck, request: Request) -> Grid:
-    given = deck.grid or request.shape or request.expected_shape
+    given = deck.grid or request.grid
     shape, names = given and (*given, 1)[:3], {step.target for step in deck.steps}
 
     def array(name: str) -> np.ndarray | None:
@@ -157,13 +171,13 @@ def _apply(deck: _Deck, keyword: Keyword, where: str) -> None:
     elif name in CONNECTIONS:
         deck.connections[name] += keyword.count
     elif name in ("DIMENS", "SPECGRID"):
-        grid = tuple(n or 0 for n in parse_box(first[:3], WHOLE, where)[:3])
+        grid = tuple(n or 0 for n in parse_box(first[:3], where)[:3])
         if not all(grid) or deck.grid not in (None, grid):
             raise InputError(f"{where}: {name} must give nx, ny and nz, the same throughout.")
         limits.check_count(math.prod(grid), f"{where}: the grid")
         deck.grid = grid
     elif name == "BOX":
-        deck.box = parse_box(first, WHOLE, where)
+        deck.box = parse_box(first, where)
     elif name in ("ENDBOX", "EDIT", "PROPS", "REGIONS", "SOLUTION"):
         deck.box = WHOLE
     elif name in ("IMPORT", "GDFILE"):
@@ -173,8 +187,8 @@ def _apply(deck: _Deck, keyword: Keyword, where: str) -> None:
         for record in keyword.records:
             if len(record) < 2 or not record[0] or not record[1]:
                 raise InputError(f"{where}: each record of {name} starts with two items.")
-            # Indices left out are those of the record before.
-            box = parse_box(record[2:], box, where)
+            # As in OPM: with no index at all, the box stays; else one left out is the grid's end.
+            box = parse_box(record[2:], where) if any(record[2:]) else box
             target, operand = (record[1], record[0]) if name == "COPY" else (record[0], record[1])
             steps.append(Step(name, target, where, box, operand=operand))
     elif name in OTHER_EDITS:
@@ -217,7 +231,7 @@ def _entry(name: str, deck: _Deck, request: Request) -> Entry:
     if deck.grid is not None:
         size = math.prod(deck.grid)
         return Entry(deck.grid[::-1], partial(evaluate, name, steps, deck.grid, size))
-    shape = request.shape or request.expected_shape
+    shape = request.grid
     if not sizes and shape is None:
         raise InputError(f"it has no DIMENS to size {name}. Give shape = [nx, ny, nz].")
     size = sizes[0] if sizes else math.prod(shape or ())

@@ -36,16 +36,13 @@ class Step:
         return self.action in ("data", "EQUALS", "COPY") and self.box == WHOLE
 
 
-def parse_box(items: tuple[str | None, ...], default: Box, where: str) -> Box:
+def parse_box(items: tuple[str | None, ...], where: str) -> Box:
     for item in items:
         if item is not None and not (item.isascii() and item.isdigit() and len(item) < 10):
             raise InputError(f"{where}: {shown(item)} is not a cell index. Is a / missing?")
     if len(items) > 6:
         raise InputError(f"{where}: a box has six indices, not {len(items)}.")
-    padded = (*items, *[None] * 6)
-    return tuple(
-        old if new is None else int(new) for new, old in zip(padded, default, strict=False)
-    )
+    return tuple(None if item is None else int(item) for item in (*items, *WHOLE)[:6])
 
 
 def steps_for(name: str, steps: list[Step]) -> list[Step]:

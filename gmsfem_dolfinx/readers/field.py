@@ -2,29 +2,36 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from .compressed import unpacked
-from .contents import Entry, Request, Shape, find_name, listed, permeability_axis
+from .contents import Contents, Entry, Request, Shape, find_name, listed, permeability_axis
 from .formats import READERS, TEXT_FORMATS, find_format
-from .labels import convert, names_colours
+from .headings import says_logarithm
+from .labels import Conversion, finite, names_colours
 from .layout import Arranged, arrange
 from .limits import check_count, reading
+from .nodata import markers_of, masked, matches, suspect
+from .places import are_equal, box_widths, cut_corners
 
 
 @dataclass(frozen=True, eq=False)
 class FieldFile:
     """Cell values indexed [z, y, x] or [y, x], with index 0 at the low end.
 
-    `spacing` and `origin` are (x, y[, z]) where the file gives them. `notes` are for the user.
+    `values` is a masked array if some cells have no data, which then hold NaN, or if it is a
+    permeability and the file marks cells as inactive. As kappa, masked cells are inactive.
+    `spacing` and `origin` are (x, y[, z]) where the file gives them. `notes` and `warnings` are for
+    the user.
     """
 
     values: np.ndarray
@@ -35,10 +42,13 @@ class FieldFile:
     corners: np.ndarray | None = None
     #: What the file says of its grid that no mesh here can represent, such as faults.
     flaws: tuple[str, ...] = ()
-    #: Which cells the file marks as active, if it marks any as not.
+    #: Which cells have data and are active, unless all are.
     active: np.ndarray | None = None
     #: If NTG was applied: the axis that is vertical, and the values without it, which act along it.
     gross: tuple[int, np.ndarray] | None = None
+    warnings: tuple[str, ...] = ()
+    #: Whether the coordinates are those of a map, which other files and meshes may share.
+    is_on_map: bool = False
 
 
 def read_field(
@@ -56,16 +66,22 @@ def read_field(
     dtype: str | None = None,
     format: str | None = None,
     decimal: str | None = None,
+    nodata: float | Sequence[float] | None = None,
+    fill: float | None = None,
+    transform: str | None = None,
     expected_shape: Sequence[int] | None = None,
+    expected_size: Sequence[float] | None = None,
 ) -> FieldFile:
-    """Read one field; docs/file-formats.md describes the keys and the formats.
+    """Read one field; docs/file-formats.md describes the keys, their order and the formats.
 
-    The keys act in this order: name, shape, axes, layer, flip, threshold, values, scale, floor.
     `expected_shape` is the domain's cells. It stands in for `shape` where the count fits, and
     exposes a transposed table; a field of any other shape is returned for the caller to judge.
+    `expected_size` is the domain's size, which exposes rows that are wrapped over several lines.
+    Whatever may make the field differ from what the file means gives an `AccuracyWarning`.
     """
     path = Path(path)
     with reading(path):
+        settling = {"scale": scale, "flip": flip, "nodata": nodata, "transform": transform}
         request = Request(
             name=None if name is None else str(name),
             shape=_shape("shape", shape),
@@ -75,6 +91,8 @@ def read_field(
             decimal=decimal,
             threshold=threshold is not None,
             colours=names_colours(values),
+            size=None if expected_size is None else tuple(expected_size),
+            given=frozenset(k for k, v in (settling | {"layer": layer}).items() if v is not None),
         )
         if layer is not None and not _is_count(layer):
             raise InputError(f"`layer` is a whole number from 1, not {layer!r}.")
@@ -83,68 +101,120 @@ def read_field(
         with nullcontext(path) if kind in TEXT_FORMATS else unpacked(path) as plain:
             contents = READERS[kind](plain, request)
             chosen, found = _choose(contents.entries, request, layer, flipped)
-        spacing, sources = _along(contents.spacing, found.sources), found.sources
-        flags, net = (
-            arrange(entry, request, layer, flipped).array
-            if entry and entry.size == contents.entries[chosen].size
+        entry, notes, doubts = contents.entries[chosen], [*contents.notes], [*contents.warnings]
+        if found.needless_flips:
+            doubts.append(
+                f"The file itself says that {' and '.join(found.needless_flips)} must be reversed, "
+                "which is done once. Leave that out of `flip`."
+            )
+        if transform is None and says_logarithm(chosen):
+            doubts.append(says_logarithm(chosen))
+        conversion = Conversion(threshold, values, transform, scale, floor)
+        numbers, conversion = _unpacked(found.array, entry, conversion, nodata, notes, doubts)
+        companions = [
+            np.ma.filled(arrange(one, request, layer, flipped).array, 0)
+            if one and one.size == entry.size
             else np.ones(1)
-            for entry in (contents.active, contents.net_to_gross)
-        )
-        result, gross = convert(found.array, values, threshold, scale, floor), None
-        notes, is_active = [*contents.notes], (flags != 0) & (net != 0)
-        if (net != 1).any() and chosen in ("PERMX", "PERMY", "PORO"):
-            gross = (sources.index(2), result) if 2 in sources else None
-            result = convert(found.array * net, values, threshold, scale, floor)
-            notes.append("NTG is applied to PERMX, PERMY and PORO.")
-        corners = _corners(contents.grid.corners, found, layer, flipped, notes)
-        if spacing and corners is not None and box_widths(corners):
+            for one in (contents.active, contents.net_to_gross)
+        ]
+        field = _converted(chosen, replace(found, array=numbers), conversion, fill, *companions)
+        notes += field.notes
+        mirrored = "".join(axis for axis in flipped if axis not in found.needless_flips)
+        field = _located(field, contents, found.sources, layer, mirrored, notes)
+    field = replace(field, notes=tuple(notes), warnings=tuple(f"{path}: {one}" for one in doubts))
+    left_out = [f"{path}: Its grid has {' and '.join(field.flaws)}, which the field leaves out."]
+    for message in (*field.warnings, *left_out * bool(field.flaws)):
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return field
+
+
+def _unpacked(
+    stored: np.ndarray,
+    entry: Entry,
+    conversion: Conversion,
+    nodata: Any,
+    notes: list[str],
+    doubts: list[str],
+) -> tuple[np.ndarray, Conversion]:
+    """The numbers that the file means, masked where it has none, and what is left to convert."""
+    if np.ma.isMaskedArray(stored) and (labels := conversion.labels()):
+        stored = np.ma.MaskedArray(stored.data, np.ma.getmask(stored) & ~matches(stored, labels))
+    stored = masked(stored, markers_of(nodata))
+    is_labelled = conversion.values is not None and conversion.threshold is None
+    is_settled = is_labelled or (nodata is not None and not markers_of(nodata))
+    if not is_settled and (doubt := suspect(stored)):
+        doubts.append(doubt)
+    if (entry.factor, entry.offset) == (1, 0):
+        return stored, conversion
+    offset = f", and its offset {entry.offset:g} is added" * bool(entry.offset)
+    notes.append(
+        f"The stored numbers are multiplied by the file's factor {entry.factor:g}{offset}."
+    )
+    if conversion.scale is not None and entry.factor != 1:
+        if math.isclose(finite("scale", conversion.scale), entry.factor, rel_tol=1e-6):
+            doubts.append("`scale` repeats the file's factor, which is applied once. Leave it out.")
+            conversion = replace(conversion, scale=None)
+        else:
+            notes.append("`scale` is applied on top of that factor.")
+    return stored.astype(float) * entry.factor + entry.offset, conversion
+
+
+def _converted(
+    name: str,
+    found: Arranged,
+    conversion: Conversion,
+    fill: float | None,
+    flags: np.ndarray,
+    net: np.ndarray,
+) -> FieldFile:
+    """The values and their active cells. `flags` and `net` are the file's ACTNUM and NTG."""
+    result, missing = conversion.of(found.array), np.ma.getmask(found.array)
+    gross, notes = None, []
+    if ((net != 1) & (flags != 0)).any() and name in ("PERMX", "PERMY", "PORO"):
+        gross = (found.sources.index(2), result) if 2 in found.sources else None
+        result = conversion.of(found.array, net)
+        notes.append("NTG is applied to PERMX, PERMY and PORO.")
+    if fill is not None and missing.any():
+        for array in (result, gross[1] if gross else result):
+            array[missing] = finite("fill", fill)
+        notes.append(f"The {np.count_nonzero(missing):,} cells with no data are set to {fill:g}.")
+        missing = np.ma.nomask
+    is_active = (flags != 0) & (net != 0) & ~missing
+    hidden = ~is_active if permeability_axis(name) else missing
+    if hidden.any():
+        result = np.ma.MaskedArray(result, np.broadcast_to(hidden, result.shape).copy())
+    active = None if is_active.all() else is_active
+    return FieldFile(result, notes=tuple(notes), active=active, gross=gross)
+
+
+def _located(
+    field: FieldFile,
+    contents: Contents,
+    sources: Shape,
+    layer: int | None,
+    flip: str,
+    notes: list[str],
+) -> FieldFile:
+    """The field with what the file says of its cells' places."""
+    spacing, origin = _along(contents.spacing, sources), _along(contents.origin, sources)
+    corners = contents.grid.corners
+    if corners is not None:
+        corners = cut_corners(corners, sources, layer, flip, notes)
+        corners = corners if corners.shape[:-1] == tuple(np.add(field.values.shape, 1)) else None
+    if corners is not None and (widths := box_widths(corners)):
+        if spacing:
             corners = None
-        return FieldFile(
-            result,
-            spacing if spacing and min(spacing) > 0 else None,
-            _along(contents.origin, sources),
-            tuple(notes),
-            corners,
-            contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources),
-            None if is_active.all() else is_active,
-            gross,
-        )
-
-
-def _corners(
-    corners: np.ndarray | None, found: Arranged, layer: int | None, flip: str, notes: list[str]
-) -> np.ndarray | None:
-    """A grid's corners, cut, turned and mirrored as its field was."""
-    if corners is None:
-        return None
-    sources = list(found.sources)
-    cut = [axis for axis in range(3) if axis not in sources]
-    corners = corners.transpose(*(2 - axis for axis in (*cut, *sources[::-1])), 3)
-    if cut:
-        first, second = corners[(layer or 1) - 1 :][:2]
-        if np.ptp(thickness := (second - first)[..., cut[0]]) > 1e-3 * abs(thickness).max():
-            notes.append("The layer's thickness varies, but in 2D every cell has the thickness 1.")
-        corners = first
-    corners = corners[..., sources]
-    if corners.shape[:-1] != tuple(np.add(found.array.shape, 1)):
-        return None
-    for axis in map("xyz".index, flip):
-        corners = np.flip(corners, -2 - axis).copy()
-        corners[..., axis] = (
-            corners[..., axis].min() + corners[..., axis].max() - corners[..., axis]
-        )
-    return corners
-
-
-def box_widths(corners: np.ndarray) -> list[np.ndarray] | None:
-    """The widths of a grid's cells along each axis, if all of them are boxes."""
-    widths = []
-    for axis in range(corners.shape[-1]):
-        planes = np.moveaxis(corners[..., axis], -1 - axis, 0).reshape(corners.shape[-2 - axis], -1)
-        widths.append(np.diff(planes[:, 0]))
-        if not np.ptp(planes, axis=1).max() < 1e-6 * widths[-1].min():
-            return None
-    return widths
+        elif are_equal(widths):
+            spacing = tuple(float(one[0]) for one in widths)
+            origin = tuple(corners.reshape(-1, len(widths))[0].tolist())
+    return replace(
+        field,
+        spacing=spacing if spacing and min(spacing) > 0 else None,
+        origin=origin,
+        corners=corners,
+        flaws=contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources),
+        is_on_map=contents.is_on_map,
+    )
 
 
 def _choose(
@@ -175,7 +245,8 @@ def _choose(
         if horizontal and permeability_axis(other) == "z":
             continue
         array = arrange(entries[other], request, layer, flip).array
-        if not np.array_equal(found.array, array, equal_nan=True):
+        packings = {(entries[name].factor, entries[name].offset) for name in (first, other)}
+        if len(packings) > 1 or not np.array_equal(found.array, array, equal_nan=True):
             raise several
     return first, found
 

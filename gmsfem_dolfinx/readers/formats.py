@@ -5,34 +5,57 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError, unknown
-from . import eclipse, gslib, hdf5, matlab, npy, pictures, plain, raw, vti
+from . import (
+    ascii_grid,
+    eclipse,
+    eclipse_binary,
+    gslib,
+    matlab,
+    modflow,
+    netcdf,
+    npy,
+    pictures,
+    plain,
+    raster,
+    raw,
+    tiff,
+    vti,
+)
 from .cache import remembered
-from .compressed import first_bytes, plain_suffix
+from .compressed import first_bytes, plain_suffix, unpacked
 from .contents import Contents, Request
 from .eclipse_syntax import PROPERTIES
 from .text import text_of
 
 READERS: dict[str, Callable[[Path, Request], Contents]] = {
     "eclipse": eclipse.read,
+    "egrid": eclipse_binary.read,
     "gslib": gslib.read,
     "table": plain.read,
+    "esri": ascii_grid.read,
+    "modflow": modflow.read,
     "npy": npy.read,
     "mat": matlab.read,
-    "hdf5": hdf5.read,
+    "hdf5": netcdf.read,
     "picture": pictures.read,
+    "raster": raster.read,
     "raw": raw.read,
     "vti": vti.read,
 }
-TEXT_FORMATS = ("eclipse", "gslib", "table")
+TEXT_FORMATS = ("eclipse", "gslib", "table", "esri", "modflow")
 
 _EXTENSIONS = {
     "eclipse": ("grdecl",),
+    "egrid": ("init", "fegrid", "finit"),
     "gslib": ("sgems", "geoeas"),
     "table": ("csv", "tsv", "txt", "text"),
+    "esri": (),
+    "modflow": (),
     "npy": ("npz",),
     "mat": ("matlab",),
-    "hdf5": ("h5", "hdf"),
+    "hdf5": ("h5", "hdf", "nc", "nc4", "netcdf"),
     "picture": tuple(suffix[1:] for suffix in pictures.SUFFIXES),
+    "raster": ("geotiff",),
     "raw": ("bin",),
     "vti": (),
 }
@@ -41,14 +64,15 @@ _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"MATLAB 5.0 MAT": "mat",
     b"MATLAB 7.3 MAT": "mat",
-    b"\x89HDF": "hdf5",
     b"\x89PNG": "picture",
-    **dict.fromkeys(pictures.TIFF_SIGNATURES, "picture"),
+    **dict.fromkeys((b"\x89HDF", *netcdf.CLASSIC_SIGNATURES), "hdf5"),
+    **dict.fromkeys(tiff.SIGNATURES, "picture"),
+    **dict.fromkeys(raster.SIGNATURES, "raster"),
 }
 _NOT_READ = {
     **dict.fromkeys(("xlsx", "xls", "ods"), "Save the sheet as CSV."),
     **dict.fromkeys(("pkl", "pickle"), "Pickles can run code; save the array with numpy.save."),
-    **dict.fromkeys(("egrid", "init", "unrst"), "Export the property as GRDECL text."),
+    **dict.fromkeys(("unrst", "funrst"), "Name the .INIT file, or export GRDECL text."),
     **dict.fromkeys(("zip", "bz2", "xz", "7z", "tar"), "Unpack it first."),
     **dict.fromkeys(("msh", "xdmf"), "A mesh goes under domain.mesh."),
     **dict.fromkeys(("vtk", "vtu", "vtr", "vts"), "Resample it to image data and save a .vti."),
@@ -74,12 +98,21 @@ def find_format(path: Path, given: str | None, dtype: str | None) -> str:
     suffix = plain_suffix(path)[1:]
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature) and not (suffix == "mat" and kind == "hdf5"):
-            return kind
+            return "raster" if head[:4] in tiff.SIGNATURES and _is_geotiff(path) else kind
+    if raster.has_header_file(path) and (dtype is None or suffix in raster.SUFFIXES):
+        return "raster"
     if suffix in _NOT_READ:
         raise InputError(f"fields are not read from .{suffix} files. {_NOT_READ[suffix]}")
-    if suffix in _BY_NAME and suffix not in ("txt", "text"):
+    if suffix in _BY_NAME and suffix not in ("txt", "text", "csv", "tsv"):
         return _BY_NAME[suffix]
-    return "raw" if dtype is not None else remembered(_text_format, path)
+    if dtype is not None and suffix not in ("csv", "tsv"):
+        return "raw"
+    return remembered(_text_format, path)
+
+
+def _is_geotiff(path: Path) -> bool:
+    with unpacked(path) as plain:
+        return tiff.is_georeferenced(plain)
 
 
 def _text_format(path: Path) -> str:
@@ -90,6 +123,12 @@ def _text_format(path: Path) -> str:
             raise
         raise InputError(f"{error} Set `format`, or `dtype` for raw voxels.") from None
     head = text[: 2**18]
+    if ascii_grid.looks_like(head):
+        return "esri"
+    if modflow.looks_like(head):
+        return "modflow"
+    if plain_suffix(path) in (".csv", ".tsv"):
+        return "table"
     if plain_suffix(path) in (".inc", ".data", ".ecl") and re.search(r"(?m)^ *[A-Z]{2}", head):
         return "eclipse"
     if _KEYWORD.search(head) and ("/\n" in text or " /" in text or text.endswith("/")):

@@ -2,18 +2,26 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ..errors import InputError
 from .cache import remembered
 from .contents import Contents, Entry, Request, Shape
+from .coordinates import by_coordinates, coordinate_columns
 from .delimited import parse_table
+from .nodata import masked
+from .preamble import read_preamble
 from .text import text_of
 from .tokens import is_number, shown, to_number
 
 type _Numbers = tuple[float, ...] | None
+type _Geometry = tuple[Shape | None, _Numbers, _Numbers]
 
 _COUNT = re.compile(r"\s*([1-9]\d{0,3})(?:\s|$)", re.A)
+_SGEMS_MARKER = -9966699
 
 
 def looks_like(head: str) -> bool:
@@ -26,10 +34,27 @@ def looks_like(head: str) -> bool:
 
 
 def read(path: Path, request: Request) -> Contents:
-    return remembered(_parse, path, request.decimal)
+    title, names, columns, (grid, spacing, origin) = remembered(_parse, path, request.decimal)
+    above = read_preamble((), [title], columns.shape[1], request)
+    columns = masked(columns, [_SGEMS_MARKER, *above.markers])
+    grid = grid or above.shape
+    used = coordinate_columns(columns.T, names)
+    if used and not (request.axes and request.shape):
+        contents = by_coordinates(columns.T, names, used, request)
+        return replace(contents, warnings=(*above.warnings, *contents.warnings))
+    if grid is not None:
+        if math.prod(grid) != columns.shape[1]:
+            raise InputError(
+                f"its header gives {list(grid)} cells, {math.prod(grid):,} in all, "
+                f"but {columns.shape[1]:,} values follow."
+            )
+        columns = columns.reshape(len(names), *grid[::-1])
+    entries = {name: Entry.of(column) for name, column in zip(names, columns, strict=True)}
+    return Contents(entries, spacing or above.spacing, origin, warnings=tuple(above.warnings))
 
 
-def _parse(path: Path, decimal: str | None) -> Contents:
+def _parse(path: Path, decimal: str | None) -> tuple[str, tuple[str, ...], np.ndarray, _Geometry]:
+    """The title, the variables' names, a row of values for each, and the header's grid."""
     title, second, rest = (*text_of(path).split("\n", 2), "", "")[:3]
     if not (match := _COUNT.match(second)):
         raise InputError(f"line 2: {shown(second)} is not the number of GSLIB variables.")
@@ -39,27 +64,17 @@ def _parse(path: Path, decimal: str | None) -> Contents:
     if len(set(names)) < count or any(is_number(name) for name in names):
         raise InputError(f"line 2 announces {count} variables, but as many names do not follow.")
     table = parse_table(body, decimal, one_column=count == 1, first_line=count + 3)
-    if table.notes:
+    if table.titles:
         raise InputError(f"more lines of text follow the {count} names that line 2 announces.")
     if count > 1 and (table.uneven() or table.widths[0] != count):
         row = int((table.widths != count).argmax())
         raise InputError(
             f"line {table.lines[row]} has {table.widths[row]} values for {count} variables."
         )
-    columns = table.values.reshape(-1, count).T
-    grid, spacing, origin = _geometry(title, second)
-    if grid is not None:
-        if math.prod(grid) != columns.shape[1]:
-            raise InputError(
-                f"its header gives {list(grid)} cells, {math.prod(grid):,} in all, "
-                f"but {columns.shape[1]:,} values follow."
-            )
-        columns = columns.reshape(count, *grid[::-1])
-    entries = {name: Entry.of(column) for name, column in zip(names, columns, strict=True)}
-    return Contents(entries, spacing, origin)
+    return title, tuple(names), table.values.reshape(-1, count).T, _geometry(title, second)
 
 
-def _geometry(title: str, second: str) -> tuple[Shape | None, _Numbers, _Numbers]:
+def _geometry(title: str, second: str) -> _Geometry:
     """Cells, spacing and low corner, from the three kinds of header that give them."""
     numbers = _leading_numbers(second)[1:]
     if grid := _grid(numbers):

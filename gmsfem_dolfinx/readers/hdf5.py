@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .contents import Contents, Entry, Request
+from .contents import Entry
 from .limits import check_count, library
 from .linking import load_h5py
 
@@ -26,10 +26,6 @@ def open_hdf5(path: Path) -> Any:
         with suppress(OSError):
             return h5py.File(path, "r", locking=locking)
     return h5py.File(path, "r", locking=True)
-
-
-def read(path: Path, request: Request) -> Contents:
-    return Contents(datasets(path))
 
 
 def datasets(path: Path, matlab: bool = False) -> dict[str, Entry]:

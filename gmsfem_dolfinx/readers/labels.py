@@ -1,15 +1,19 @@
-"""From stored numbers to physical values: threshold, label map, scale, floor."""
+"""From stored numbers to physical values: threshold, label map, transform, scale, floor."""
 
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, unknown
 from .tokens import to_number
+
+_TRANSFORMS: dict[str, Any] = {"exp": np.exp, "exp10": partial(np.power, 10.0), "none": None}
 
 
 def finite(key: str, value: Any) -> float:
@@ -22,25 +26,41 @@ def names_colours(values: Mapping[Any, float] | None) -> bool:
     return isinstance(values, Mapping) and any(str(key).startswith("#") for key in values)
 
 
-def convert(
-    array: np.ndarray,
-    values: Mapping[Any, float] | None,
-    threshold: float | None,
-    scale: float | None,
-    floor: float | None,
-) -> np.ndarray:
-    """A new C-contiguous float64 array. NaN stays NaN at every step."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        result = np.array(array, dtype=np.float64, order="C")
-        if threshold is not None:
-            np.copyto(result, result > finite("threshold", threshold), where=~np.isnan(result))
-        if values is not None:
-            _relabel(result, values, single=array.dtype == np.float32 and threshold is None)
-        if scale is not None:
-            result *= finite("scale", scale)
-        if floor is not None:
-            np.maximum(result, finite("floor", floor), out=result)
-    return result
+@dataclass(frozen=True)
+class Conversion:
+    """The user's keys that change the numbers, in the order in which they act."""
+
+    threshold: float | None = None
+    values: Mapping[Any, float] | None = None
+    transform: str | None = None
+    scale: float | None = None
+    floor: float | None = None
+
+    def labels(self) -> list[float]:
+        """The stored numbers that `values` names."""
+        is_direct = isinstance(self.values, Mapping) and self.threshold is None
+        return [*map(_label, self.values or ())] if is_direct else []
+
+    def of(self, array: np.ndarray, net_share: np.ndarray | float = 1.0) -> np.ndarray:
+        """A new C-contiguous float64 array, with NaN where `array` is masked or NaN."""
+        if self.transform is not None and self.transform not in _TRANSFORMS:
+            raise unknown("transform", self.transform, _TRANSFORMS)
+        with np.errstate(invalid="ignore", over="ignore"):
+            result = np.array(array, dtype=np.float64, order="C")
+            np.copyto(result, np.nan, where=np.ma.getmask(array))
+            if self.threshold is not None:
+                is_above = result > finite("threshold", self.threshold)
+                np.copyto(result, is_above, where=~np.isnan(result))
+            if self.values is not None:
+                _relabel(result, self.values, array.dtype == np.float32 and self.threshold is None)
+            if function := _TRANSFORMS[self.transform or "none"]:
+                result = function(result)
+            result *= net_share
+            if self.scale is not None:
+                result *= finite("scale", self.scale)
+            if self.floor is not None:
+                np.maximum(result, finite("floor", self.floor), out=result)
+        return result
 
 
 def _label(key: Any) -> float:

@@ -1,7 +1,7 @@
 """From an array as a file stores it to one indexed [z, y, x]."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,15 @@ from .contents import Entry, Request, Shape
 class Arranged:
     array: np.ndarray
     sources: tuple[int, ...]  # for x, y[, z]: the file's axis, counted from its fastest
+    #: The axes of `flip` that the file reverses by itself, and so are not reversed again.
+    needless_flips: str = ""
 
 
 def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arranged:
     """Shape, transpose, cut and flip. Sizes are checked before the array is loaded."""
+    if entry.axes and not request.axes:
+        # A file that names its axes cannot be transposed by mistake.
+        request = replace(request, axes=entry.axes, expected_shape=None)
     dims = _file_dims(entry, request)
     kept = _named_axes(dims, request.axes)
     axes = request.axes or "zyx"[-len(kept) :]
@@ -32,8 +37,10 @@ def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arr
         array, order = array[(layer or 1) - 1], order[1:]
     if "z" in flip and array.ndim == 2:
         raise InputError("`flip` names z, but the field is 2D, with axes x and y.")
-    array = np.flip(array, tuple(array.ndim - 1 - "xyz".index(axis) for axis in flip))
-    return Arranged(array, tuple(len(dims) - 1 - i for i in reversed(order)))
+    sources = tuple(len(dims) - 1 - i for i in reversed(order))
+    own = {axis for axis, source in zip("xyz", sources, strict=False) if source in entry.backwards}
+    array = np.flip(array, tuple(-1 - "xyz".index(axis) for axis in own | set(flip)))
+    return Arranged(array, sources, "".join(axis for axis in flip if axis in own))
 
 
 def squeezed(shape: Shape) -> Shape:
@@ -52,7 +59,7 @@ def _file_dims(entry: Entry, request: Request) -> Shape:
         raise InputError("the array is empty.")
     if not entry.dims:
         raise InputError("it holds a single number, not a field.")
-    shape = request.shape or request.expected_shape
+    shape = request.grid
     fits = shape is not None and math.prod(shape) == entry.size
     if len(entry.dims) > 1 and not (fits and len(squeezed(entry.dims)) == 1):
         return entry.dims
@@ -88,7 +95,7 @@ def _check_shape(found: Shape, dims: Shape, request: Request, layer: int | None)
     def same(a: Shape, b: Shape) -> bool:
         return (*a, 1)[:3] == (*b, 1)[:3]
 
-    wanted = request.shape or request.expected_shape
+    wanted = request.grid
     if wanted is None or same(found, wanted):
         return
     if request.axes and len(request.axes) < len(wanted) and wanted == dims[::-1]:

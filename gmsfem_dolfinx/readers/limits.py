@@ -5,7 +5,9 @@ import resource
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from ..errors import InputError
 
@@ -55,6 +57,17 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: there is not enough memory to read it.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error
+
+
+def extra(module: str, what: str, otherwise: str = "") -> ModuleType:
+    """A library of the optional `formats` extra."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{what} needs {module} ({error}). Install it with `pip install {module}`, or install "
+            f'"gmsfem-dolfinx[formats]". {otherwise}'.rstrip()
+        ) from None
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ..errors import InputError
 from . import hdf5
 from .contents import Contents, Entry, Request, Shape
 from .limits import library
+from .mrst import as_mrst
 
 _KIND = "a MATLAB file"
 _NUMERIC = ("double", "single", "logical", "int", "uint", "sparse")
@@ -33,12 +36,17 @@ def read(path: Path, request: Request) -> Contents:
             for name, dims, kind in variables
             if kind.startswith(_NUMERIC)
         }
-        nested = [name for name, _, kind in variables if kind in ("struct", "cell")]
-        if nested and (not entries or (request.name or "").split(".")[0] in nested):
-            raise InputError(
-                f"{nested[0]!r} is a struct or cell array. Save the field as a variable of its "
-                "own, or save a struct with -v7.3."
-            )
+        # Beside a field that is a variable of its own, a struct mostly holds settings.
+        has_own = not all(entry.minor for entry in entries.values())
+        for name, dims, kind in variables:
+            if kind == "struct":
+                members = _members(name, _load(path, name)) if math.prod(dims) == 1 else {}
+                entries |= {k: replace(v, minor=v.minor or has_own) for k, v in members.items()}
+        cells = [name for name, _, kind in variables if kind == "cell"]
+        if cells and (not entries or request.name in cells):
+            raise InputError(f"{cells[0]!r} is a cell array. Save the field as a variable.")
+    if contents := as_mrst(entries, request):
+        return contents
     notes: tuple[str, ...] = ()
     if request.axes is None:
         notes = ("A MATLAB array is read as A(y,x) or A(z,y,x); `axes` gives another order.",)
@@ -49,6 +57,18 @@ def _entry(dims: Shape, load: partial[np.ndarray]) -> Entry:
     size = math.prod(dims)
     # MATLAB has no flat arrays, only single rows and columns.
     return Entry((size,) if size in dims else dims, load, minor=size <= 3)
+
+
+def _members(name: str, value: Any) -> dict[str, Entry]:
+    """The numeric fields of a struct, and of those inside it, by their dotted names."""
+    if not isinstance(value, np.ndarray):
+        return {}
+    if value.dtype.kind in "biuf" and value.size:
+        return {name: _entry(value.shape, partial(np.asarray, value))}
+    found: dict[str, Entry] = {}
+    for field in value.dtype.names or () if value.size == 1 else ():
+        found |= _members(f"{name}.{field}", value[field].item())
+    return found
 
 
 def _transposed(stored: Entry) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`read_mesh`: a Gmsh or XDMF file to the arrays from which DOLFINx builds a mesh."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +45,8 @@ class MeshFile:
     cell_names: dict[str, int]
     facet_names: dict[str, int]
     notes: tuple[str, ...] = ()
+    #: Cells in several groups have a tag of their own. This gives the groups for each such tag.
+    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
 
 
 def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
@@ -67,8 +69,7 @@ def _assemble(found: Blocks) -> MeshFile:
     if points.ndim != 2 or points.shape[1] not in (dim, 3):
         raise InputError(f"its points, of shape {list(points.shape)}, do not fit {dim}D cells.")
     cells, cell_tags = _joined([block for block in blocks if block.kind == kind], len(points))
-    if row_ids(cells).max() + 1 < len(cells):
-        raise InputError("some cells are listed twice. Put each cell in one physical group only.")
+    cells, cell_tags, overlaps = _once_each(cells, cell_tags)
 
     used = np.unique(cells)
     number = np.full(len(points), -1, dtype=np.int64)
@@ -96,7 +97,28 @@ def _assemble(found: Blocks) -> MeshFile:
         names(dim),
         names(dim - 1),
         ("The mesh's cells are of higher order. Only their corners are used.",) * is_curved,
+        overlaps,
     )
+
+
+def _once_each(
+    cells: np.ndarray, tags: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, dict[int, tuple[int, ...]]]:
+    """A cell that is listed for several groups is kept once, under a new tag for that set."""
+    ids = row_ids(cells)
+    if ids.max() + 1 == len(cells):
+        return cells, tags, {}
+    if tags is None or len(np.unique(np.column_stack([ids, tags]), axis=0)) < len(cells):
+        raise InputError("some cells are listed twice in one group.")
+    groups, column = np.unique(tags, return_inverse=True)
+    is_member = np.zeros((ids.max() + 1, len(groups)), bool)
+    is_member[ids, column] = True
+    sets, set_of_cell = np.unique(is_member, axis=0, return_inverse=True)
+    members = [tuple(groups[row].tolist()) for row in sets]
+    new = [one[0] if len(one) == 1 else int(groups[-1]) + 1 + k for k, one in enumerate(members)]
+    first = np.sort(np.unique(ids, return_index=True)[1])
+    overlaps = {tag: one for tag, one in zip(new, members, strict=True) if len(one) > 1}
+    return cells[first], np.array(new, np.int32)[set_of_cell.ravel()[ids[first]]], overlaps
 
 
 def _by_corners(block: Block) -> Block:

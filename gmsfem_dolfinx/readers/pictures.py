@@ -1,32 +1,46 @@
 """Pictures, multi-page TIFFs and folders of slices. The first row is the high-y end."""
 
-import logging
-import math
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from . import tiff
 from .compressed import first_bytes
 from .contents import Contents, Entry, Request
 from .limits import check_count, library
+from .places import by_affine_map, upright
+from .text import text_of
+from .tokens import to_number
 
 SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".pgm", ".pbm")
-TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PILLOW_FORMATS = ("PNG", "TIFF", "BMP", "JPEG", "PPM")
+_PILLOW_FORMATS = ("PNG", "BMP", "JPEG", "PPM")
 
 
 def read(path: Path, request: Request) -> Contents:
     notes: list[str] = []
-    stack = _folder(path, request, notes) if path.is_dir() else _pages(path, request, notes)
-    upright = stack[:, ::-1]
-    entry = Entry.of(upright[0] if len(upright) == 1 else upright)
-    return Contents({"": entry}, notes=tuple(dict.fromkeys(notes)))
+    stack = _folder(path, request, notes) if path.is_dir() else pages_of(path, request, notes)
+    entry = Entry.of(stack[0] if len(stack) == 1 else stack, backwards=(1,))
+    contents = Contents({"": entry}, notes=tuple(dict.fromkeys(notes)))
+    if len(stack) == 1 and (world := _world_file(path)):
+        numbers = [to_number(word) for word in text_of(world).split()]
+        if len(numbers) != 6 or None in numbers:
+            raise InputError(f"its world file {world.name} does not hold six numbers.")
+        *columns, centre = np.array(numbers, float).reshape(3, 2)
+        steps = np.column_stack(columns)
+        contents = by_affine_map(contents, centre - steps.sum(axis=1) / 2, steps)
+    return upright(contents)
+
+
+def _world_file(path: Path) -> Path | None:
+    """The file that puts a picture on a map, such as k.pgw beside k.png."""
+    kind = path.suffix.lower()
+    suffixes = (f"{kind[:2]}{kind[-1:]}w", f"{kind}w", ".wld") if path.is_file() and kind else ()
+    files = [path.with_suffix(case(one)) for one in suffixes for case in (str.lower, str.upper)]
+    return next((file for file in files if file.is_file()), None)
 
 
 def _folder(path: Path, request: Request, notes: list[str]) -> np.ndarray:
@@ -43,7 +57,7 @@ def _folder(path: Path, request: Request, notes: list[str]) -> np.ndarray:
         if natural(file)[::2] != natural(files[0])[::2]:
             raise InputError(f"{files[0].name} and {file.name} are not named as one series.")
         try:
-            slices.append(_pages(file, request, notes))
+            slices.append(pages_of(file, request, notes))
         except InputError as error:
             raise InputError(f"{file.name}: {error}") from None
         check_count(slices[-1].size * len(files), "the stack")
@@ -58,55 +72,19 @@ def _stacked(slices: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(slices)
 
 
-def _pages(path: Path, request: Request, notes: list[str]) -> np.ndarray:
-    """The pages of one file, as [page, row, column]."""
+def pages_of(path: Path, request: Request, notes: list[str]) -> np.ndarray:
+    """The pages of one file as a viewer shows them, indexed [page, row, column]."""
     with library("a picture"), warnings.catch_warnings(action="ignore"):
-        is_tiff = first_bytes(path, 4) in TIFF_SIGNATURES
-        pages = _grey_tiff(path, notes) if is_tiff else None
-        return _with_pillow(path, request, notes) if pages is None else pages
-
-
-@contextmanager
-def _tiff_errors_raised() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and returns those before the break."""
-    records: list[logging.LogRecord] = []
-    keep, logger = records.append, logging.getLogger("tifffile")
-    logger.addFilter(keep)  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)  # type: ignore[arg-type]
-    for record in records:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(record.getMessage())
-
-
-def _grey_tiff(path: Path, notes: list[str]) -> np.ndarray | None:
-    """None leaves the file to Pillow: colours, and codecs that tifffile lacks, such as LZW."""
-    import tifffile
-
-    with _tiff_errors_raised(), tifffile.TiffFile(path) as file:
-        series = file.series
-        check_count(sum(math.prod(part.shape) for part in series), "the picture")
-        page = series[0].keyframe
-        if any(part.keyframe.samplesperpixel > 1 for part in series):
-            if page.bitspersample != 8 or page.planarconfig != 1:
-                raise InputError(
-                    "it is saved as colour planes. Save it as grey pages "
-                    '(in tifffile, photometric="minisblack").'
-                )
-            return None
-        if page.bitspersample < 8 or page.compression not in tifffile.TIFF.DECOMPRESSORS:
-            return None
-        if sum(n > 1 for n in series[0].shape[:-2]) > 1 or "C" in series[0].axes:
-            raise InputError(f"it has the axes {series[0].axes}; save one channel at one time.")
-        if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-            notes.append("The TIFF shows 0 as white; its stored numbers are used.")
-        return _stacked([part.asarray().reshape(-1, *part.shape[-2:]) for part in series])
+        if first_bytes(path, 4) not in tiff.SIGNATURES:
+            return _with_pillow(path, request, notes)
+        parts = tiff.read_pages(path, request.colours, notes)
+        return _stacked(
+            [p if isinstance(p, np.ndarray) else _levels(p, request, notes)[None] for p in parts]
+        )
 
 
 def _with_pillow(path: Path, request: Request, notes: list[str]) -> np.ndarray:
-    from PIL import Image, ImageSequence
+    from PIL import Image, ImageOps, ImageSequence
 
     try:
         image = Image.open(path, formats=_PILLOW_FORMATS)
@@ -115,7 +93,7 @@ def _with_pillow(path: Path, request: Request, notes: list[str]) -> np.ndarray:
         raise InputError(f"the picture is above the limit of {limit:,} pixels.") from None
     with image:
         check_count(image.width * image.height * getattr(image, "n_frames", 1), "the picture")
-        frames = ImageSequence.Iterator(image)
+        frames = map(ImageOps.exif_transpose, ImageSequence.Iterator(image))
         return _stacked([_levels(frame, request, notes)[None] for frame in frames])
 
 

@@ -1,7 +1,6 @@
 """Time tables: of rates, sources and the values on sides."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,13 @@ from . import workbook
 from .contents import find_name, listed
 from .dates import compact_dates, has_dates, without_dates
 from .delimited import parse_table
-from .dialect import split
 from .formats import find_format
+from .headings import bare, role_of
 from .limits import reading
-from .records import bare
+from .margins import counts_rows, refuse_totals, without_remarks
 from .text import text_of
-from .tokens import is_number
+from .time_column import DATE_HEADING, TIME_HEADING, is_heading, time_first
 
-_TIME = re.compile(r"time(?:[ _].*)?|days?|hours?|minutes?|seconds?|years?")
-_DATE = re.compile(r"date.*|datum|timestamp|yyyymmdd")
-_TIME_OF_A_SOURCE = re.compile(rf"{_TIME.pattern}|{_DATE.pattern}|t|weeks?|months?")
 # So much of a file shows whether it is a time table.
 _CHARACTERS_SEEN = 20_000
 
@@ -33,11 +29,12 @@ def read_table(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
+    time: str | int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Times (the first column, strictly increasing) and values of a text table or a workbook.
+    """Times, which increase strictly, and values of a text table or a workbook.
 
-    `name` is a column's heading, or its number from 1, where several follow the time. Times that
-    are dates come back as `datetime64`.
+    `name` and `time` are a column's heading, or its number from 1. By default the time is the
+    column that is headed like one, or else the first. Dates come back as `datetime64`.
     """
     path = Path(path)
     with reading(path):
@@ -45,15 +42,14 @@ def read_table(
             text = workbook.sheet_text(path, sheet) if is_workbook else text_of(path)
         else:
             raise InputError("only a workbook has a `sheet`.")
+        refuse_totals(text)
+        text, order = time_first(text, time)
+        if str(name).isdigit() and int(str(name)) - 1 in order and not is_heading(text, name):
+            name = str(order.index(int(str(name)) - 1) + 1)
         dated = without_dates(text, date_order)
-        table = parse_table(_without_remarks(dated.text), decimal, one_column=False)
+        table = parse_table(without_remarks(dated.text), decimal, one_column=False)
         columns = table.columns()
         first = table.header[0] if table.header else "t"
-        if not (first or dated.dates):
-            raise InputError("the first column has no heading. Name it, if it is the time.")
-        timelike = [heading for heading in table.header if _TIME.fullmatch(bare(heading))]
-        if timelike and timelike[0] != first and bare(first) != "t" and not dated.dates:
-            raise InputError(f"the time must be the first column, but {timelike[0]!r} is not.")
         times = columns.pop(next(iter(columns)))
         numbers = [str(number + 2) for number in range(len(columns))]
         if dated.has_time_column:
@@ -63,6 +59,14 @@ def read_table(
         if name is None and len(columns) > 1:
             raise InputError(f"it has the columns {listed(columns)}. Choose one with `name`.")
         values = _column(columns, name, numbers)
+        if not (time or dated.dates or (table.header and TIME_HEADING.fullmatch(bare(first)))):
+            others = [one for one in columns.values() if one is not values]
+            could_be_time = any((np.diff(one) > 0).all() for one in others) and len(times) > 1
+            if role_of(first) == "number" or (counts_rows(times) and could_be_time):
+                raise InputError(
+                    "its first column may only number the rows. Set `time` to the column of "
+                    "times, as in time = 1 or time = 2."
+                )
 
         for what, column in (("time", times), ("value", values)):
             if (bad := np.flatnonzero(~np.isfinite(column))).size:
@@ -71,7 +75,7 @@ def read_table(
             if undated := set(table.lines.tolist()) - set(dated.dates):
                 raise InputError(f"line {min(undated)} has no date, but other lines have.")
             times = np.array([dated.dates[line] for line in table.lines])
-        elif _DATE.fullmatch(bare(first)) and (dates := compact_dates(times)) is not None:
+        elif DATE_HEADING.fullmatch(bare(first)) and (dates := compact_dates(times)) is not None:
             times = dates
         if (bad := np.flatnonzero(times[1:] <= times[:-1])).size:
             before, after = (_shown(time) for time in times[bad[0] :][:2])
@@ -90,50 +94,24 @@ def is_time_table(path: Path, decimal: str | None) -> bool | None:
         if find_format(path, None, None) != "table":
             return False
         text = text_of(path)
+    text = time_first(text, None)[0]
     top = text if len(text) <= _CHARACTERS_SEEN else text[:_CHARACTERS_SEEN].rpartition("\n")[0]
     if has_dates(top):
         return True
     try:
-        table = parse_table(_without_remarks(top), decimal, one_column=False)
+        table = parse_table(without_remarks(top), decimal, one_column=False)
         matrix = table.matrix()
     except InputError:  # the reader of fields will say what is wrong
         return False
     if matrix.shape[1] < 2 or not (np.diff(matrix[:, 0]) > 0).all():
         return False
-    if table.header and _TIME_OF_A_SOURCE.fullmatch(bare(table.header[0])):
+    if table.header and TIME_HEADING.fullmatch(bare(table.header[0])):
         return True
     return None if matrix.shape[1] == 2 and len(matrix) > 1 else False
 
 
 def _shown(time: Any) -> str:
     return str(time.astype("M8[s]")) if isinstance(time, np.datetime64) else f"{time:.12g}"
-
-
-def _without_remarks(text: str) -> str:
-    """The table less any column of words alone, such as the well's name or a remark."""
-    if not re.search(r'(?m)^[ "]*[-+.\d].*[;\t,][ "]*[^\W\d]', text):
-        return text
-    lines = text.split("\n")
-    for separator in ";\t,":
-        rows = [split(line, separator) if separator in line else [] for line in lines]
-        data = [row for row in rows if row and is_number(row[0])]
-        if not data:
-            continue
-        cells = [(i, cell) for row in data for i, cell in enumerate(row) if cell]
-        worded = {i for i, cell in cells if cell[0].isalpha() and not is_number(cell)}
-        worded -= {i for i, cell in cells if not cell[0].isalpha()}
-        if not worded:
-            break
-        return "\n".join(
-            separator.join(
-                f'"{cell}"' if separator in cell else cell
-                for i, cell in enumerate(row)
-                if i not in worded
-            )
-            or line
-            for line, row in zip(lines, rows, strict=True)
-        )
-    return text
 
 
 def _column(columns: dict[str, np.ndarray], name: str | None, numbers: list[str]) -> np.ndarray:

@@ -5,6 +5,7 @@ from pathlib import Path
 from ..errors import InputError
 from . import workbook
 from .dialect import find_dialect, split
+from .headings import bare
 from .text import text_of
 from .tokens import is_number, to_number
 
@@ -58,8 +59,3 @@ def read_records(
         number: {name: cell if name in texts else value(cell) for name, cell in record.items()}
         for number, record in records.items()
     }
-
-
-def bare(heading: str) -> str:
-    """A heading in lower case and without its unit."""
-    return heading.replace("[", "(").partition("(")[0].strip().lower()

@@ -4,14 +4,19 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .contents import Contents, Entry, Request, find_name
+from .contents import Contents, Entry, Grid, Request, find_name
 from .limits import check_count
+from .places import by_affine_map
+
+# Bits of the array vtkGhostType.
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 32
 
 
 def read(path: Path, request: Request) -> Contents:
@@ -41,26 +46,31 @@ def read(path: Path, request: Request) -> Contents:
     if request.name is not None and (on_cells or on_points):
         use_points = find_name(request.name, on_cells | on_points) not in on_cells
     dims = tuple(points[::-1] if use_points else (max(n - 1, 1) for n in points[::-1]))
+    arrays_used = on_points if use_points else on_cells
+    ghosts = arrays_used.pop("vtkGhostType", np.zeros(1, np.uint8))
+    is_hidden = (ghosts & (_HIDDEN_POINT if use_points else _HIDDEN_CELL)) != 0
+    is_hidden = is_hidden | (arrays_used.pop("vtkValidPointMask", np.ones(1)) == 0)
     entries = {}
-    for name, array in (on_points if use_points else on_cells).items():
-        if array.ndim == 1:
-            entries[name] = Entry.of(array.reshape(dims))
-            continue
-        for i, component in enumerate(array.T):
-            entries[f"{name}[{i}]"] = Entry.of(component.reshape(dims))
+    for name, array in arrays_used.items():
+        for i, component in enumerate(array.reshape(len(array), -1).T):
+            values = np.ma.masked_where(np.broadcast_to(is_hidden, len(array)), component)
+            entries[f"{name}[{i}]" if array.ndim > 1 else name] = Entry.of(values.reshape(dims))
 
-    notes = ["Each point of the image is taken as the centre of a cell."] if use_points else []
+    notes = ("Each point of the image is taken as the centre of a cell.",) * use_points
     direction = np.reshape(
         [image.GetDirectionMatrix().GetElement(*divmod(i, 3)) for i in range(9)], (3, 3)
     )
-    spacing = image.GetSpacing()
-    if np.any((direction != np.eye(3))[:, np.array(points) > 1]) or min(spacing) < 0:
-        notes.append("The image is rotated or mirrored; its own axes are taken as x, y and z.")
-    origin = tuple(
-        corner + (first - use_points / 2) * width
-        for corner, first, width in zip(image.GetOrigin(), extent[::2], spacing, strict=True)
-    )
-    return Contents(entries, spacing, origin, tuple(notes))
+    steps = direction * np.where(np.array(points) > 1, image.GetSpacing(), 1)
+    for axis in np.flatnonzero(np.array(points) == 1):
+        steps[:, axis] = np.eye(3)[axis] * (abs(image.GetSpacing()[axis]) or 1)
+    origin = image.GetOrigin() + steps @ (np.array(extent[::2]) - use_points / 2)
+    contents = Contents(entries, notes=notes)
+    if not entries:
+        return contents
+    if (steps[np.array(points) == 1][:, np.array(points) > 1] != 0).any():
+        return replace(contents, grid=Grid(flaws=("a plane that is tilted",)))
+    # An image's origin is seldom a place on a map, so it is fitted to the domain like an array.
+    return replace(by_affine_map(contents, origin, steps), is_on_map=False)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from PIL import Image
 
 from .animation import animated_frames, save_animation
 from .atomic import replacing
+from .fonts import choose_fonts
 from .frames import is_steady
 from .history import Columns, Histories
 from .raster import sections
@@ -62,17 +63,24 @@ class Picture(Figure):
         with replacing(path) as temporary:
             self._print(temporary)
 
+    def fit_fonts(self) -> None:
+        """Users' names stand in the title, in legends and beside points."""
+        legends = [axes.get_legend() for axes in self.axes]
+        choose_fonts([*self.texts, *(text for axes in self.axes for text in axes.texts)])
+        choose_fonts(text for legend in legends if legend for text in legend.get_texts())
+
     def _print(self, target: Any) -> None:
         self.set_dpi(120)
-        with quiet_fonts():
+        self.fit_fonts()
+        with _quiet_layout():
             FigureCanvasAgg(self).print_png(target, pil_kwargs={"compress_level": 1})
 
 
 @contextmanager
-def quiet_fonts() -> Iterator[None]:
-    """A name in a script that the font lacks is drawn as boxes, which needs no warning."""
+def _quiet_layout() -> Iterator[None]:
+    """A long name may leave no room for the layout, which needs no warning."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
         yield
 
 
@@ -120,6 +128,7 @@ class Painter:
         first = self._u(scenario, 0)
         panel = _Panel(first.title, first.colours, first.images, _limits(ranges))
         figure, (_, column) = self._figure([self._kappa, panel], name)
+        figure.fit_fonts()
         canvas, images = FigureCanvasAgg(figure), []
         for frame in frames:
             panel = self._u(scenario, frame)
@@ -127,8 +136,7 @@ class Painter:
                 image.set_data(values)
             old = column[0].axes.get_title().partition("\n")
             column[0].axes.title.set_text(panel.title + old[1] + old[2])
-            with quiet_fonts():
-                canvas.draw()
+            canvas.draw()
             images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
         save_animation(images, path)
 
@@ -190,6 +198,36 @@ class Painter:
             figure.colorbar(images[0], cax=bar, ticks=MaxNLocator(6))
             columns.append(images)
         return figure, columns
+
+
+def fields_figure(fields: dict[str, np.ndarray], name: str) -> Picture:
+    """Arrays by their labels, cell for cell. Of a 3D one, the middle layer is drawn."""
+    across = min(len(fields), 3)
+    down = -(-len(fields) // across)
+    figure = Picture((4.6 * across, 0.4 + 3.8 * down), layout="constrained")
+    figure.suptitle(name, parse_math=False)
+    for number, (label, values) in enumerate(fields.items(), 1):
+        if values.ndim == 3 and values.shape[1] == 1:
+            values, rows = values[:, 0], "z"
+        elif values.ndim == 3:
+            label += f", layer {len(values) // 2 + 1}"
+            values, rows = values[len(values) // 2], "y"
+        else:
+            rows = "y"
+        low, high = _range([values])
+        axes = figure.add_subplot(down, across, number, facecolor="0.85")
+        image = axes.imshow(
+            values,
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+            extent=(0, values.shape[1], 0, len(values)),
+            norm="log" if 0 < 100 * low <= high else "linear",
+        )
+        axes.set(xlabel="cells along x", ylabel=f"cells along {rows}")
+        choose_fonts([axes.set_title(label, parse_math=False, fontsize="medium")])
+        figure.colorbar(image, ax=axes)
+    return figure
 
 
 def history_figure(histories: Histories, name: str) -> Picture:

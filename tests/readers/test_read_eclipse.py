@@ -22,7 +22,8 @@ def deck(tmp_path):
         ("PERMX -- it's k/2\n2*1.5 -- 9 9 /\n1D1\n3*.5/ 7 7\n", [1.5, 1.5, 10, 0.5, 0.5, 0.5]),
         ("permx 6*2 /", [2] * 6),
         ("MULTIPLY\n 'PERMX' 2 /\n PERMX 10 2 3 2 2 /\n/\n", [2, 4, 6, 8, 100, 120]),
-        ("EQUALS\n PERMX 0 1 1 4* /\n PERMX 9 2* 2 2 /\n/\n", [0, 2, 3, 9, 5, 6]),
+        ("EQUALS\n PERMX 0 1 1 4* /\n PERMX 9 2* 2 2 /\n/\n", [0, 2, 3, 9, 9, 9]),
+        ("EQUALS\n PERMX 0 1 1 4* /\n PERMX 9 /\n/\n", [9, 2, 3, 9, 5, 6]),
         ("BOX\n2 3 1 1 1 1 /\nPERMX\n8 9 /\nENDBOX\nADD\nPERMX 1 /\n/\n", [2, 9, 10, 5, 6, 7]),
         ("MINVALUE\nPERMX 2 /\n/\nMAXVALUE\nPERMX 5 / /\n", [2, 2, 3, 4, 5, 5]),
         ("PORO\n6*7 /\nCOPY\nPORO PERMX 1 1 /\n/\nADD\nPORO 1 /\n/\n", [7, 2, 3, 7, 5, 6]),
@@ -69,6 +70,7 @@ def test_refusals(deck, text, message):
         deck(text)
 
 
+@pytest.mark.filterwarnings("ignore:.*which the field leaves out")
 def test_geometry(deck):
     field = deck(PERMX + "DX\n6*2 /\nDYV\n3 3 /\nEQUALS\nDZ 4 /\n/\n")
     assert (field.spacing, field.notes) == ((2, 3), ())

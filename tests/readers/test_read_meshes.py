@@ -131,7 +131,7 @@ def test_xdmf_with_cells_and_facets_in_one_grid(tmp_path):
     ("old", "new", "message"),
     [
         ("1 1 2 7 1 2 5", "1 2 2 3 1 1 2 3", "quad and triangle cells"),
-        ("1 1 2 7 1 2 5", "1 3 2 4 1 2 3 4 5", "listed twice"),
+        ("1 1 2 7 1 2 5", "1 3 2 3 1 2 3 4 5", "listed twice"),
         ("1 1 2 7 1 2 5", "1 1 2 7 1 1 5", "touch no cell"),
         ("2 3 2 3 1 2 3 4 5", "2 1 2 7 1 2 3", "no 2D or 3D cells"),
         ("4 1 1 0", "4 1 1 1", "plane of constant z"),

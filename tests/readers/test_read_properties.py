@@ -13,6 +13,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from gmsfem_dolfinx.errors import InputError
 from gmsfem_dolfinx.readers import forget, read_field, read_table
 
+# Random numbers often look like markers for no data.
+pytestmark = pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.errors.AccuracyWarning")
 EXAMPLES = int(os.environ.get("GMSFEM_EXAMPLES", 100))
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=EXAMPLES)
 numbers = st.floats(allow_nan=False) | st.sampled_from([0.0, 1.0, 1.234, 1000.0])

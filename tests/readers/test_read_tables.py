@@ -33,6 +33,7 @@ def saved(tmp_path):
         ",0,1,2\n0,1.5,2000.25,3\n1,4,-5,0.006\n",
         "\t0\t1\t2\n0\t1.5\t2000.25\t3\n1\t4\t-5\t0.006\n",
         "\ta\tb\tc\n0\t1.5\t2000.25\t3\n1\t4\t-5\t0.006\n",
+        "x,y,k,rock\n5,1,1.5,a\n5,3,4,a\n15,1,2000.25,b\n15,3,-5,a\n25,3,0.006,c\n25,1,3,a\n",
         "x,y,k\n5,1,1.5\n5,3,4\n15,1,2000.25\n15,3,-5\n25,3,0.006\n25,1,3\n",
     ],
 )
@@ -105,8 +106,8 @@ def test_a_vertical_section_needs_kz_to_agree(saved):
 
 
 def test_parsed_once_until_changed_or_forgotten(saved, monkeypatch):
-    calls, parse = [], plain.parse_table
-    monkeypatch.setattr(plain, "parse_table", lambda *a: calls.append(a) or parse(*a))
+    calls, parse = [], plain.parse_labelled
+    monkeypatch.setattr(plain, "parse_labelled", lambda *a: calls.append(a) or parse(*a))
     path = saved("1 2\n3 4\n")
     read_field(path).values[:] = 0
     assert read_field(path).values.tolist() == [[1, 2], [3, 4]]
@@ -146,6 +147,13 @@ def test_gslib(saved):
         ("time,P1,P2\n[d],[m3/d],[m3/d]\n0,9,-1.5\n2,9,3\n", "p2"),
         ("0 9 -1.5\n2 9 3\n", "3"),
         ('time,well,rate,remark\n0,P1,-1.5,"start, at last"\n2,P1,3,\n', None),
+        ("rate,time\n-1.5,0\n3,2\n", None),
+        ("No,t,rate\n1,0,-1.5\n2,2,3\n", None),
+        ("No,t,other,rate\n1,0,9,-1.5\n2,2,9,3\n", "4"),
+        (",Time (d),q\n0,0,-1.5\n1,2,3\n", None),
+        ('"t" "q"\n"1" 0 -1.5\n"2" 2 3\n', None),
+        ("well;day;q\nP1;0;-1,5\nP1;2;3\n", None),
+        ("Zeit,T\n0,-1.5\n2,3\n", None),
     ],
 )
 def test_rate_tables(saved, text, name):
@@ -160,7 +168,8 @@ def test_rate_tables(saved, text, name):
         ("0,1\n1,inf\n", "line 2: the value is inf"),
         ("t,a,b\n0,1,2\n", "'a', 'b'.*`name`"),
         ("0\n1\n", "one column"),
-        ("rate,time\n1,0\n2,5\n", "time must be the first"),
+        ("No,t,q\n1,1,2\n2,3,4\nTotal,4,6\n", "line 4: 'Total'"),
+        ("Nr,Zeit,Q\n1,0,4\n2,5,3\n", "'Zeit', 'Q'.*`name`"),
         ("0 100 start of the pumping test\n1 50\n", "line 1: 'start'"),
         ("t,q\n0,shut\n1,5\n", "line 2: 'shut'"),
         ("date,q\n2024-01-01,5\n2024-01-32,6\n", "line 3: '2024-01-32'"),
@@ -169,6 +178,22 @@ def test_rate_tables(saved, text, name):
 def test_bad_rate_tables(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_table(saved(text))
+
+
+@pytest.mark.parametrize(("header", "time"), [("Nr,Zeit,Q\n", "zeit"), ("", 2)])
+def test_row_numbers_are_not_taken_for_times(saved, header, time):
+    path = saved(header + "1,0,-1.5\n2,2,3\n")
+    with pytest.raises(InputError, match="Set `time`"):
+        read_table(path, name="3")
+    assert np.array(read_table(path, name="3", time=time)).tolist() == [[0, 2], [-1.5, 3]]
+    assert read_table(path, name="3", time=1)[0].tolist() == [1, 2]
+
+
+def test_dates_after_an_index(saved):
+    times, values = read_table(saved("id,well,date,q\n7,A,2021-01-01,5\n8,A,2021-02-01,6\n"))
+    assert (times.astype("M8[M]").astype(str).tolist(), values.tolist()) == (
+        ["2021-01", "2021-02"], [5, 6],
+    )  # fmt: skip
 
 
 def test_a_wide_data_frame_under_a_long_preamble(saved):
