@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +119,20 @@ def many_wells(cells: int = 512, wells: int = 100, steps: int = 2000) -> Case:
     )
 
 
+def zone_labels(cells: int) -> np.ndarray:
+    """5 × 5 square zones."""
+    along = np.arange(cells) * 5 // cells
+    return 5 * along[:, None] + along
+
+
+def zones(cells: int = 512, factors: tuple[float, ...] = (1.0,) * 25, periods: int = 1) -> Case:
+    """Ten wells in a medium whose zones have these factors. Each changes its rate every period."""
+    case = many_wells(cells, wells=10, steps=200)
+    kappa = case.kappa[0] * np.take(factors, zone_labels(cells))
+    schedule = np.random.default_rng(1).uniform(0, 2, (periods, 10)) if periods > 1 else None
+    return replace(case, kappa=[kappa], schedule=schedule)
+
+
 def moving_source(cells: int = 512) -> Case:
     def source(x: np.ndarray, t: float) -> np.ndarray:
         return np.exp(-((x[0] - 0.1 - 0.8 * t) ** 2 + (x[1] - 0.5) ** 2) / 0.0008)
@@ -134,6 +148,7 @@ CASES = {
     "spe10": spe10,
     "wells": many_wells,
     "moving": moving_source,
+    "zones": zones,
 }
 
 

@@ -75,7 +75,7 @@ def problem_of(case: Case, **more):
 
     return gms.Problem(
         gms.box_mesh(COMM, case.size, case.cells),
-        kappa=case.kappa if len(case.kappa) > 1 else case.kappa[0],
+        more.pop("kappa", case.kappa if len(case.kappa) > 1 else case.kappa[0]),
         source=case.moving or [(case.g, case.h)],
         initial=case.initial,
         boundary={"all": gms.Dirichlet(0.0)} if case.dirichlet else {},

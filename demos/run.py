@@ -28,7 +28,8 @@ def add_credit(path, credit):
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
 parser.add_argument(
-    "name", choices=sorted({path.stem for path in DEMOS.glob("*.toml")} - {"fiberform"})
+    "name",
+    choices=sorted({path.stem for path in DEMOS.glob("*.toml")} - {"fiberform", "korendijk"}),
 )
 parser.add_argument("--out", type=Path, help="results/NAME by default")
 options, flags = parser.parse_known_args()

@@ -107,6 +107,20 @@ class Reduction:
         a[..., self.span.first : self.span.first + earlier.shape[2]] -= earlier
         return Trajectory(a)
 
+    def leading_shapes(self, sizes: np.ndarray, allowed: float) -> np.ndarray:
+        """Fine vectors that span G y / `sizes` at every level, up to `allowed` in K.
+
+        Each is what the level that is served worst still lacks. There is one scenario.
+        """
+        gram, left, found = self.span.shifted_gram(), self.y[:, 0] / sizes[:, None], []
+        for _ in range(len(gram)):
+            squares = np.einsum("li,li->l", left @ gram, left)
+            if squares.max() <= allowed**2:
+                break
+            found.append(worst := left[squares.argmax()])
+            left = left - np.outer(left @ (gram @ worst) / squares.max(), worst)
+        return (np.reshape(found, (len(found), len(gram))) @ self.span.functions.T).T
+
     def residual_directions(self) -> np.ndarray:
         return self._directions.loads(self._random_sums)
 

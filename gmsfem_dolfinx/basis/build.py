@@ -43,14 +43,14 @@ def _needed(space: LocalSpace, settings: BasisSettings) -> LocalSpace:
     )
 
 
-def build_local_functions(
-    space: FineSpace, settings: BasisSettings, data: Forcing | Snapshots | None, options: Options
-) -> LocalFunctions:
-    """The offline basis, for resolved `settings`. Collective.
-
-    The transient method takes the run's `data`: its loads, or a few of its fine states.
-    """
-    region = region_for(space, settings)
+def local_spaces(
+    region: Region,
+    coarse_nodes: np.ndarray,
+    settings: BasisSettings,
+    data: Forcing | Snapshots | None,
+    options: Options,
+) -> list[LocalSpace]:
+    """Those of some of this rank's coarse nodes. Collective."""
     with EigenSolver(options) as eigen:
         builder: PaperBasis | TransientBasis
         if data is None:
@@ -59,12 +59,23 @@ def build_local_functions(
             builder = TransientBasis(region, settings, data, eigen)
 
         def build(coarse_node: int) -> LocalSpace:
-            return _needed(
-                builder.local_space(coarse_node, settings.modes or MOST_AT_START), settings
-            )
+            count = settings.modes or MOST_AT_START
+            return _needed(builder.local_space(coarse_node, count), settings)
 
-        local = map_together(space.comm, build, region.coarse_nodes.tolist(), "Local spaces")
-    spaces = LocalFunctions(region, settings, [one for one in local if len(one.nodes)])
+        local = map_together(region.comm, build, coarse_nodes.tolist(), "Local spaces")
+    return [one for one in local if len(one.nodes)]
+
+
+def build_local_functions(
+    space: FineSpace, settings: BasisSettings, data: Forcing | Snapshots | None, options: Options
+) -> LocalFunctions:
+    """The offline basis, for resolved `settings`. Collective.
+
+    The transient method takes the run's `data`: its loads, or a few of its fine states.
+    """
+    region = region_for(space, settings)
+    local = local_spaces(region, region.coarse_nodes, settings, data, options)
+    spaces = LocalFunctions(region, settings, local)
     if not spaces.size:
         raise InputError(
             "The basis is empty: no coarse node has a free fine node. "

@@ -34,6 +34,15 @@ class Functions:
     def size(self) -> int:
         return self.local_size + self.spanning.size
 
+    def on(self, space: FineSpace, keeps_lifting: bool = True) -> "Functions":
+        """The same functions, in a space with the same nodes and another medium."""
+        local, spanning = self.local, self.spanning
+        if local is not None:
+            local = LocalFunctions(
+                local.region.on(space, keeps_lifting), local.settings, local.local
+            )
+        return Functions(local, GlobalFunctions.of(space, spanning.values, spanning.shift))
+
     def mode_numbers(self) -> np.ndarray:
         """Each function's place in its neighborhood. Global functions come after all of those."""
         if self.local is None:

@@ -51,7 +51,9 @@ def lift(
         level = given[held].mean(axis=0)
         psi = (given - level) * held[:, None]
         if (np.ptp(given[held], axis=0) > 0).any():
-            psi = LocalSolver(LocalOperator(patch, region.diffusion[members]), held).extend(psi)
+            psi = LocalSolver(LocalOperator(patch, region.lifting_medium[members]), held).extend(
+                psi
+            )
         lifted[space.nodes] += space.chi[:, None] * (psi[support] + level)
 
     map_together(region.comm, add, partition, "Boundary data")

@@ -70,7 +70,7 @@ class LocalFunctions:
         """Rᵀ f, for dense or sparse columns."""
         coarse = np.zeros((self.size, fine.shape[1]))
         if scipy.sparse.issparse(fine):
-            values = self._on_region(fine.tocoo())
+            values = self.region.read_sparse(fine)
             is_loaded = np.diff(values.indptr) > 0
             for space in self.local:
                 if (loaded := is_loaded[space.nodes]).any():
@@ -84,11 +84,3 @@ class LocalFunctions:
                     nearby = values.take(space.nodes, axis=0)
                     coarse[self.rows(space), some] = space.functions.T @ nearby
         return reduce_array(self.comm, coarse)
-
-    def _on_region(self, fine: scipy.sparse.coo_array) -> scipy.sparse.csr_array:
-        """A fine vector with a few entries, such as the loads of wells, on the region's nodes."""
-        parts = self.comm.allgather((self.space.nodes.dofs[fine.row], fine.col, fine.data))
-        dofs, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        nodes = self.region.find(dofs) if len(self.region.dofs) else np.full(len(dofs), -1)
-        entries = values[nodes >= 0], (nodes[nodes >= 0], columns[nodes >= 0])
-        return scipy.sparse.csr_array(entries, shape=(len(self.region.dofs), fine.shape[1]))

@@ -1,6 +1,8 @@
 """The fine cells that one rank needs for its neighborhoods, however the mesh is partitioned."""
 
+import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..fine.elements import CELLS, Elements
 from ..fine.space import FineSpace
+from ..parallel.collective import reduce_array
 from ..parallel.exchange import Route, Window
 from ..parallel.jit import kernel
 from .grid import CoarseGrid
@@ -132,10 +135,7 @@ class Region:
         self.dirichlet = self.window.read(space.dirichlet)
 
         self.coarse_cell = self.on_cells(grid.cell_of)
-        self.diffusion, self.mass = self.elements(space.diffusion), self.elements(space.mass)
-        self.unit_mass = self.elements(space.unit_mass)
-        is_plain = space.stiffness is space.diffusion
-        self.stiffness = self.diffusion if is_plain else self.elements(space.stiffness)
+        self.fetch_matrices()
 
         group = np.where(grid.owner == comm.rank, np.arange(grid.size), -1)
         self._starts, self._members = _cells_by_group(
@@ -144,6 +144,33 @@ class Region:
         #: This rank's coarse nodes that have any cell in their patch.
         self.coarse_nodes = np.flatnonzero(np.diff(self._starts))
         self._scratch = np.zeros(len(dofs), np.int32)
+
+    def fetch_matrices(self) -> None:
+        """Collective."""
+        space = self.space
+        self.diffusion, self.mass = self.elements(space.diffusion), self.elements(space.mass)
+        self.unit_mass = self.elements(space.unit_mass)
+        is_plain = space.stiffness is space.diffusion
+        self.stiffness = self.diffusion if is_plain else self.elements(space.stiffness)
+        #: The medium in which Dirichlet values are carried into the domain.
+        self.lifting_medium = self.diffusion
+
+    def on(self, space: FineSpace, keeps_lifting: bool) -> "Region":
+        """The same cells in a space with the same nodes and another medium. Collective."""
+        moved = copy.copy(self)
+        moved.space = space
+        moved.fetch_matrices()
+        if keeps_lifting:
+            moved.lifting_medium = self.lifting_medium
+        return moved
+
+    def reaching(self, is_marked: np.ndarray) -> np.ndarray:
+        """For every coarse node, whether its patch has a marked cell of the region. Collective."""
+        found = np.zeros(self.grid.size, np.int64)
+        starts = self._starts[self.coarse_nodes]
+        if len(starts):
+            found[self.coarse_nodes] = np.logical_or.reduceat(is_marked[self._members], starts)
+        return reduce_array(self.comm, found) > 0
 
     def on_cells(self, values: np.ndarray) -> np.ndarray:
         """From values on the space's cells to values on the region's. Collective."""
@@ -156,6 +183,15 @@ class Region:
         """The region's nodes with these global numbers; -1 for those it lacks."""
         place = np.minimum(np.searchsorted(self._sorted_dofs, dofs), len(self._sorted_dofs) - 1)
         return np.where(self._sorted_dofs[place] == dofs, self._node_of[place], -1)
+
+    def read_sparse(self, fine: Any) -> scipy.sparse.csr_array:
+        """A sparse fine vector, such as the loads of wells, on the nodes. Collective."""
+        fine = fine.tocoo()
+        parts = self.comm.allgather((self.space.nodes.dofs[fine.row], fine.col, fine.data))
+        dofs, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        nodes = self.find(dofs) if len(self.dofs) else np.full(len(dofs), -1)
+        entries = values[nodes >= 0], (nodes[nodes >= 0], columns[nodes >= 0])
+        return scipy.sparse.csr_array(entries, shape=(len(self.dofs), fine.shape[1]))
 
     def members(self, coarse_node: int) -> np.ndarray:
         """The cells of a coarse node's oversampled patch."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from ..fine.forcing import Forcing
-from ..fine.terms import dense
 from .eigen import EigenSolver
 from .lifting import lift
 from .local import LocalOperator, shifted_operator
@@ -60,7 +60,10 @@ class TransientBasis:
                 states = states - lift(region, settings, partition_of_unity(region), given)
             self._states = read(states)
             return
-        ones, loads = np.ones((space.owned, 1)), [dense(terms.shapes) for terms in data.loads()]
+        ones = np.ones((space.owned, 1))
+        loads = [terms.shapes for terms in (data.sources, *data.side_loads.values())]
+        self._wells = region.read_sparse(scipy.sparse.csc_array(data.wells.shapes))
+        self._is_at_well, self._sources = np.diff(self._wells.indptr) > 0, loads[0].shape[1]
         self._volume = self._bubble = read(space.apply(space.unit_mass, ones))
         if settings.shift:
             stored = space.apply(space.mass, np.hstack([ones, data.initial.shapes]))
@@ -84,6 +87,9 @@ class TransientBasis:
 
         inside = (~patch.rim & ~held)[:, None]
         loads, bubble = (v.take(patch.nodes, axis=0) * inside for v in (self._loads, self._bubble))
+        if self._is_at_well[patch.nodes].any():
+            wells = self._wells[patch.nodes].toarray() * inside
+            loads = np.hstack([loads[:, : self._sources], wells, loads[:, self._sources :]])
         loads, sharp = uneven_loads(loads, bubble, self._volume[patch.nodes])
         # Identical patches, as in the uniform parts of a medium, share one result.
         digest = hashlib.sha1(usedforsecurity=False)

@@ -19,6 +19,7 @@ from ..problem.conditions import (
     Table,
     Well,
 )
+from ..problem.parameters import Observed, Parameter, Scaled, Zones
 from . import schema
 from .inputs import Inputs, read_inputs
 from .placing import at_positions
@@ -72,6 +73,14 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         start=inputs.start,
         time_unit=inputs.unit,
         periodic=case.domain.periodic or "",
+        parameters={
+            name: Parameter(**one.given()) for name, one in (case.parameters or {}).items()
+        },
+        observed={
+            one.name: Observed(value(one.observed), one.uncertainty)
+            for one in (*case.probe, *case.well)
+            if isinstance(one, schema.Probe | schema.Well) and one.observed is not None
+        },
         **tags,
     )
 
@@ -90,6 +99,7 @@ def build_scenarios(
             value(one.source),
             value(one.initial),
             {well: value(rate) for well, rate in one.rates.items()},
+            one.parameters or {},
         )
         for one in case.scenario
     ]
@@ -146,6 +156,20 @@ class _Values:
         self.inputs, self.comm, self.mesh = inputs, comm, mesh
 
     def __call__(self, entry: Any) -> Any:
+        value = self._unscaled(entry)
+        if isinstance(entry, FileField) and (formulas := entry.formulas()):
+            value = Zones(value, formulas)
+        return self._scaled(value, entry)
+
+    def _scaled(self, value: Any, entry: Any) -> Any:
+        """A file's scale is applied as it is read, if it is a plain number."""
+        scale = getattr(entry, "scale", None)
+        is_done = scale is None or (
+            isinstance(scale, float) and not isinstance(entry, GeneratedField)
+        )
+        return value if is_done else Scaled(value, self(scale))
+
+    def _unscaled(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
         if isinstance(entry, FileField) and repr(entry) in self.inputs.edges:
@@ -169,7 +193,7 @@ class _Values:
         if not any(gross):
             return self(entry)
         return [
-            found[1] if found and found[0] == axis else self(one)
+            self._scaled(found[1], one) if found and found[0] == axis else self(one)
             for axis, (one, found) in enumerate(zip(entries, gross, strict=True))
         ]
 
@@ -181,7 +205,11 @@ class _Values:
         return kind(self(value), where=where)
 
     def wells(self, entry: schema.Well | schema.WellTable) -> list[Well]:
-        wells = [Well(**entry.given())] if isinstance(entry, schema.Well) else self.inputs.of(entry)
+        wells = (
+            [Well(**entry.given(*schema.Measured.model_fields))]
+            if isinstance(entry, schema.Well)
+            else self.inputs.of(entry)
+        )
         timed = ("rate", "pressure", "open")
         return [replace(well, **{key: self(getattr(well, key)) for key in timed}) for well in wells]
 
@@ -209,7 +237,7 @@ class _Values:
         need = _GENERATOR_BYTES * math.prod(cells)
         require_memory(self.comm, need, f"Generating {list(cells)} cells", "Use fewer cells.")
         with together(self.comm):
-            return GENERATORS[entry.generate](cells, **entry.given("generate", "cells"))
+            return GENERATORS[entry.generate](cells, **entry.given("generate", "cells", "scale"))
 
     def _by_material(self, entry: MaterialField) -> dict[int, Any]:
         if self.inputs.mesh is None:

@@ -11,6 +11,7 @@ from ..basis.settings import BasisSettings
 from ..fine.space import FineSpace, fine_space
 from ..parallel.collective import on_root
 from ..problem.conditions import Scenario, Table
+from ..problem.parameters import Parameter
 from ..problem.problem import Problem
 from ..problem.schedule import Schedule
 from ..results import folder as files
@@ -19,6 +20,7 @@ from ..results.frames import FrameFile, open_frames
 from ..results.slabs import ActiveMesh
 from ..simulation.basis import resolved_for
 from ..simulation.discrete import DiscreteProblem
+from ..simulation.observations import series_of
 from ..simulation.settings import RunSettings
 from ..simulation.step_control import first_sizes
 from ..stepping.grid import TimeGrid
@@ -28,6 +30,7 @@ from .execution import run_settings, tell_inputs
 from .inputs import Inputs, marks_cells
 from .messages import Messages
 from .placing import Extent
+from .samples import members_of_case
 from .schema import Case
 from .stored import wanted_settings
 from .values import FileField, FileTable, walk
@@ -51,6 +54,8 @@ def check_case(
         build_scenarios(case, comm, inputs, problem.mesh),
     )
     scenarios = scenarios or [Scenario("")]
+    samples = len(members_of_case(case, inputs, problem)) if case.has_many_media else 0
+    observed = {one.label: len(one.values) for one in series_of(problem)}
     schedule = Schedule(
         problem, space.sampler, scenarios, run.start if run.end is None else run.end
     )
@@ -60,8 +65,15 @@ def check_case(
     for warning in discrete.warnings():
         messages.warn(warning)
     rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
+    rows += [(f"parameter {name}", _parameter(one)) for name, one in problem.parameters.items()]
+    rows += [(f"observed {label}", f"{count:,} values") for label, count in observed.items()]
+    rows += [("samples", f"{samples:,}")] * bool(samples)
     _draw(case.name, problem, settings, picture)
     return rows
+
+
+def _parameter(one: Parameter) -> str:
+    return f"{one.value:g}" + (", from {:g} to {:g}".format(*one.range) if one.range else "")
 
 
 def _by(counts: object) -> str:

@@ -1,16 +1,14 @@
 """All that `gmsfem effective` does: from a case to its effective conductivity, and a file."""
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
 
 from ..parallel.collective import on_root
 from ..parallel.options import Options, options_of_call
-from ..results.atomic import replacing
 from ..results.folder import check_writable, make
+from ..results.tables import write_json
 from ..simulation.effective import Effective, effective_of
 from .build import build_problem
 from .inputs import Inputs
@@ -44,15 +42,8 @@ def effective_of_case(
 
     def write() -> None:
         content = {"format_version": VERSION, "case": case.name}
-        for key, value in asdict(found).items():
-            if isinstance(value, np.ndarray):
-                value = [[None if np.isnan(entry) else entry for entry in row] for row in value]
-            content[key] = value
         make(path.parent)
-        with replacing(path) as temporary:
-            temporary.write_text(
-                json.dumps(content | {"warnings": messages.warnings}, indent=2) + "\n"
-            )
+        write_json(path, content | asdict(found) | {"warnings": messages.warnings})
 
     on_root(comm, write)
     return found

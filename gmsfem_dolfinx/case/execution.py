@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from ..fine.forcing import evaluate_forcing
 from ..fine.space import fine_space
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root
-from ..parallel.options import Options, options_of_call, try_options
-from ..parallel.progress import showing_progress
+from ..parallel.options import Options
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..results import folder as files
@@ -23,17 +22,17 @@ from ..results.frames import complete_levels
 from ..results.recorder import Recorder
 from ..results.recording import CheckpointSchedule, record_to_end
 from ..results.series import check_room
-from ..results.summary import Summary
+from ..results.summary import Summary, summary_rows
 from ..simulation.basis import Basis, basis_for, resolved_for
 from ..simulation.compare import errors_over_time
 from ..simulation.grid_error import with_grid_errors
 from ..simulation.plan import Plan
 from ..simulation.planning import Planner
+from ..simulation.readable import Row
 from ..simulation.settings import RunSettings
 from ..simulation.simulation import Simulation
-from ..simulation.solution import Solution, named_warnings
+from ..simulation.solution import named_warnings
 from ..stepping.grid import TimeGrid
-from ..stepping.linear import free_dropped
 from ..stepping.schemes import Scheme
 from .arguments import solve_arguments
 from .build import build_problem, build_scenarios
@@ -50,10 +49,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Finished:
-    #: By scenario. A case with none has the one name "".
-    solutions: dict[str, Solution]
-    summary: Summary
+    #: What `run_case` returns.
+    result: Any
+    #: The closing table.
+    rows: list[Row]
     folder: Path
+    title: str = ""
 
 
 def run_settings(case: Case, options: Options = None) -> RunSettings:
@@ -71,28 +72,13 @@ def tell_inputs(case: Case, inputs: Inputs, messages: Messages) -> None:
         messages.warn(warning)
 
 
-def execute(
-    request: "Request",
-    case: Case,
-    inputs: Inputs,
-    destination: Destination,
-    messages: Messages,
-    clock: Clock,
-) -> Finished:
-    """Collective."""
-    comm = destination.comm
-    with options_of_call(comm, request.petsc_options) as options:
-        try_options(comm, options)
-        tell_inputs(case, inputs, messages)
-        settings = run_settings(case, options)
-        with showing_progress(comm, request.progress):
-            finished = _Execution(case, inputs, settings, destination, messages, clock).run(request)
-    free_dropped(comm)
-    return finished
+class Execution:
+    """Building it and every method are collective.
 
-
-class _Execution:
-    """Building it and every method are collective."""
+    Args:
+        problem: the case's, if it is built already.
+        basis: one for many media, to use in place of the case's own.
+    """
 
     def __init__(
         self,
@@ -102,11 +88,18 @@ class _Execution:
         destination: Destination,
         messages: Messages,
         clock: Clock,
+        problem: Problem | None = None,
+        basis: Basis | None = None,
     ):
         self.case, self.inputs, self.settings, self.comm = case, inputs, settings, destination.comm
-        self.destination, self.messages, self.clock = destination, messages, clock
+        self.destination, self.messages, self.clock, self._basis = (
+            destination,
+            messages,
+            clock,
+            basis,
+        )
         with clock("setup"):
-            self.problem: Problem = build_problem(case, self.comm, inputs)
+            self.problem = problem or build_problem(case, self.comm, inputs)
             self.space = fine_space(self.problem)
             self.scenarios = build_scenarios(case, self.comm, inputs, self.problem.mesh)
             self.scenarios = self.scenarios or [Scenario("")]
@@ -161,7 +154,7 @@ class _Execution:
         for name, one in solutions.items():
             inflow = by_label(self.space, one.inflow)
             solutions[name] = replace(one, inflow=inflow, notes=messages.notes, folder=folder)
-        return Finished(solutions, summary, folder)
+        return Finished(solutions.get("", solutions), list(summary_rows(summary.content())), folder)
 
     def _resumed(self) -> tuple[Simulation, np.ndarray] | None:
         """The run as its checkpoint has it, and the levels whose fields it has saved."""
@@ -187,7 +180,9 @@ class _Execution:
     def _started(self) -> Simulation:
         case, problem, settings = self.case, self.problem, self.settings
         wanted = wanted_settings(case)
-        stored = stored_basis(case, problem, resolved_for(wanted, self.space), self.messages)
+        stored = self._basis or stored_basis(
+            case, problem, resolved_for(wanted, self.space), self.messages
+        )
         if stored is None and wanted.is_local:
             # Data that cannot be evaluated should not have to wait for the basis.
             with self.clock("setup"):
@@ -198,7 +193,9 @@ class _Execution:
         plan = Planner(problem, basis, settings, self.scenarios).plan()
         simulation = Simulation(plan)
         # Stored functions may serve a longer run, even if the fine solve is cheaper for this one.
-        if plan.basis and plan.basis is not stored and not (stored and plan.method == "fine"):
+        # And a basis for many media is worth more than what one of them adds to it.
+        is_kept = stored and (plan.method == "fine" or stored.ranges)
+        if plan.basis and plan.basis is not stored and not is_kept:
             with self.clock("output"):
                 store_basis(case, plan.basis, self.messages)
         return simulation

@@ -183,8 +183,8 @@ def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> boo
 
 
 def _read_table(case: Case, entry: Any) -> Table:
-    keys = entry.given("file")
-    interpolation, scale = keys.pop("interpolation", "linear"), keys.pop("scale", 1.0)
+    keys, scale = entry.given("file", "scale"), entry.scale if isinstance(entry.scale, float) else 1
+    interpolation = keys.pop("interpolation", "linear")
     times, values = read_table(case.path(entry.file), **keys)
     return Table(list(times), list(scale * values), interpolation)
 
@@ -229,7 +229,7 @@ def marks_cells(key: str) -> bool:
 
 def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> FieldFile:
     path = case.path(entry.file)
-    domain, keys, is_mask = case.domain, entry.given("file"), marks_cells(key)
+    domain, keys, is_mask = case.domain, entry.reading_keys(), marks_cells(key)
     if not is_mask and entry.floor is not None:
         keys.setdefault("fill", entry.floor)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -250,6 +250,8 @@ def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> Field
                 f"The ACTNUM of {entry.file} is not applied, as kappa is not from that file. Name "
                 "it under domain.active."
             )
+    if found.gross and entry.formulas():
+        raise InputError(f"{path} has NTG, which cannot be applied to labels.")
     if found.gross:
         inputs.gross[repr(entry)] = found.gross[0], np.where(values != 0, found.gross[1], 0.0)
     dim = inputs.dim or len(domain.size or domain.spacing or domain.origin or values.shape)

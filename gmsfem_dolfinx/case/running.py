@@ -1,7 +1,7 @@
 """`run_case`: all that `gmsfem run` does. It refuses what it can before it loads DOLFINx."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,16 +13,18 @@ from ..parallel.clock import Clock
 from ..parallel.collective import on_root, warn
 from ..parallel.environment import check_stack
 from ..parallel.jit import must_compile
+from ..parallel.progress import showing_progress
 from ..results import folder as files
 from ..results.destination import Destination, flags_as_arguments
 from .identity import identity_of, refuse_changes
-from .inputs import read_inputs
+from .inputs import Inputs, read_inputs
 from .loading import load_case
 from .messages import Messages
 from .schema import Case
 from .values import EarlierResult, walk
 
 if TYPE_CHECKING:
+    from ..simulation.parametric.ensemble import Ensemble
     from ..simulation.solution import Solution
     from .execution import Finished
 
@@ -42,6 +44,8 @@ class Request:
     petsc_options: Any
     callback: Callable[[float, Any], Any] | None = None
     progress: bool = True
+    #: Whether every rank is to get the solutions, and not only the files.
+    keeps_solutions: bool = False
 
     def comparisons(self) -> list[str]:
         words = self.compare.split(",") if isinstance(self.compare, str) else self.compare
@@ -63,10 +67,11 @@ def run_case(
     callback: Callable[[float, Any], Any] | None = None,
     progress: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> "Solution | dict[str, Solution]":
+) -> "Solution | dict[str, Solution] | Ensemble":
     """Solve a case and write its results, as the command does. Collective.
 
-    Returns the solution or, if the case has scenarios, their solutions by name.
+    Returns the solution or, if the case has scenarios, their solutions by name. A case with an
+    ensemble gives an `Ensemble`.
 
     Args:
         case: a TOML file, the name of a bundled case, or a case from `load_case`.
@@ -80,17 +85,17 @@ def run_case(
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     request = Request(
         case, None if out is None else Path(out), overrides, compare, resume, overwrite,
-        petsc_options, callback, progress,
+        petsc_options, callback, progress, keeps_solutions=True,
     )  # fmt: skip
     messages = Messages()
     try:
         with flags_as_arguments("`out`"):
-            solutions = carry_out(request, comm, messages).solutions
+            result = carry_out(request, comm, messages).result
     except Interrupted as error:
         raise KeyboardInterrupt(str(error)) from None
     for message in messages.warnings:
         warn(comm, message)
-    return solutions.get("", solutions)
+    return result
 
 
 def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> "Finished":
@@ -111,9 +116,35 @@ def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> "Finished
         check_stack()
         if comm.rank == 0 and must_compile():
             messages.say("Compiling kernels for the first run. This can take a minute.")
-        from .execution import execute
+        return _execute(request, case, inputs, place, messages, clock)
 
-        return execute(request, case, inputs, place, messages, clock)
+
+def _execute(
+    request: Request,
+    case: Case,
+    inputs: Inputs,
+    place: Destination,
+    messages: Messages,
+    clock: Clock,
+) -> "Finished":
+    from ..parallel.options import options_of_call, try_options
+    from ..stepping.linear import free_dropped
+    from .execution import Execution, run_settings, tell_inputs
+
+    comm = place.comm
+    with options_of_call(comm, request.petsc_options) as options:
+        try_options(comm, options)
+        tell_inputs(case, inputs, messages)
+        settings = run_settings(case, options)
+        with showing_progress(comm, request.progress):
+            if case.has_many_media:
+                from .many_media import ManyMedia
+
+                finished = ManyMedia(request, case, inputs, settings, place, messages).run()
+            else:
+                finished = Execution(case, inputs, settings, place, messages, clock).run(request)
+    free_dropped(comm)
+    return replace(finished, title=case.name)
 
 
 def _refuse_own_inputs(case: Case, folder: Path) -> None:

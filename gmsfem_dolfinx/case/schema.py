@@ -1,13 +1,15 @@
 """The tables of a case file. docs/case-file.md describes every key."""
 
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from ..errors import InputError, unknown
-from ..problem import conditions
+from ..expressions.parametric import check_name
+from ..problem import conditions, parameters
 from ..problem.timeline import Timeline, is_date
 from ..stepping.schemes import Corrected, Scheme, Split, check_scheme
 from ..stepping.timing import EQUAL_STEPS, Timing
@@ -15,6 +17,7 @@ from .values import (
     Count,
     Counts,
     EarlierResult,
+    FileField,
     FileName,
     Fraction,
     Initial,
@@ -25,11 +28,13 @@ from .values import (
     Opening,
     Point,
     Positive,
+    Scalar,
     Section,
     Source,
     Spatial,
     Timed,
     Widths,
+    parameter_names,
     walk,
 )
 
@@ -94,20 +99,33 @@ class Side(Section):
         return self
 
 
-class Well(Section):
+class Measured(Section):
+    """The keys of a probe or a well that give what was measured there."""
+
+    observed: Timed | None = None
+    uncertainty: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_data(self) -> Self:
+        if self.uncertainty and self.observed is None:
+            raise InputError("uncertainty is that of the observed data, and there are none.")
+        return self
+
+
+class Well(Measured):
     name: Name
     at: Point
     to: Point | None = None
     rate: Timed | None = None
     share: Literal["length", "kappa"] = "length"
     radius: Positive | None = None
-    skin: float | None = None
+    skin: Scalar | None = None
     pressure: Timed | None = None
     open: Opening | None = None
 
     @model_validator(mode="after")
     def _goes_together(self) -> Self:
-        conditions.check_well(conditions.Well(**self.given()))
+        conditions.check_well(conditions.Well(**self.given(*Measured.model_fields)))
         return self
 
 
@@ -120,7 +138,7 @@ class WellTable(Section):
     rate: Timed | None = None
     share: Literal["length", "kappa"] | None = None
     radius: Positive | None = None
-    skin: float | None = None
+    skin: Scalar | None = None
     pressure: Timed | None = None
     open: Opening | None = None
 
@@ -136,7 +154,7 @@ Wells = Annotated[
 ]
 
 
-class Probe(Section):
+class Probe(Measured):
     name: Name
     at: Point
 
@@ -146,6 +164,44 @@ class Scenario(Section):
     source: Source | None = None
     initial: Initial | None = None
     rates: dict[str, Timed] = {}
+    parameters: dict[str, float] | None = None
+
+
+class Parameter(Section):
+    value: float
+    range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_number(cls, data: Any) -> Any:
+        return {"value": data} if isinstance(data, int | float) else data
+
+    @model_validator(mode="after")
+    def _is_a_range(self) -> Self:
+        parameters.Parameter(**self.given())
+        return self
+
+
+class Ensemble(Section):
+    samples: Annotated[int, Field(ge=1, le=10**6)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    table: FileName | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    files: (
+        Annotated[FileName, Tag("<text>")]
+        | Annotated[list[FileName], Field(min_length=1), Tag("<list>")]
+        | None
+    ) = None
+    percentiles: (
+        Annotated[list[Annotated[float, Field(ge=0, le=100)]], Field(min_length=1)] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if len({"samples", "table", "files"} & set(self.given())) != 1:
+            raise InputError("An ensemble takes one of samples, table or files.")
+        return self
 
 
 class Basis(Section):
@@ -224,18 +280,42 @@ class Output(Section):
 class Case(Section):
     """A validated case file. No file that it names has been read."""
 
+    parameters: dict[str, Parameter] | None = None
     domain: Domain = Field(default_factory=Domain)
     equation: Equation
     boundary: dict[Name, Side] = {}
     well: list[Wells] = []
     probe: list[Probe] = []
     scenario: list[Scenario] = []
+    ensemble: Ensemble | None = None
     basis: Basis = Field(default_factory=Basis)
     time: Time | None = None
     output: Output = Field(default_factory=Output)
 
     _name: str = PrivateAttr("case")
     _folder: Path = PrivateAttr(Path())
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_its_parameters(cls, data: Any, validated: Callable[[Any], Self]) -> Self:
+        given = data.get("parameters") if isinstance(data, dict) else None
+        token = parameter_names.set(tuple(given) if isinstance(given, dict) else ())
+        try:
+            for name in parameter_names.get():
+                check_name(name)
+            return validated(data)
+        finally:
+            parameter_names.reset(token)
+
+    @property
+    def has_many_media(self) -> bool:
+        return bool(self.ensemble or any(one.parameters for one in self.scenario))
+
+    def kappa_file(self) -> str | None:
+        """The first file that kappa names, which an ensemble's files replace."""
+        return next(
+            (v.file for _, v in walk(self.equation.kappa) if isinstance(v, FileField)), None
+        )
 
     def came_from(self, name: str, folder: Path) -> None:
         """Give the case its name, and the folder that its files are relative to."""
@@ -266,7 +346,23 @@ class Case(Section):
         if self.time:
             check_scheme(self.time.chosen_scheme(), self.basis.modes)
         self._check_times()
+        self._check_samples()
         return self
+
+    def _check_samples(self) -> None:
+        for scenario in self.scenario:
+            for name in sorted(set(scenario.parameters or ()) - set(self.parameters or ())):
+                raise unknown(
+                    f"parameter in scenario {scenario.name!r}:", name, self.parameters or ()
+                )
+        if self.ensemble and self.scenario:
+            raise InputError("Give either scenarios or an ensemble, not both.")
+        if self.ensemble and self.ensemble.files and not self.kappa_file():
+            raise InputError("ensemble.files replace the file of kappa, so kappa must name one.")
+        probes = {probe.name for probe in self.probe}
+        for well in self.well:
+            if isinstance(well, Well) and well.observed is not None and well.name in probes:
+                raise InputError(f"The observed well {well.name!r} needs a name that no probe has.")
 
     def timing_keys(self) -> dict[str, Any]:
         """The arguments of `solve` that give the time levels, and the saved ones."""

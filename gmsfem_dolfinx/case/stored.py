@@ -5,7 +5,7 @@ from dataclasses import asdict
 from ..basis.settings import BasisSettings
 from ..parallel.collective import on_root
 from ..problem.problem import Problem
-from ..results.basis_file import StaleBasis, load_basis, save_basis
+from ..results.basis_file import IF_DAMAGED, StaleBasis, read_basis, save_basis
 from ..results.folder import check_writable, make
 from ..simulation import Basis
 from .arguments import basis_arguments
@@ -31,14 +31,24 @@ def stored_basis(
     path = case.path(case.basis.file)
     if on_root(comm, path.exists):
         try:
-            basis = load_basis(path, problem)
+            rebuilt: list[int] = []
+            basis = read_basis(path, problem, IF_DAMAGED, rebuilt.append)
             # Global functions serve any end time, and "auto" takes a basis of any method.
             compared = {"auto": ["tolerance"], "global": ["tolerance", "method"]}
+            if basis.ranges:  # its other settings were chosen for it
+                compared[wanted["method"]] = ["tolerance", "modes"]
             changes = [
                 f"{key} = {value}, not {wanted[key]}"
                 for key, value in asdict(basis.settings).items()
                 if value != wanted[key] and key in compared.get(wanted["method"], wanted)
             ]
+            if not changes and rebuilt:
+                messages.note(
+                    f"The medium has changed in places, so {rebuilt[0]:,} of the "
+                    f"{basis.counts.size:,} patches of the basis in {path} were built again."
+                )
+                store_basis(case, basis, messages)
+                return basis
             if not changes:
                 messages.note(f"Loaded the basis from {path}.")
                 return basis

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
@@ -17,9 +18,12 @@ from pydantic import (
 )
 
 from ..errors import InputError, unknown
-from ..expressions.expression import Expression
+from ..expressions.parser import parse
 from ..problem.conditions import Table
 from ..problem.earlier import STEADY
+
+#: Those of the case that is being validated, which its expressions may use.
+parameter_names: ContextVar[tuple[str, ...]] = ContextVar("parameter_names", default=())
 
 
 class Section(BaseModel):
@@ -55,7 +59,7 @@ def _parsed(text: str) -> str:
         raise InputError(
             f'{text!r} is not an expression. To read a file, write {{ file = "..." }}.'
         )
-    Expression(text)
+    parse(text, parameter_names.get())
     return text
 
 
@@ -83,9 +87,9 @@ class FileField(Section):
     name: str | None = None
     shape: Counts | None = None
     layer: Count | None = None
-    values: dict[str, float] | None = None
+    values: "dict[str, Scalar] | None" = None
     threshold: float | None = None
-    scale: float | None = None
+    scale: "Spatial | None" = None
     floor: float | None = None
     axes: str | None = None
     flip: Annotated[str, Tag("<text>")] | Annotated[list[str], Tag("<list>")] | None = None
@@ -97,6 +101,34 @@ class FileField(Section):
     )
     fill: float | None = None
     transform: Literal["exp", "exp10", "none"] | None = None
+
+    @model_validator(mode="after")
+    def _keeps_its_order(self) -> Self:
+        if self.floor is not None and not isinstance(self.scale, float | None):
+            raise InputError("floor acts after scale, so with it scale must be a plain number.")
+        return self
+
+    def formulas(self) -> dict[float, str] | None:
+        """If a label's value is an expression: those of all labels, which are numbered from 1."""
+        if not any(isinstance(value, str) for value in (self.values or {}).values()):
+            return None
+        form = {"exp": "exp({})", "exp10": "10**({})"}.get(self.transform or "", "({})")
+        form += f" * {self.scale!r}" * isinstance(self.scale, float)
+        form = form if self.floor is None else f"max({form}, {self.floor!r})"
+        found = [form.format(value) for value in (self.values or {}).values()]
+        return dict(enumerate(["0", *found, repr(self.fill or 0.0)]))
+
+    def reading_keys(self) -> dict[str, Any]:
+        """The arguments of `read_field`. What uses parameters or other fields is left for later."""
+        if self.formulas() is None:
+            return self.given("file", *["scale"] * (not isinstance(self.scale, float)))
+        numbers = {label: k + 1.0 for k, label in enumerate(self.values or ())}
+        fill = None if self.fill is None else len(numbers) + 1.0
+        return self.given("file", "scale", "floor") | {
+            "values": numbers,
+            "fill": fill,
+            "transform": "none",
+        }
 
 
 _GENERATOR_KEYS = {
@@ -115,10 +147,11 @@ class GeneratedField(Section):
     width: Positive | None = None
     radius: Positive | None = None
     correlation: Annotated[float, Tag("<number>")] | Annotated[Point, Tag("<list>")] | None = None
+    scale: "Spatial | None" = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> Self:
-        valid = ("generate", "contrast", "seed", "cells", *_GENERATOR_KEYS[self.generate])
+        valid = ("generate", "contrast", "seed", "cells", "scale", *_GENERATOR_KEYS[self.generate])
         for key in self.given(*valid):
             raise unknown(f"key of {self.generate}", key, valid)
         return self
@@ -141,12 +174,13 @@ def _one_of(wanted: str, kind: Callable[[Any], str | None] = _kind) -> Discrimin
 
 
 _Scalar = Annotated[float, Tag("<number>")] | Annotated[Formula, Tag("<text>")]
+Scalar = Annotated[_Scalar, _one_of("a number or an expression")]
 
 
 class MaterialField(Section):
     """A value for each material tag, or physical name, of a mesh file."""
 
-    values: dict[str, Annotated[_Scalar, _one_of("a number or an expression")]]
+    values: dict[str, Scalar]
 
 
 _Spatial = (
@@ -201,6 +235,7 @@ class FileTable(Section):
     time: Annotated[str, Tag("<text>")] | Annotated[int, Tag("<number>")] | None = None
     decimal: Literal[".", ","] | None = None
     interpolation: Literal["linear", "step"] = "linear"
+    scale: Scalar | None = None
 
 
 class InlineTable(Section):

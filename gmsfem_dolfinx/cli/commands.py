@@ -34,7 +34,7 @@ def dispatch(tokens: list[str]) -> None:
         command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
     except CycloptsError as error:
         raise InputError(f"{error} See gmsfem --help.") from None
-    is_help = command not in (run, check, effective, init, plot)
+    is_help = command not in (run, check, effective, fit, init, plot)
     with silence if is_help and _world().rank else contextlib.nullcontext():
         command(*bound.args, **bound.kwargs)
 
@@ -85,10 +85,7 @@ def run(
     terminal = Terminal(_world().rank)
     request = Request(case, out, overrides or (), compare or (), resume, overwrite, petsc)
     finished = carry_out(request, _world(), terminal)
-    from ..results.summary import summary_rows
-
-    content = finished.summary.content()
-    terminal.table(content["case"], summary_rows(content))
+    terminal.table(finished.title, finished.rows)
     terminal.say(f"Results are in {finished.folder}")
 
 
@@ -144,6 +141,36 @@ def effective(
     )
     terminal.table(f"Effective conductivity of {loaded.name}", found.rows())
     terminal.say(f"Results are in {path}")
+
+
+@app.command
+def fit(
+    case: str,
+    /,
+    *,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    overwrite: bool = False,
+    petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+) -> None:
+    """Find the parameters with which a case best matches its observed data.
+
+    Args:
+        case: A TOML file with parameters, and with probes or wells that have observed data.
+        out: The folder for fit.json and the plot. By default a new one under results/.
+        overrides: KEY=VALUE changes one key of the case. May be repeated.
+        overwrite: Replace the results that are in the folder.
+        petsc: Options for PETSc, in quotes.
+    """
+    from ..results.destination import Destination
+
+    terminal, (loaded, inputs) = Terminal(_world().rank), _read(case, overrides)
+    with Destination(_world(), f"{loaded.name}-fit", out, None, overwrite) as place:
+        from ..case.fitting import fit_case
+
+        found, folder = fit_case(loaded, inputs, place, terminal, petsc)
+    terminal.table(f"Fit of {loaded.name}", found.rows())
+    terminal.say(f"Results are in {folder}")
 
 
 @app.command

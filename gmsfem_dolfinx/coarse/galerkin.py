@@ -12,7 +12,7 @@ from ..basis.local_functions import LocalFunctions
 from ..fine.coupling import Coupling
 from ..fine.elements import MATRIX, Elements
 from ..fine.terms import inner
-from ..parallel.collective import map_together
+from ..parallel.collective import map_together, reduce_array
 from ..parallel.jit import kernel
 
 #: One rank's part of a coarse matrix, which is the sum of all ranks' parts.
@@ -43,21 +43,23 @@ def _add_block(
 
 
 def _functions_by_cell(
-    spaces: LocalFunctions,
+    spaces: LocalFunctions, wanted: np.ndarray | None
 ) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
     """For this rank's coarse cells, the nodes and functions of each coarse node that reach it."""
     region, comm = spaces.region, spaces.comm
     by_cell: dict[int, dict[int, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
     parcels: list[list[tuple]] = [[] for _ in range(comm.size)]
     marked = np.zeros(len(region.dofs), bool)
+    is_near = None if wanted is None else region.reaching(wanted[region.coarse_cell])
     for space in spaces.local:
-        if not space.functions.size:
+        if not space.functions.size or not (is_near is None or is_near[space.coarse_node]):
             continue
         members = region.members(space.coarse_node)
         marked[space.nodes] = True
         touching = marked[region.cells.take(members, axis=0)].ravel().nonzero()[0]
         cells = np.unique(region.coarse_cell[members][touching // region.cells.shape[1]])
         marked[space.nodes] = False
+        cells = cells if wanted is None else cells[wanted[cells]]
         owners = region.grid.owner[cells]
         for cell in cells[owners == comm.rank]:
             by_cell[cell][space.coarse_node] = space.nodes, np.ascontiguousarray(space.functions)
@@ -80,13 +82,15 @@ def _functions_by_cell(
     return by_cell
 
 
-def _among_local(spaces: LocalFunctions, matrices: Sequence[Elements]) -> list[Summand]:
+def _among_local(
+    spaces: LocalFunctions, matrices: Sequence[Elements], wanted: np.ndarray | None = None
+) -> list[Summand]:
     """This rank's summand of Rᵀ(matrix)R for each of the region's `matrices`. Collective.
 
-    The results share one pattern.
+    The results share one pattern. With `wanted`, they sum only the coarse cells that it marks.
     """
     region = spaces.region
-    by_cell = _functions_by_cell(spaces)
+    by_cell = _functions_by_cell(spaces, wanted)
     cells = sorted(by_cell)
     reaching = [sorted(by_cell[cell]) for cell in cells]
     pointers = np.cumsum([0, *map(len, reaching)])
@@ -113,8 +117,8 @@ def _among_local(spaces: LocalFunctions, matrices: Sequence[Elements]) -> list[S
             first += functions.shape[1]
         row_of[patch.nodes] = -1
         for matrix, entries in zip(matrices, data, strict=True):
-            product = block.T @ matrix[patch.members].apply(patch.cells, block)
-            _add_block(product, dofs, starts, columns, entries)
+            if (part := matrix[patch.members]).weights.any():
+                _add_block(block.T @ part.apply(patch.cells, block), dofs, starts, columns, entries)
 
     map_together(spaces.comm, add, cells, "Coarse matrices")
     return [scipy.sparse.csr_array((d, columns, starts), shape=pattern.shape) for d in data]
@@ -125,6 +129,31 @@ def local_summands(functions: Functions, matrices: Sequence[Elements]) -> list[S
     if functions.local is None or not matrices:
         return [scipy.sparse.csr_array((0, 0)) for _ in matrices]
     return _among_local(functions.local, [*map(functions.local.region.elements, matrices)])
+
+
+def renewed_summands(
+    spaces: LocalFunctions, is_new: np.ndarray, before: LocalFunctions, known: Sequence[Summand]
+) -> list[Summand]:
+    """The summands of C and B among the local functions, from those that are `known` of `before`.
+
+    Only the coarse nodes that `is_new` marks have other functions, or another medium under them.
+    Collective.
+    """
+    region, wanted = spaces.region, np.zeros(spaces.region.grid.size, np.int64)
+    for node in region.coarse_nodes[is_new[region.coarse_nodes]]:
+        wanted[region.coarse_cell[region.members(node)]] = 1
+    parts = _among_local(
+        spaces, [region.mass, region.stiffness], reduce_array(spaces.comm, wanted) > 0
+    )
+    is_new_row = np.repeat(is_new, spaces.counts)
+    kept = np.flatnonzero(~is_new_row), np.flatnonzero(~np.repeat(is_new, before.counts))
+    move = scipy.sparse.csr_array((np.ones(len(kept[0])), kept), shape=(spaces.size, before.size))
+    for part in parts:
+        part.data *= np.repeat(is_new_row, np.diff(part.indptr)) | is_new_row[part.indices]
+    return [
+        (move @ old @ move.T + part).sorted_indices()
+        for old, part in zip(known, parts, strict=True)
+    ]
 
 
 def bordered(

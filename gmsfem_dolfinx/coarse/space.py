@@ -1,5 +1,8 @@
 """A basis as the solver sees it: its functions, their matrices, and how they were made."""
 
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..basis.functions import Functions
@@ -11,6 +14,30 @@ from ..fine.fingerprint import fingerprint
 from ..fine.space import FineSpace
 from ..parallel.clock import Clock
 from .galerkin import Summand, bordered, local_summands
+
+
+@dataclass(frozen=True)
+class Served:
+    """What a basis for many media was grown for, and how well it did on fresh samples."""
+
+    #: The parameters' values in the medium that its matrices and its lifting belong to.
+    home: dict[str, float]
+    ranges: dict[str, tuple[float, float]]
+    #: The worst error in each norm, and the number of samples that were checked.
+    errors: dict[str, float]
+    checked: int
+
+    def home_among(self, names: Collection[str]) -> dict[str, float]:
+        return {name: value for name, value in self.home.items() if name in names}
+
+    def outside(self, values: Mapping[str, float]) -> list[str]:
+        """The parameters whose values lie outside their ranges, in words."""
+        found = []
+        for name, value in values.items():
+            low, high = self.ranges.get(name) or (self.home.get(name, value),) * 2
+            if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
+                found.append(f"{name} = {value:g} is not within {low:g} to {high:g}")
+        return found
 
 
 class CoarseSpace:
@@ -39,11 +66,13 @@ class CoarseSpace:
         self.counts = local.counts.reshape(shape) if local else np.zeros(shape, np.int64)
         with clock("offline"):
             matrices = [space.mass, space.stiffness]
-            self._local_part = mass, stiffness = local_part or local_summands(functions, matrices)
+            self.local_part = mass, stiffness = local_part or local_summands(functions, matrices)
             self.summands = [
                 bordered(functions, mass, lambda values: space.M(values), spanning.mass),
                 bordered(functions, stiffness, lambda values: space.A(values), spanning.stiffness),
             ]
+        #: The range of parameters that it was grown for, if any.
+        self.served: Served | None = None
         self.seconds = {stage: clock.seconds[stage] for stage in ("setup", "offline")}
 
     @classmethod
@@ -60,7 +89,11 @@ class CoarseSpace:
     def with_global(self, spanning: GlobalFunctions) -> "CoarseSpace":
         """The same local functions, with other global ones."""
         functions, clock = Functions(self.functions.local, spanning), Clock(**self.seconds)
-        return CoarseSpace(functions, self.settings, clock, local_part=self._local_part)
+        return CoarseSpace(functions, self.settings, clock, local_part=self.local_part)
+
+    def on(self, space: FineSpace) -> "CoarseSpace":
+        """The same functions, with the matrices of another medium on the same nodes."""
+        return CoarseSpace(self.functions.on(space), self.settings, Clock(**self.seconds))
 
     def as_fine(self) -> "CoarseSpace":
         return self.empty(self.fine, self.settings, Clock(**self.seconds), is_fine=True)
@@ -76,5 +109,6 @@ class CoarseSpace:
         before, now = fingerprint(self.fine), fingerprint(space)
         if changed := [name for name in now if before[name] != now[name]]:
             raise InputError(
-                f"The basis was built for another {' and '.join(changed)}. Build a new one."
+                f"The basis was built for another {' and '.join(changed)}. Build a new one, or "
+                "pass basis.updated(problem)."
             )

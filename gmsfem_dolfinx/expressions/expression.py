@@ -10,7 +10,7 @@ from .intervals import bounds
 from .jumps import has_jumps, switch_times
 from .parser import parse
 from .separation import separate
-from .tree import Node, evaluate
+from .tree import Node, evaluate, number
 
 # A run asks for the same times again for each of its grids.
 _switch_times = lru_cache(64)(switch_times)
@@ -69,6 +69,9 @@ class Expression:
     def switch_times(self, start: float, end: float) -> np.ndarray:
         """The times between two others at which it may jump or bend."""
         return _switch_times(self._tree, start, end)
+
+    def times(self, factor: float) -> "Expression":
+        return Expression(Node("product", (number(factor), self._tree), ("*",)))
 
     def separate(self) -> list[tuple["Expression", "Expression"]] | None:
         """Pairs (g in t alone, h in space alone) with self = Σ g h for t ≥ 0.

@@ -4,6 +4,7 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Collection
 
 from ..errors import InputError, unknown
 from .tree import CONSTANTS, FUNCTIONS, VARIABLES, ZERO, Node, number
@@ -50,7 +51,7 @@ _COMPARISONS: dict[type, str] = {
 }
 
 
-def parse(text: str) -> Node:
+def parse(text: str, parameters: Collection[str] = ()) -> Node:
     """The tree of `text`, or an `InputError` that quotes it and names the fault."""
     if not isinstance(text, str):
         raise InputError(f"An expression must be text, not {type(text).__name__}.")
@@ -62,7 +63,7 @@ def parse(text: str) -> Node:
     if not source:
         raise InputError("The expression is empty.")
     try:
-        return _convert(_python_tree(source), source, depth=0)
+        return _convert(_python_tree(source), source, parameters, depth=0)
     except InputError as error:
         raise InputError(f"In the expression {_shorten(text)!r}: {error}") from None
 
@@ -99,27 +100,29 @@ def _explain(error: SyntaxError, source: str) -> str:
     return f"It cannot be read from {_shorten(rest)!r} on." if rest else "It ends too early."
 
 
-def _convert(node: ast.expr, source: str, depth: int) -> Node:
+def _convert(node: ast.expr, source: str, parameters: Collection[str], depth: int) -> Node:
     if depth > MAX_NESTING:
         raise InputError(_TOO_DEEP)
 
     def branch(kind: str, operands: list[ast.expr], operators: list[str]) -> Node:
         if len(operands) > MAX_ROW:
             raise InputError(_TOO_DEEP)
-        converted = [_convert(operand, source, depth + 1) for operand in operands]
+        converted = [_convert(operand, source, parameters, depth + 1) for operand in operands]
         return Node(kind, tuple(converted), tuple(operators))
 
     match node:
         case ast.Constant(value=int() | float() as value):
             return number(float(value) if value < 2**1024 - 2**970 else math.inf)
         case ast.Name(id=name):
-            return _named(name)
+            return _named(name, parameters)
         case ast.UnaryOp(op=ast.UAdd()):
-            return _convert(node.operand, source, depth + 1)
+            return _convert(node.operand, source, parameters, depth + 1)
         case ast.UnaryOp(op=ast.USub()):
             return branch("negative", [node.operand], [])
         case ast.UnaryOp(op=ast.Not()):
-            return Node("comparison", (_convert(node.operand, source, depth + 1), ZERO), ("==",))
+            return Node(
+                "comparison", (_convert(node.operand, source, parameters, depth + 1), ZERO), ("==",)
+            )
         case ast.BinOp() if type(node.op) in _BINARY:
             return branch(*_row(node))
         case ast.BoolOp():
@@ -146,14 +149,16 @@ def _row(node: ast.BinOp) -> tuple[str, list[ast.expr], list[str]]:
     return kind, [left, *reversed(operands)], operators[::-1]
 
 
-def _named(name: str) -> Node:
+def _named(name: str, parameters: Collection[str]) -> Node:
+    if name in parameters:
+        return Node("parameter", name=name)
     if name in VARIABLES:
         return Node(name)
     if name in CONSTANTS:
         return number(CONSTANTS[name])
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function: write {name}(...).")
-    names = [*VARIABLES, *CONSTANTS]
+    names = [*VARIABLES, *CONSTANTS, *parameters]
     if name.lower() in names:
         raise InputError(f"Unknown name {name!r}. Did you mean {name.lower()!r}?")
     raise unknown("name", _shorten(name), names)

@@ -59,20 +59,22 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 class Node:
     """A number, a variable, a function of `operands`, or a row of them joined by `operators`.
 
-    `kind` is "number", a variable's or function's name, "negative", or the kind of row: "sum",
-    "product", "remainder", "power", "comparison", "and", "or". Rows are flat, so that a long sum
-    costs no recursion depth.
+    `kind` is "number", "parameter", a variable's or function's name, "negative", or the kind of
+    row: "sum", "product", "remainder", "power", "comparison", "and", "or". Rows are flat, so that a
+    long sum costs no recursion depth.
     """
 
     kind: str
     operands: tuple["Node", ...] = ()
     operators: tuple[str, ...] = ()
     value: float = 0.0
+    #: Of a parameter.
+    name: str = ""
 
     @cached_property
     def variables(self) -> frozenset[str]:
-        if self.kind in VARIABLES:
-            return frozenset([self.kind])
+        if self.kind in (*VARIABLES, "parameter"):
+            return frozenset([self.name if self.kind == "parameter" else self.kind])
         return frozenset().union(*(operand.variables for operand in self.operands))
 
     @cached_property
@@ -84,8 +86,8 @@ class Node:
     def text(self) -> str:
         if self.kind == "number":
             return repr(self.value).removesuffix(".0").replace("inf", "1e999")
-        if self.kind in VARIABLES:
-            return self.kind
+        if self.name or self.kind in VARIABLES:
+            return self.name or self.kind
         if self.kind in FUNCTIONS:
             return f"{self.kind}({', '.join(operand.text for operand in self.operands)})"
         first, *rest = (
@@ -116,8 +118,8 @@ def _walk(node: Node, variables: Mapping[str, Any]) -> np.ndarray:
     result: Any
     if node.kind == "number":
         result = node.value
-    elif node.kind in VARIABLES:
-        result = variables[node.kind]
+    elif node.name or node.kind in VARIABLES:
+        result = variables[node.name or node.kind]
     elif node.kind in FUNCTIONS:
         result = FUNCTIONS[node.kind][0](*values)
     elif node.kind == "negative":

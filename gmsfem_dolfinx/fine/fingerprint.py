@@ -13,15 +13,38 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return ((values.astype(float) + 0.0).view(np.uint64) + np.uint64(512)) >> np.uint64(10)
 
 
-def _hash(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> str:
-    """A sum of hashes of (key, row) pairs, which is the same in any order."""
+def _row_hashes(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     mixed = keys.astype(np.uint64)
     for column in _rounded(np.column_stack([values])).T:
         for word in (np.uint64(1), column):
             mixed = (mixed + word) * np.uint64(0x9E3779B97F4A7C15)
             mixed ^= mixed >> np.uint64(31)
-    total = comm.allreduce(int(mixed.sum())) % 2**64
+    return mixed
+
+
+def _hash(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> str:
+    """A sum of hashes of (key, row) pairs, which is the same in any order."""
+    total = comm.allreduce(int(_row_hashes(keys, values).sum())) % 2**64
     return hashlib.sha256(total.to_bytes(8)).hexdigest()[:16]
+
+
+def _transfers(space: FineSpace) -> np.ndarray:
+    totals = np.zeros(len(space.cells))
+    for side, mass in space.robin:
+        np.add.at(totals, side.cells, mass.totals())
+    return totals
+
+
+def medium_columns(space: FineSpace) -> list[np.ndarray]:
+    """All that a local function knows of each active cell: κ, the storage and any transfer."""
+    return [*space.medium.kappa.T, space.medium.storage, _transfers(space)]
+
+
+def medium_hashes(space: FineSpace, group: np.ndarray, groups: int) -> np.ndarray:
+    """A hash of `medium_columns` for each group of the active cells. Collective."""
+    sums, keys = np.zeros(groups, np.uint64), space.geometry.keys[space.medium.cells]
+    np.add.at(sums, group, _row_hashes(keys, np.column_stack(medium_columns(space))))
+    return np.sum(space.comm.allgather(sums), axis=0, dtype=np.uint64)
 
 
 def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, str | None]:
@@ -32,9 +55,6 @@ def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, st
     geometry, comm = space.geometry, space.comm
     ids, keys = (geometry.ids, geometry.keys) if ids is None else (ids, geometry.cell_keys(ids))
     nodes, cells = ids[: geometry.owned], keys[space.medium.cells]
-    transfer = np.zeros(len(cells))
-    for side, mass in space.robin:
-        np.add.at(transfer, side.cells, mass.totals())
     is_held = space.dirichlet[: geometry.owned].copy()
     is_held[space.nodes.copied[space.dirichlet[geometry.owned :]]] = True
     active = _hash(comm, cells, np.ones(len(cells)))
@@ -42,7 +62,7 @@ def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, st
         "mesh": _hash(comm, nodes, geometry.x[: geometry.owned]) + active,
         "kappa": _hash(comm, cells, space.medium.kappa),
         "storage": _hash(comm, cells, space.medium.storage),
-        "boundary": _hash(comm, nodes, is_held) + _hash(comm, cells, transfer),
+        "boundary": _hash(comm, nodes, is_held) + _hash(comm, cells, _transfers(space)),
         # None, as in the files from before there was a choice.
         "setting of monotone": "true" if space.assembler.monotone else None,
         "setting of periodic": "".join("xyz"[axis] for axis in space.nodes.images.axes) or None,

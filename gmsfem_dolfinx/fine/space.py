@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..parallel.collective import reduce_array, together
 from ..parallel.exchange import Window
 from ..problem.coefficients import IF_NO_DATA, at_time
-from ..problem.conditions import Dirichlet, Robin
+from ..problem.conditions import Coefficient, Dirichlet, Robin
 from ..problem.medium import scalar_field
 from ..problem.problem import Problem
 from ..problem.structure import Structure, structure_of
@@ -237,21 +237,35 @@ class FineSpace:
         mass = self.assembler.facet_mass(self.medium.cells[side.cells], side.facets)
         return mass.scaled(side.shares)
 
+    def transfer_on(self, side: Side, given: Coefficient) -> np.ndarray:
+        """A transfer at the start, on each of a side's facets or cells."""
+        name, cells = side.name_of("transfer"), self.medium.cells[side.cells]
+        given = self.sampler.normalized(given)
+        transfer = at_time(name, given, self.sampler.timeline.start)
+        if self.sampler.is_cellwise(transfer) or (side.facets is None and transfer is given):
+            return scalar_field(self.sampler, name, transfer)[cells]
+        nodes = self.geometry.cells[cells]
+        if side.facets is not None:
+            nodes = np.take_along_axis(nodes, self.geometry.facet_vertices[side.facets], 1)
+        return (
+            self.sampler.on_nodes(name, transfer, nodes.ravel()).reshape(nodes.shape).mean(axis=1)
+        )
+
+    def has_nodes_of(self, other: "FineSpace") -> bool:
+        """Whether both have the same free nodes, so that the functions of one serve the other."""
+        is_same = (
+            self.geometry.mesh is other.geometry.mesh
+            and np.array_equal(self.medium.cells, other.medium.cells)
+            and np.array_equal(self.nodes.images.axes, other.nodes.images.axes)
+            and np.array_equal(self.dirichlet, other.dirichlet)
+        )
+        return bool(self.comm.allreduce(is_same, MPI.LAND))
+
     def _side_mass(self, side: Side) -> Elements:
         mass = self.unit_mass_on(side)
         if not isinstance(side.condition, Robin):
             return mass
-        name, cells = side.name_of("transfer"), self.medium.cells[side.cells]
-        given = self.sampler.normalized(side.condition.transfer)
-        transfer = at_time(name, given, self.sampler.timeline.start)
-        if self.sampler.is_cellwise(transfer) or (side.facets is None and transfer is given):
-            values = scalar_field(self.sampler, name, transfer)[cells]
-        else:
-            nodes = self.geometry.cells[cells]
-            if side.facets is not None:
-                nodes = np.take_along_axis(nodes, self.geometry.facet_vertices[side.facets], 1)
-            nodal = self.sampler.on_nodes(name, transfer, nodes.ravel())
-            values = nodal.reshape(nodes.shape).mean(axis=1)
+        name, values = side.name_of("transfer"), self.transfer_on(side, side.condition.transfer)
         with together(self.comm):
             if not (np.isfinite(values) & (values >= 0)).all():
                 hint = IF_NO_DATA * bool(np.isnan(values).any())

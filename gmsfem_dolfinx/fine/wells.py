@@ -45,15 +45,32 @@ class Bore:
     indices: np.ndarray
     #: Whether much of it runs close beside a side, whose echo the index leaves out.
     is_beside_side: bool
+    #: Each WI is the conductance of κ at the points `around` its completion, times its length,
+    #: over a resistance that depends on the skin, the cell's shape and the anisotropy.
+    around: np.ndarray
+    across: np.ndarray
+    lengths: np.ndarray
+    conductances: np.ndarray
+
+    def columns(self, nodes: Nodes) -> scipy.sparse.csc_array:
+        """Uᵀ, as a fine vector."""
+        return self.means[:, nodes.first : nodes.first + nodes.owned].T
 
     def coupling(self, nodes: Nodes, is_held: bool) -> Coupling | None:
         """What it adds to A at a given pressure, or else at a given rate, if anything."""
-        weights = np.diag(self.indices)
-        if not is_held:
-            if len(weights) == 1:
-                return None
-            weights -= np.outer(self.indices, self.indices / self.indices.sum())
-        return Coupling(nodes, self.means, scipy.sparse.csr_array(weights))
+        if not is_held and len(self.indices) == 1:
+            return None
+        return Coupling(nodes, self.means, scipy.sparse.csr_array(exchange(self.indices, is_held)))
+
+
+def exchange(indices: np.ndarray, is_held: bool) -> np.ndarray:
+    """The D of the UᵀDU that a well adds to A, at a given pressure or else at a given rate."""
+    return np.diag(indices) - (not is_held) * np.outer(indices, indices / indices.sum())
+
+
+def conductances(across: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+    """The geometric mean of each tensor over the directions `across` a well."""
+    return np.linalg.det(across @ tensors @ across.T) ** (1 / len(across))
 
 
 class Placer:
@@ -136,7 +153,8 @@ class _Completions:
         self.placer, self.points, self.lengths, dim = placer, points, lengths, len(axis)
         self.axis, self.across = axis / (np.linalg.norm(axis) or 1), _across(axis)
         # A well that is stimulated acts as a wider one.
-        self.radius, self.skin = well.radius * np.exp(-min(well.skin, 0)), max(well.skin, 0)
+        skin = float(well.skin)
+        self.radius, self.skin = well.radius * np.exp(-min(skin, 0)), max(skin, 0)
 
         rows, cells, _ = placer.locator.locate(points[:, 0])
         vertices = np.zeros((len(points), placer.locator.cells.shape[1], dim))
@@ -166,7 +184,7 @@ class _Completions:
 
     def bore(self) -> Bore:
         codimension, across = len(self.across), self.across @ self.kappa @ self.across.T
-        conductance = np.linalg.det(across) ** (1 / codimension)
+        conductance = conductances(self.across, self.kappa)
         # A piece that only grazes a corner of the domain has no cell around it.
         kept = np.flatnonzero(conductance > 0)
         # Neighbors with the same anisotropy, to a few percent, share one local problem.
@@ -195,6 +213,10 @@ class _Completions:
             means,
             (conductance * self.lengths)[kept] / resistances,
             self._is_beside_side() and len(offsets) == 1,
+            self._ring(_AROUND)[kept],
+            self.across,
+            self.lengths[kept],
+            conductance[kept],
         )
 
     def _mean(self, run: np.ndarray, values: np.ndarray) -> float:

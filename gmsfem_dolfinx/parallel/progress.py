@@ -77,3 +77,13 @@ def showing_progress(comm: MPI.Comm, wanted: bool) -> Iterator[None]:
             report = stack.enter_context(_bar()) if _can_redraw() else _lines()
             stack.callback(progress.reset, progress.set(report))
         yield
+
+
+@contextmanager
+def without_progress() -> Iterator[None]:
+    """Around the parts of a stage, whose own stages would hide it."""
+    token = progress.set(lambda stage, done, total: None)
+    try:
+        yield
+    finally:
+        progress.reset(token)

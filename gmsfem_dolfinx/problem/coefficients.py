@@ -10,11 +10,13 @@ import ufl
 
 from ..errors import InputError
 from ..expressions.expression import Expression
+from ..expressions.parametric import with_values
 from ..parallel.collective import together
 from ..parallel.jit import form_cache
 from .conditions import Coefficient, Table
 from .geometry import Geometry, point_text
 from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
+from .parameters import Scaled, Values, Zones
 from .timeline import Timeline
 
 IF_NO_DATA = " If a file has no data there, make the cell inactive, or give the file a `fill`."
@@ -25,9 +27,29 @@ def unmasked(value: Coefficient, fill: float) -> Coefficient:
     """With `fill` for the masked cells of any masked array in it."""
     if isinstance(value, list | tuple):
         return [unmasked(one, fill) for one in value]
+    if isinstance(value, Scaled):
+        return Scaled(unmasked(value.field, fill), unmasked(value.scale, fill))
+    if isinstance(value, Zones) and isinstance(value.labels, np.ma.MaskedArray):
+        return Zones(
+            unmasked(value.labels, -np.inf), {**value.values, -np.inf: fill}, value.otherwise
+        )
     return (
         np.ma.filled(value.astype(float), fill) if isinstance(value, np.ma.MaskedArray) else value
     )
+
+
+def _is_constant(value: Coefficient) -> bool:
+    return isinstance(value, float) or (isinstance(value, Expression) and not value.variables)
+
+
+def _times(history: Coefficient, factor: float) -> Coefficient:
+    """A normalized formula or function of time, times a number."""
+    if isinstance(history, Table):
+        values: Any = factor * history.values
+        return Table(history.times.tolist(), values, history.interpolation)
+    if isinstance(history, Expression):
+        return history.times(factor)
+    return factor * history if isinstance(history, float) else OfTime(lambda t: factor * history(t))
 
 
 def varies_in_time(value: Coefficient) -> bool:
@@ -102,7 +124,9 @@ class Sampler:
         cell_tags: dolfinx.mesh.MeshTags | None,
         time: dolfinx.fem.Constant | None,
         timeline: Timeline,
+        parameters: Values,
     ):
+        self.parameters = parameters
         self.geometry, self.cell_tags, self.time, self.timeline = (
             geometry,
             cell_tags,
@@ -129,7 +153,17 @@ class Sampler:
             return OfTime(value) if takes_time_alone(value) else value
         if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and not value.ndim):
             return float(value)
-        return Expression(value) if isinstance(value, str) else value
+        if isinstance(value, Scaled) and _is_constant(scale := self.normalized(value.scale)):
+            field = self.normalized(value.field)
+            if isinstance(field, float | Expression | Table | OfTime):
+                return _times(field, self.number("A scale", scale))
+        return Expression(with_values(value, self.parameters)) if isinstance(value, str) else value
+
+    def number(self, name: str, value: Coefficient) -> float:
+        """The value of a number, or of an expression of parameters alone."""
+        if not _is_constant(value := self.normalized(value)):
+            raise InputError(f"{name} must be a number, or an expression of parameters alone.")
+        return value if isinstance(value, float) else float(value.at_times(0.0))
 
     def products(self, name: str, value: Coefficient) -> list[tuple[Any, Any, bool]]:
         """Data as a sum of g(t) · h, where h still varies in time if no such form is seen.
@@ -137,6 +171,9 @@ class Sampler:
         With each pair comes whether it is part of a table or of an expression with jumps.
         """
         value = self.normalized(value)
+        if isinstance(value, Scaled) and _is_constant(self.normalized(value.scale)):
+            scale, parts = self.number(name, value.scale), self.products(name, value.field)
+            return [(_times(g, scale), h, is_broken) for g, h, is_broken in parts]
         if isinstance(value, list | tuple):
             if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in value):
                 raise InputError(f"A list for {name} must hold pairs (g(t), h(x)).")
@@ -156,18 +193,24 @@ class Sampler:
             return bool(value.function_space.ufl_element().embedded_superdegree == 0)
         if isinstance(value, np.ndarray):
             return not self._is_nodal_array(value)
-        return isinstance(value, Mapping)
+        return isinstance(value, Mapping | Scaled | Zones)
 
     def on_cells(self, name: str, value: Coefficient) -> np.ndarray:
         """Values at the midpoints of the owned cells; any components come after."""
         value, geometry = self._steady(name, value), self.geometry
         if isinstance(value, Mapping):
             return self._by_tag(name, value)
+        if isinstance(value, Zones):
+            return self._by_label(name, value)
+        if isinstance(value, Scaled):
+            field, scale = (self.on_cells(name, one).T for one in (value.field, value.scale))
+            # Where either is zero, the other need have no data.
+            return np.where((field == 0) | (scale == 0), 0.0, field * scale).T
         if isinstance(value, ufl.core.expr.Expr):
             return self._from_ufl(name, value, geometry.reference.mean(axis=0)[None])[:, 0]
         with together(geometry.comm):
-            if isinstance(value, float):
-                values = np.full(len(geometry.cells), value)
+            if _is_constant(value):
+                values = np.full(len(geometry.cells), self.number(name, value))
             elif isinstance(value, np.ndarray):
                 values = self._spread_over_box(name, value)
             else:
@@ -214,7 +257,9 @@ class Sampler:
         if varies_in_time(value):
             raise InputError(f"{name} cannot depend on time.")
         self.check_axes(name, value)
-        if not (callable(value) or isinstance(value, float | np.ndarray | Mapping)):
+        if not (
+            callable(value) or isinstance(value, float | np.ndarray | Mapping | Scaled | Zones)
+        ):
             raise InputError(
                 f"{name} must be a number, an expression, a NumPy array, a Function, a UFL "
                 f"expression or a callable, not {type(value).__name__}."
@@ -268,6 +313,23 @@ class Sampler:
             return dolfinx.fem.Expression(
                 value, reference_points, comm=mesh.comm, jit_options=jit_options
             )
+
+    def _by_label(self, name: str, zones: Zones) -> np.ndarray:
+        labels = self.on_cells(f"the labels of {name}", zones.labels)
+        values = np.full(len(labels), np.nan if zones.otherwise is None else zones.otherwise, float)
+        is_known = np.isnan(labels) | (zones.otherwise is not None)
+        for label, value in zones.values.items():
+            chosen, value = labels == label, self.normalized(value)
+            is_known |= chosen
+            values[chosen] = (
+                self.number(name, value)
+                if _is_constant(value)
+                else self.on_cells(name, value)[chosen]
+            )
+        with together(self.geometry.comm):
+            if not is_known.all():
+                raise InputError(f"{name} has no value for the label {labels[~is_known].min():g}.")
+        return values
 
     def _by_tag(self, name: str, by_tag: Mapping[int, Coefficient]) -> np.ndarray:
         if self.cell_tags is None:

@@ -123,8 +123,9 @@ class Well:
     "length" or, as a well bore does, by "kappa" times length.
 
     With a `radius`, the well has one pressure, and each cell takes what that drives into it. Such a
-    well may have a `skin`, and may be held at a `pressure` in place of a rate. `open` is 1 while
-    the well flows and 0 while it is shut. It and `pressure` are given like `rate`.
+    well may have a `skin`, which is a number or an expression of parameters. It may be held at a
+    `pressure` in place of a rate. `open` is 1 while the well flows and 0 while it is shut. It and
+    `pressure` are given like `rate`.
     """
 
     name: str
@@ -134,7 +135,7 @@ class Well:
     share: str = "length"
     _: KW_ONLY
     radius: float | None = None
-    skin: float = 0.0
+    skin: float | str = 0.0
     pressure: Any = None
     open: Any = 1.0
 
@@ -152,7 +153,9 @@ def check_well(well: Well) -> None:
         )
     if well.radius is not None and not (isinstance(well.radius, Real) and 0 < well.radius < np.inf):  # type: ignore[operator]
         raise InputError(f"{label} needs a positive number for its radius; got {well.radius}.")
-    if not (isinstance(well.skin, Real) and -20 <= well.skin < np.inf):  # type: ignore[operator]
+    if not isinstance(well.skin, str) and not (
+        isinstance(well.skin, Real) and -20 <= well.skin < np.inf
+    ):  # type: ignore[operator]
         raise InputError(f"{label} needs a finite skin of -20 or more; got {well.skin}.")
     if isinstance(gate := well.open, Table) and (
         not np.isin(gate.values, (0, 1)).all()
@@ -171,3 +174,5 @@ class Scenario:
     source: Coefficient = None
     initial: Coefficient = None
     rates: Mapping[str, Any] = field(default_factory=dict)
+    #: Other values for some of the problem's parameters, which may change the medium.
+    parameters: Mapping[str, float] = field(default_factory=dict)

@@ -18,6 +18,7 @@ from .earlier import EarlierState, earlier_state
 from .geometry import GRIDS, scrambled
 from .in_time import UflInTime
 from .meshes import BYTES_PER_CELL, mesh_from_arrays
+from .parameters import Scaled, Zones
 from .problem import Problem
 from .structure import structure_of
 
@@ -105,6 +106,10 @@ class _Halving:
         """A coefficient for the new mesh. That of the medium goes `by_cell`."""
         if earlier := earlier_state(value):
             return EarlierState(self.moved(earlier.u), earlier.timeline)
+        if isinstance(value, Scaled):
+            return Scaled(self.moved(value.field, by_cell), self.moved(value.scale, True))
+        if isinstance(value, Zones):
+            return Zones(self.moved(value.labels, True), self.moved(value.values), value.otherwise)
         if isinstance(value, Mapping):
             return {key: self.moved(entry, by_cell) for key, entry in value.items()}
         if isinstance(value, list | tuple):

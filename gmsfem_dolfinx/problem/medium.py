@@ -35,7 +35,8 @@ def as_tensors(kappa: np.ndarray, dim: int) -> np.ndarray:
     return tensors
 
 
-def _kappa_columns(sampler: Sampler, kappa: Coefficient) -> np.ndarray:
+def kappa_columns(sampler: Sampler, kappa: Coefficient) -> np.ndarray:
+    """κ on all of this rank's cells, in the columns of `Medium.kappa`. Collective."""
     dim = sampler.geometry.dim
     if isinstance(kappa, np.ndarray) and kappa.shape == (dim, dim):
         lattice = sampler.geometry.lattice
@@ -85,7 +86,7 @@ def sample_medium(
 ) -> Medium:
     """Cells that are inactive, or whose κ is zero or masked, are left out. Collective."""
     geometry, dim = sampler.geometry, sampler.geometry.dim
-    k, c = _kappa_columns(sampler, unmasked(kappa, 0)), scalar_field(sampler, "storage", storage)
+    k, c = kappa_columns(sampler, unmasked(kappa, 0)), scalar_field(sampler, "storage", storage)
     flags = scalar_field(sampler, "active", 1.0 if active is None else unmasked(active, 0))
     _refuse(geometry, ~(flags >= 0), "active", flags, "It must be zero or positive.")
     used = (flags != 0) & (k != 0).any(axis=1)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ..errors import unknown
 from ..parallel.environment import check_launcher
 from .conditions import Coefficient, Condition, Leakage, Well
+from .parameters import Parameter, changed, checked
 from .structure import structure_of
 from .timeline import Moment
 
@@ -56,6 +57,8 @@ class Problem:
         monotone: integrate by the nodes' values, which keeps u within the range of its data.
         leakage: an exchange with a given level, in every cell.
         periodic: the axes along which the domain repeats, as in "xy".
+        parameters: numbers or `Parameter`s, by the names that expressions may use for them.
+        observed: measured data, by the name of a probe or a well. They are drawn and fitted.
     """
 
     def __init__(
@@ -79,6 +82,8 @@ class Problem:
         monotone: bool = False,
         leakage: Leakage | None = None,
         periodic: str = "",
+        parameters: Mapping[str, float | Parameter] | None = None,
+        observed: Mapping[str, Any] | None = None,
     ):
         check_launcher(MPI.COMM_WORLD)
         self.mesh, self.source, self.initial, self.time = mesh, source, initial, time
@@ -88,6 +93,7 @@ class Problem:
         self.cell_tags, self.facet_tags = cell_tags, facet_tags
         self.start, self.time_unit, self.monotone = start, time_unit, monotone
         self.leakage, self.periodic = leakage, periodic
+        self.parameters, self.observed = checked(parameters or {}), dict(observed or {})
         structure_of(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -97,13 +103,17 @@ class Problem:
         super().__setattr__(name, _read_only(value) if is_medium else value)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with these arguments changed. This one stays as it is. Collective."""
+        """A new problem with these arguments changed. This one stays as it is. Collective.
+
+        `parameters` names only those that change. One that is given as a number keeps its range.
+        """
         for name in changes.keys() - _ARGUMENTS:
             raise unknown("argument", name, _ARGUMENTS)
         variant = copy.copy(self)
+        changes["parameters"] = changed(self.parameters, changes.get("parameters") or {})
         for name, value in changes.items():
             setattr(variant, name, value)
-        for name in ("boundary", "probes", "side_names"):
+        for name in ("boundary", "probes", "side_names", "observed"):
             setattr(variant, name, dict(getattr(variant, name) or {}))
         variant.wells = tuple(variant.wells)
         structure_of(variant, like=self)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import InputError, unknown
 from ..parallel.collective import warn
+from .affine import used_in
 from .coefficients import Sampler
 from .conditions import (
     BOX_SIDES,
@@ -29,6 +30,7 @@ from .conditions import (
 from .earlier import earlier_state
 from .geometry import Geometry
 from .medium import Medium, sample_medium
+from .parameters import Scaled, Zones, values_of
 from .timeline import Timeline
 
 if TYPE_CHECKING:
@@ -66,6 +68,8 @@ class Structure:
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping):
         value = list(value.items())
+    elif isinstance(value, Scaled | Zones):
+        value = list(vars(value).values())
     if isinstance(value, list | tuple):
         yield len(value)
         for entry in value:
@@ -109,7 +113,9 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
     What has not changed is taken over from last time, or from the problem that this one is `like`.
     """
     _check_conditions(problem)
-    medium = _Imprint([problem.kappa, problem.storage, problem.active, problem.cell_tags], None)
+    values, fields = values_of(problem.parameters), [problem.kappa, problem.storage, problem.active]
+    in_medium = {name: values[name] for name in sorted(used_in(fields, values) if values else ())}
+    medium = _Imprint([*fields, problem.cell_tags, in_medium], None)
     boundary = all_conditions(problem.boundary, problem.leakage)
     sides = [(k, type(c), c.where, getattr(c, "transfer", None)) for k, c in boundary.items()]
     points = [(w.name, w.at, w.to, w.share, w.radius, w.skin) for w in problem.wells]
@@ -120,6 +126,7 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
         points,
         problem.probes,
         problem.periodic,
+        values,
     ]
     earlier = earlier_state(problem.initial)
     timeline = Timeline.of(problem.start, problem.time_unit, earlier.timeline if earlier else None)
@@ -151,7 +158,13 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
     periodic = _periodic_axes(problem.periodic, geometry.dim)
     _check_sides(problem, geometry.dim, periodic)
     _check_points(problem, geometry.dim)
-    sampler = Sampler(geometry, problem.cell_tags, problem.time, timeline)
+    sampler = Sampler(geometry, problem.cell_tags, problem.time, timeline, values)
+    wells = [
+        replace(well, skin=sampler.number(f"The skin of well {well.name!r}", well.skin))
+        for well in problem.wells
+    ]
+    for well in wells:
+        check_well(well)
     structure = Structure(
         geometry,
         sampler,
@@ -161,7 +174,7 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
         boundary,
         dict(problem.side_names),
         problem.facet_tags,
-        tuple(problem.wells),
+        tuple(wells),
         dict(problem.probes),
         bool(problem.monotone),
         periodic,

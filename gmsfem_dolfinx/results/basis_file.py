@@ -2,8 +2,9 @@
 
 import json
 import zlib
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -18,22 +19,26 @@ from ..basis.functions import Functions
 from ..basis.global_functions import GlobalFunctions
 from ..basis.local_functions import LocalFunctions, LocalSpace
 from ..basis.settings import BasisSettings
-from ..coarse.space import CoarseSpace
+from ..coarse.space import CoarseSpace, Served
 from ..errors import InputError
-from ..fine.fingerprint import fingerprint
+from ..fine.fingerprint import fingerprint, medium_hashes
 from ..fine.space import FineSpace, fine_space
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root, reduce_array, together
+from ..parallel.options import Options
 from ..parallel.threads import single_threaded
+from ..problem.parameters import values_of
 from ..problem.problem import Problem
 from ..simulation.basis import Basis
+from ..simulation.updating import rebuilt
 from .atomic import replacing, write_failure
 from .hdf5 import created, opened
 from .slabs import Rows
 
-VERSION = 4
+VERSION = 5
 # Neighborhoods travel to the writing rank in parcels of this many.
 _PARCEL = 128
+IF_DAMAGED = "Remove it, or name another file."
 _ENDS: tuple[Literal["left"], Literal["right"]] = "left", "right"
 
 
@@ -61,6 +66,14 @@ def _node_order(space: FineSpace, ids: np.ndarray) -> Rows:
     return Rows(space.comm, ids[: space.owned].astype(np.int64))
 
 
+def _places(functions: Functions) -> np.ndarray:
+    """A hash of the medium in each coarse cell, which tells later where it has changed."""
+    if functions.local is None:
+        return np.empty(0, np.uint64)
+    grid = functions.local.region.grid
+    return medium_hashes(functions.space, grid.cell_of, grid.size)
+
+
 def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     """Store a basis. Collective; rank 0 writes, and never holds more than a parcel of the rest."""
     functions, path = basis.space.functions, Path(path)
@@ -77,12 +90,16 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     index, nodes = reduce_array(comm, index), _node_order(space, space.nodes.ids)
     offsets, prints = _offsets(index), fingerprint(space)
     checksums = [_checksum(comm, nodes.position, column) for column in spanning.values.T]
+    places = _places(functions)
 
     def create(temporary: Path) -> list[int]:
         """The file without its two large arrays, and where those begin."""
         with created(temporary, "basis", VERSION) as file:
             file.attrs["fingerprint"] = json.dumps(prints)
             file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
+            if basis.space.served:
+                file.attrs["served"] = json.dumps(asdict(basis.space.served))
+            file["places"] = places
             file.attrs.update(method=basis.method, shift=spanning.shift)
             file["index"], file["checksums"] = index, np.array(checksums, np.int64)
             for name in ("mass", "stiffness") if spanning.size else ():
@@ -134,6 +151,7 @@ class _StoredBasis:
     def __init__(self, path: Path, comm: MPI.Comm, advice: str):
         self.path, self.comm, self.advice = path, comm, advice
         self.version, self.settings, self.prints, self.method = on_root(comm, self._header)
+        self.served, self._places = on_root(comm, self._later_parts)
 
     def _opened(self) -> AbstractContextManager[h5py.File]:
         if not self.path.is_file():
@@ -149,16 +167,38 @@ class _StoredBasis:
             prints = json.loads(file.attrs["fingerprint"])
             return int(file.attrs["version"]), BasisSettings(**settings), prints, method
 
-    def load(self, space: FineSpace) -> Functions:
+    def _later_parts(self) -> tuple[Served | None, np.ndarray]:
+        """Files have these from format 5 on."""
+        with self._opened() as file:
+            served = json.loads(file.attrs.get("served", "null"))
+            if served:
+                served["ranges"] = {name: tuple(ends) for name, ends in served["ranges"].items()}
+            return served and Served(**served), file["places"][:] if "places" in file else np.empty(
+                0
+            )
+
+    def load(self, space: FineSpace, may_differ: bool) -> tuple[Functions, np.ndarray | None]:
+        """With `may_differ`, the medium may have changed in some coarse cells, which are marked."""
         ids = space.geometry.ids if self.version >= 3 else space.geometry.input_ids
         prints = fingerprint(space, ids)
-        if changed := [name for name, value in prints.items() if self.prints.get(name) != value]:
-            what = "mesh" if "mesh" in changed else " and ".join(changed)
-            raise StaleBasis(f"The basis in {self.path} was built for another {what}.")
+        changed = [name for name, value in prints.items() if self.prints.get(name) != value]
+        what = "mesh" if "mesh" in changed else " and ".join(changed)
+        stale = StaleBasis(f"The basis in {self.path} was built for another {what}.")
+        # The first half of the boundary's hash is that of the Dirichlet nodes.
+        is_of_medium = set(changed) <= {"kappa", "storage", "boundary"}
+        is_of_medium &= self.prints["boundary"][:16] == str(prints["boundary"])[:16]
+        if changed and not (may_differ and is_of_medium and self._places.size):
+            raise stale
         # Before format 4, a node's copies were one with it.
         ids = space.nodes.ids if self.version >= 4 else space.nodes.from_geometry(ids)
         local = self._local(space, ids) if self.settings.is_local else None
-        return Functions(local, self._global(space, ids))
+        functions = Functions(local, self._global(space, ids))
+        if not changed:
+            return functions, None
+        is_changed = _places(functions) != self._places
+        if 2 * is_changed.sum() > np.count_nonzero(self._places):
+            raise stale
+        return functions, is_changed
 
     def _local(self, space: FineSpace, ids: np.ndarray) -> LocalFunctions:
         region, local = region_for(space, self.settings), []
@@ -207,15 +247,37 @@ class _StoredBasis:
 
 def load_basis(path: str | PathLike[str], problem: Problem) -> Basis:
     """Load a basis that was built for this mesh, medium and kinds of side. Collective."""
-    return read_basis(Path(path), problem, "Remove it, or name another file.")
+    return read_basis(Path(path), problem, IF_DAMAGED)
 
 
 @single_threaded
-def read_basis(path: Path, problem: Problem, advice: str) -> Basis:
-    """`load_basis`, with the `advice` to give if the file is damaged."""
+def read_basis(
+    path: Path,
+    problem: Problem,
+    advice: str,
+    on_update: Callable[[int], None] | None = None,
+    options: Options = None,
+) -> Basis:
+    """`load_basis`, with the `advice` to give if the file is damaged.
+
+    With `on_update`, a basis whose medium has changed in less than half of its coarse cells is
+    updated, and that function is told the number of patches that were built again.
+    """
     stored, clock = _StoredBasis(path, problem.mesh.comm, advice), Clock()
     with clock("setup"):
+        if served := stored.served:
+            home = served.home_among(problem.parameters)
+            is_home = home.items() <= values_of(problem.parameters).items()
+            problem = problem if is_home else problem.replace(parameters=home)
         space = fine_space(problem)
     with clock("offline"):
-        functions = stored.load(space)
-    return Basis(CoarseSpace(functions, stored.settings, clock, is_fine=stored.method == "fine"))
+        functions, is_changed = stored.load(space, on_update is not None)
+        if on_update and functions.local and is_changed is not None:
+            region = functions.local.region
+            is_stale = region.reaching(is_changed[region.coarse_cell])
+            functions = rebuilt(functions.on(space, False), is_stale, problem, options)
+            served = served and replace(served, errors={}, checked=0)
+            on_update(int(is_stale.sum()))
+    basis = CoarseSpace(functions, stored.settings, clock, is_fine=stored.method == "fine")
+    basis.served = served
+    return Basis(basis)

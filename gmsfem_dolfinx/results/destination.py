@@ -72,7 +72,7 @@ class Destination:
                 "to run it again, or choose another --out."
             )
         if not self.resume and (found := files.present(folder)):
-            can_resume = self.resume is not None and (folder / files.CHECKPOINT).exists()
+            can_resume = self.resume is not None and bool(files.present(folder, [files.CHECKPOINT]))
             go_on = " or --resume to go on" * can_resume
             raise InputError(
                 f"{folder} already holds results ({found[0].name}). Add --overwrite to replace "
@@ -98,15 +98,18 @@ class Destination:
         )
         return "--resume" if is_found else f"--resume and --out {self.folder}"
 
-    def claim(self) -> Path:
-        """Remove what the run replaces, and return the folder."""
+    def claim(self, keeps_scenarios: bool = False) -> Path:
+        """Remove what the run replaces, and return the folder.
+
+        With `keeps_scenarios`, those have checkpoints of their own to go on from.
+        """
 
         def clear() -> Path:
             folder = self.folder
             if folder is None:
                 self._held.enter_context(locked(folder := files.fresh(self.name)))
             outdated = (files.SUMMARY, *files.PICTURES, files.SCRATCH)
-            files.clear(folder, outdated if self.checkpoint else files.OWN_NAMES)
+            files.clear(folder, outdated if self.checkpoint or keeps_scenarios else files.OWN_NAMES)
             return folder
 
         self.folder = folder = on_root(self.comm, clear)

@@ -42,12 +42,18 @@ def draw_folder(folder: Path, note: Callable[[str], None]) -> list[Path]:
 
     frames, histories = folder / files.FRAMES, files.present(folder, [files.HISTORY])
     if not (histories or frames.exists()):
+        if files.present(folder, [files.ENSEMBLE, files.FIT]):
+            raise InputError(
+                f"{folder} holds an ensemble or a fit, which draws its picture as it runs."
+            )
         raise InputError(f"{folder} holds no results of gmsfem run.")
     files.check_writable(folder)
     title, drawn = folder.resolve().name, []
     for history in histories:
         drawn.append(history.with_suffix(".png"))
         history_figure(read_history(history), history.resolve().parent.name).save(drawn[-1])
+    for own in sorted(set(files.present(folder, [files.FRAMES])) - {frames}):
+        drawn += draw_results(own, own.parent.name, animate=True)
     if frames.exists():
         drawn += draw_results(frames, title, animate=True)
         with open_frames(frames) as file:

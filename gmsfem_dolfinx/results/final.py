@@ -26,7 +26,9 @@ def by_label(space: FineSpace, inflow: Mapping[str, np.ndarray]) -> dict[str, np
 
 def histories_of(space: FineSpace, one: Solution) -> Histories:
     inflow = by_label(space, one.inflow)
-    return Histories(one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells)
+    return Histories(
+        one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
+    )
 
 
 def write_single_frame(
@@ -68,7 +70,11 @@ def write_final(
     def write() -> None:
         places = files.scenario_folders(folder, [*solutions])
         for place, one in zip(places, solutions.values(), strict=True):
-            write_history(place / files.HISTORY, histories_of(space, one))
+            write_history(place / files.HISTORY, histories := histories_of(space, one))
+            if pictures and one.observed and len(solutions) <= MOST_DRAWN:
+                from .pictures import history_figure
+
+                history_figure(histories, title).save(place / "history.png")
         if pictures:
             draw_results(source, title, MOST_DRAWN)
             files.clear(folder, [files.SCRATCH])

@@ -17,10 +17,16 @@ CHECKPOINT, BASIS = "checkpoint.h5", "checkpoint-basis.h5"
 SUMMARY, FRAMES, XDMF, HISTORY = "summary.json", "solution.h5", "solution.xdmf", "history.csv"
 #: Holds the last field while it is drawn, if no fields are saved.
 SCRATCH = ".picture.h5"
+OBSERVED = "observed.json"
+FIT, FIT_TABLE, FIT_PICTURE = "fit.json", "fit.csv", "fit.png"
+ENSEMBLE, ENSEMBLE_PICTURE = "ensemble.h5", "percentiles.png"
+PERCENTILES, SAMPLES = "percentiles.csv", "ensemble.csv"
 PICTURES = ("solution.png", "error.png", "history.png", "solution.gif", "3d.png", "3d.gif")
 # In the order of removal: whatever a kill leaves refers to nothing that is gone.
-_PER_SCENARIO = (SUMMARY, XDMF, HISTORY, *PICTURES)
-OWN_NAMES = (CHECKPOINT, *_PER_SCENARIO, FRAMES, BASIS, SCRATCH)
+_PER_SCENARIO = (CHECKPOINT, SUMMARY, XDMF, HISTORY, OBSERVED, *PICTURES, FRAMES, BASIS, SCRATCH)
+OWN_NAMES = (FIT, *_PER_SCENARIO, FIT_PICTURE, ENSEMBLE, ENSEMBLE_PICTURE)
+# A user's own file may have such a name, so these count as ours only beside their main file.
+_COMPANIONS = {FIT: (FIT_TABLE,), ENSEMBLE: (PERCENTILES, SAMPLES)}
 
 
 def scenario_folders(folder: Path, names: Sequence[str]) -> list[Path]:
@@ -46,7 +52,10 @@ def clear(folder: Path, names: Sequence[str] = OWN_NAMES) -> None:
     """Remove our files of these names, and what killed runs left half written."""
     partial = [f".{Path(name).stem}.partial{Path(name).suffix}" for name in OWN_NAMES]
     halves = [p for p in folder.glob("scenarios/*/.*.partial.*") if p.name in partial]
-    for path in (*present(folder, [*names, *partial]), *halves):
+    tables = [
+        one for name in names if (folder / name).exists() for one in _COMPANIONS.get(name, ())
+    ]
+    for path in (*present(folder, [*tables, *names, *partial]), *halves):
         try:
             path.unlink()
         except OSError as error:

@@ -1,15 +1,18 @@
 """history.csv: probes, inflows, the balance and the wells at every time level."""
 
 import csv
+import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
+from .folder import OBSERVED
+from .tables import write_json
 
 type Columns = Mapping[str, np.ndarray]
 
@@ -26,6 +29,8 @@ class Histories(NamedTuple):
     dates: np.ndarray | None
     #: By well, its "rate" and "pressure". The file has those wells that have both.
     wells: Mapping[str, Columns]
+    #: Measured times and values, by labels such as "probe:NAME" or "pressure:NAME".
+    observed: Mapping[str, Any] = {}
 
 
 def _date_texts(dates: np.ndarray) -> list[str]:
@@ -35,7 +40,9 @@ def _date_texts(dates: np.ndarray) -> list[str]:
 
 
 def write_history(path: Path, histories: Histories) -> None:
-    times, probes, inflow, stored, source, dates, wells = histories
+    times, probes, inflow, stored, source, dates, wells, observed = histories
+    if observed:
+        write_json(path.with_name(OBSERVED), {"format_version": 1, "observed": dict(observed)})
     columns, of_wells = (
         {},
         {
@@ -75,9 +82,11 @@ def read_history(path: Path) -> Histories:
             what, _, name = heading.partition(":")
             wells.setdefault(name, {})[what] = columns.pop(heading)
         times, stored, source = (columns.pop(name) for name in ("time", "stored", "source"))
+        beside = path.with_name(OBSERVED)
+        observed = json.loads(beside.read_text())["observed"] if beside.exists() else {}
     except (OSError, ValueError, KeyError, IndexError, csv.Error) as error:
         raise InputError(f"{path} is not a history as gmsfem writes it ({error}).") from error
     sides = {name: columns.pop(name) for name in list(columns) if name.startswith("inflow:")}
     probes = {name.removeprefix("probe:"): values for name, values in columns.items()}
     inflow = {name.removeprefix("inflow:"): values for name, values in sides.items()}
-    return Histories(times, probes, inflow, stored, source, dates, wells)
+    return Histories(times, probes, inflow, stored, source, dates, wells, observed)

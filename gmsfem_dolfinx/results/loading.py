@@ -50,7 +50,7 @@ class Result:
         self.summary = on_root(comm, lambda: read_summary(place))
         self._histories = found = on_root(comm, lambda: read_history(place / files.HISTORY))
         self.times, self.probes, self.inflow, self.stored, self.source, self.dates, self.wells = (
-            found
+            found[:7]
         )
 
     @cached_property
@@ -137,7 +137,16 @@ def load_result(
     folder = Path(folder)
     names = on_root(comm, lambda: _scenario_names(folder))
     places = files.scenario_folders(folder, names)
-    results = {name: Result(comm, folder, places[k], k, name) for k, name in enumerate(names)}
+    # A scenario with a medium of its own has a whole run in its folder.
+    is_apart = on_root(
+        comm, lambda: [place != folder and (place / files.FRAMES).exists() for place in places]
+    )
+    results = {
+        name: Result(comm, place, place, 0, "")
+        if is_apart[k]
+        else Result(comm, folder, place, k, name)
+        for k, (name, place) in enumerate(zip(names, places, strict=True))
+    }
     return results.get("", results)
 
 
@@ -145,6 +154,10 @@ def _scenario_names(folder: Path) -> list[str]:
     if folder.parent.name == "scenarios" and (folder.parents[1] / files.FRAMES).exists():
         raise InputError(f"{folder} is one scenario's. Load {folder.parents[1]}, which has all.")
     if not files.present(folder, [files.HISTORY]):
+        if (folder / files.ENSEMBLE).exists():
+            raise InputError(
+                f"{folder} holds an ensemble. Read its {files.ENSEMBLE} or its tables."
+            )
         raise InputError(f"{folder} holds no results of a run.")
     if (folder / files.FRAMES).exists():
         with open_frames(folder / files.FRAMES) as file:

@@ -249,6 +249,10 @@ def history_figure(histories: Histories, name: str) -> Picture:
         style = ".-" if len(times) < 30 else "-"
         axes.set_prop_cycle(color=colormaps["tab10" if len(columns) <= 10 else "tab20"].colors)  # type: ignore[attr-defined]
         lines = [axes.plot(times[shown], values[shown], style)[0] for values in columns.values()]
+        for column, line in zip(columns, lines, strict=True):
+            kind = "probe" if group.startswith("u at") else group.removeprefix("well ")
+            if points := histories.observed.get(f"{kind}:{column}"):
+                axes.plot(*points, "o", color=line.get_color(), fillstyle="none", markersize=4)
         axes.set_ylabel(group)
         axes.grid(alpha=0.3)
         if group != "stored amount" and len(lines) <= _MOST_LABELLED:

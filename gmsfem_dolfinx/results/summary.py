@@ -1,7 +1,6 @@
 """What a run reports: summary.json and the closing table."""
 
 import json
-import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -34,13 +33,13 @@ from ..simulation.readable import (
 from ..simulation.solution import Solution, named_warnings
 from ..stepping.schemes import Corrected, Scheme, Split
 from . import folder as files
-from .atomic import replacing
 from .final import by_label
+from .tables import write_json
 
 VERSION = 2
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     vendor, number = MPI.get_vendor()
     return {
         "gmsfem_dolfinx": __version__,
@@ -83,14 +82,15 @@ def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
     return used
 
 
-def _strict(value: Any) -> Any:
-    """Plain JSON values, with null for a number that is not finite."""
-    if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def final_of(solution: Solution, inflow: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The figures at the end time, with the `inflow` under the user's names for the sides."""
+    return {
+        "l2_norm": solution.l2_norm,
+        "energy_norm": solution.energy_norm,
+        "probes": {name: values[-1] for name, values in solution.probes.items()},
+        "inflow": {name: values[-1] for name, values in inflow.items()},
+        "wells": final_wells(solution.wells),
+    }
 
 
 class Summary:
@@ -124,7 +124,7 @@ class Summary:
             "warnings": named_warnings(by_name),
             "notes": one.notes,
             **about,
-            "versions": _versions(),
+            "versions": versions(),
         }
         self.results: list[dict[str, Any]] = [{"final": self._final(s)} for s in solutions]
         self.add_estimates(by_name)
@@ -139,15 +139,7 @@ class Summary:
                 result["estimate"] = {part: getattr(estimate, part) for part in parts}
 
     def _final(self, solution: Solution) -> dict[str, Any]:
-        return {
-            "l2_norm": solution.l2_norm,
-            "energy_norm": solution.energy_norm,
-            "probes": {name: values[-1] for name, values in solution.probes.items()},
-            "inflow": {
-                n: values[-1] for n, values in by_label(self.space, solution.inflow).items()
-            },
-            "wells": final_wells(solution.wells),
-        }
+        return final_of(solution, by_label(self.space, solution.inflow))
 
     def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
         """`over_time` comes with the fine solve alone."""
@@ -181,9 +173,7 @@ class Summary:
 
         def write_all() -> None:
             for place, content in contents.items():
-                text = json.dumps(_strict(content), indent=2, allow_nan=False, default=str)
-                with replacing(place / files.SUMMARY) as temporary:
-                    temporary.write_text(text + "\n")
+                write_json(place / files.SUMMARY, content)
 
         on_root(self.space.comm, write_all)
 
@@ -209,7 +199,11 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
     results = list(content["scenarios"].values()) if "scenarios" in content else [content]
     first, method = results[0], content.get("method") or "local functions"
     yield "method", method
-    coarse = f"{content['coarse_dofs']:,} coarse, " if method != "fine" else ""
+    coarse = (
+        f"{content['coarse_dofs']:,} coarse, "
+        if method != "fine" and content["coarse_dofs"]
+        else ""
+    )
     yield "unknowns", f"{coarse}{content['fine_dofs']:,} fine"
     steps = f"{content['steps']:,} steps, " if content["steps"] else ""
     yield "time scheme", steps + content["scheme"]

@@ -29,7 +29,8 @@ from ..problem.timeline import Moment
 from ..stepping.coarse_system import block_nest, block_rows
 from ..stepping.timing import Timing
 from .local_basis import local_basis
-from .readable import Row, as_html, as_text, stages
+from .readable import Row, as_html, as_text, served_rows, stages
+from .updating import updated
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class Basis:
     """A multiscale basis, from `build_basis`, `load_basis` or `Solution.basis`.
 
     It holds local functions, global ones, or both. Where the fine solve was chosen, it stands for
-    the fine space itself. `method`, `size`, `counts`, `settings` and `seconds` are plain data. All
-    else is collective.
+    the fine space itself. `method`, `size`, `counts`, `settings`, `seconds`, `ranges` and
+    `worst_errors` are plain data. All else is collective.
     """
 
     def __init__(self, space: CoarseSpace):
@@ -59,6 +60,18 @@ class Basis:
         self.method, self.size, self.settings = space.method, space.size, space.settings
         #: Local functions per coarse node, indexed [z, y, x].
         self.counts, self.seconds = space.counts, space.seconds
+        #: If it was grown for many media: each parameter's range, and the worst errors found there.
+        self.ranges = dict(space.served.ranges) if space.served else {}
+        self.worst_errors = dict(space.served.errors) if space.served else {}
+
+    def updated(self, problem: Problem, *, petsc_options: Options = None) -> "Basis":
+        """The basis for a problem on the same mesh whose medium differs in places.
+
+        Only the patches that the change touches are built again. Global functions are kept, and the
+        next solve adds those that the tolerance needs. This basis stays as it is.
+        """
+        with options_of_call(problem.mesh.comm, petsc_options) as options:
+            return Basis(updated(self.space, problem, options))
 
     def __repr__(self) -> str:
         return as_text("Basis", self._rows())
@@ -81,6 +94,8 @@ class Basis:
             yield "per coarse node", f"{self.counts.min()} to {self.counts.max()} functions"
         yield "fine unknowns", f"{functions.space.size:,}"
         yield "tolerance", f"{settings.tolerance or 'none, as the modes are fixed'}"
+        if self.space.served:
+            yield from served_rows(self.space.served)
         yield "seconds", stages(self.seconds)
 
     @cached_property

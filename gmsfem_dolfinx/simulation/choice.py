@@ -8,6 +8,7 @@ from ..basis.build import region_for
 from ..basis.functions import Functions
 from ..basis.global_functions import GlobalFunctions
 from ..basis.localized import constants
+from ..basis.settings import BasisSettings
 from ..coarse.space import CoarseSpace
 from ..parallel.clock import Clock
 from ..stepping.schemes import Scheme
@@ -66,7 +67,7 @@ def predictions(control: ErrorControl, basis: CoarseSpace) -> dict[str, float]:
         "fine": costs.fine_solve(work, 1 + changes, shapes, refines),
         "global": costs.global_functions(work, basis.functions.spanning.size),
     }
-    shape = np.add(_coarse_cells(basis), 1)
+    shape = np.add(wide_coarse_cells(basis.settings), 1)
     is_kept = 20 * shape.prod() * work.samples < LONGEST_HISTORY
     if not grid.steady and is_kept and np.sort(shape)[-2] > 4:
         seconds["transient"] = costs.local_functions(work, tuple(shape))
@@ -95,15 +96,15 @@ def _global(control: ErrorControl, basis: CoarseSpace, fine_seconds: float) -> O
     return outcome if outcome.assessment and control.meets_tolerance(outcome.assessment) else None
 
 
-def _coarse_cells(basis: CoarseSpace) -> tuple[int, ...]:
+def wide_coarse_cells(settings: BasisSettings) -> tuple[int, ...]:
     """Twice as wide as the default ones: these functions need no local solves, which grow dear."""
-    return tuple((count + 1) // 2 for count in basis.settings.coarse or ())
+    return tuple((count + 1) // 2 for count in settings.coarse or ())
 
 
 def _local(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> Outcome | None:
     discrete = control.discrete
     settings = replace(
-        basis.settings, method="transient", coarse=_coarse_cells(basis),
+        basis.settings, method="transient", coarse=wide_coarse_cells(basis.settings),
         end=discrete.grid.duration, snapshots="global", oversampling=0.0,
     )  # fmt: skip
     discrete.costs.require_local_functions(settings)

@@ -152,6 +152,32 @@ class ErrorControl:
 
     def _assess_globally(self, basis: CoarseSpace, scheme: Scheme) -> tuple[Assessment, np.ndarray]:
         """The errors, and global functions that would mend them."""
+        refinement, split = self._measuring(basis, scheme)
+        return refinement.estimate(split), refinement.needed_functions()
+
+    def error_shapes(
+        self, basis: CoarseSpace, scheme: str, share: float
+    ) -> tuple[Assessment, np.ndarray, float]:
+        """One scenario's errors, and shapes that span them to this share of the tolerance.
+
+        The shapes are scaled so that their energy norms are relative errors. With them comes the
+        range of u on that scale.
+        """
+        refinement = self._measuring(basis, scheme)[0]
+        found, scales = refinement.estimate(), refinement.meter.scales()[0]
+        sizes = np.full(len(scales.energy_then), scales.energy[0])
+        sizes[self.first_level :] = scales.energy_then[self.first_level :, 0]
+        # An error that is small in energy may still be large at the nodes or in an inflow.
+        promised = found.basis.promised(self.first_level)[:, 0]
+        shown = np.clip(max(promised[0], promised[-1]) / max(promised.max(), 1e-300), 0.01, 1)
+        allowed = share * (self.tolerance or DEFAULT_TOLERANCE)
+        shapes = refinement.reduction.leading_shapes(shown * sizes, allowed)
+        return found, shapes, float(scales.range[0] / (shown * scales.energy[0]))
+
+    def _measuring(
+        self, basis: CoarseSpace, scheme: Scheme
+    ) -> tuple[Refinement, np.ndarray | None]:
+        """The rounds that find a run's error, and the unsplit states less those of a split run."""
         discrete, count = self.discrete, len(self.discrete.names)
         scheme = choose_scheme("auto" if discrete.grid.steady else scheme, basis)
         schemes, unsplit = [scheme], choose_scheme("auto", basis)
@@ -162,8 +188,7 @@ class ErrorControl:
         split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
         run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
         reduction = Reduction(lifted, self.solver(), run, None, self.workload.inputs)
-        refinement = self._refinement(reduction)
-        return refinement.estimate(split), refinement.needed_functions()
+        return self._refinement(reduction), split
 
     def _refinement(
         self, reduction: Reduction, may_go_on: Callable[[int, int], bool] | None = None

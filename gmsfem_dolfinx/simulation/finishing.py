@@ -15,6 +15,7 @@ from .advice import accuracy_warnings, idle_tolerance_warnings
 from .control import ErrorControl
 from .estimate import estimates
 from .inspection import Inspection
+from .observations import series_of
 from .plan import Plan
 from .playback import Playback
 from .solution import Solution
@@ -42,7 +43,8 @@ def solutions_of(
             well, at_well = history.wells[name], comm.allreduce((space.wells[name] @ u)[0])
             well["pressure"][-1] = at_well + well["rate"][-1] / bore.indices.sum()
 
-    shared = discrete.warnings() + idle_tolerance_warnings(discrete.settings, plan.scheme, basis)
+    shared = [*plan.warnings, *discrete.warnings()]
+    shared += idle_tolerance_warnings(discrete.settings, plan.scheme, basis)
     judged: Any = [None] * count
     warnings = [list(shared) for _ in range(count)]
     with plan.clock("estimate"):
@@ -78,6 +80,7 @@ def solutions_of(
     norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
     functions: Any = [space.function(column) for column in u.T] if fields else [None] * count
     seconds = {stage: comm.allreduce(s, MPI.MAX) for stage, s in plan.clock.seconds.items()}
+    observed = {one.label: one.points(grid.times[-1]) for one in series_of(discrete.problem)}
     levels = slice(int(grid.steady), None)
     return [
         Solution(
@@ -102,6 +105,7 @@ def solutions_of(
             _scenario=k,
             _timeline=space.sampler.timeline,
             method=plan.method,
+            observed=observed,
             wells={
                 name: {what: values[levels, k] for what, values in well.items()}
                 for name, well in history.wells.items()

@@ -31,13 +31,13 @@ def local_basis(
     """The local functions of resolved `settings`. Collective."""
     Costs(space).require_local_functions(settings)
     with clock("offline"):
-        data = _data_for(problem, space, settings, options)
+        data = data_for(problem, space, settings, options)
         local = build_local_functions(space, settings, data, options)
     free_dropped(space.comm)
     return CoarseSpace(Functions(local, GlobalFunctions.none(space)), settings, clock)
 
 
-def _data_for(
+def data_for(
     problem: Problem, space: FineSpace, settings: BasisSettings, options: Options
 ) -> Forcing | Snapshots | None:
     """The run's loads or a few of its states; nothing for the paper's basis."""

@@ -1,5 +1,6 @@
 """How a run is done: its time grid and data, its basis and its scheme."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ class Plan:
     assessment: Assessment | None = None
     states: np.ndarray | None = None
     time_errors: list[TimeError] | None = None
+    warnings: Sequence[str] = ()
 
     @property
     def coarse(self) -> CoarseSpace | None:

@@ -20,11 +20,13 @@ from .basis import Basis
 from .choice import choose
 from .control import ErrorControl, Outcome
 from .discrete import DiscreteProblem
+from .observations import series_of
 from .plan import Plan
 from .settings import RunSettings
 from .steady_start import with_steady_starts
 from .step_control import first_sizes, plan_with_steps
 from .systems import choose_layout, choose_scheme
+from .updating import require_same_nodes
 
 # Probes are read as histories, so a tolerance then holds from this part of the run on; but not
 # in the first steps, where the time scheme's own error is far larger.
@@ -50,17 +52,45 @@ class Planner:
         self.clock = Clock(**(basis.seconds if basis else {}))
         with self.clock("setup"):
             self.space = space = fine_space(problem)
-            if basis is not None:
+            series_of(problem)  # Bad data should not have to wait for the run.
+            self._warnings: list[str] = []
+            if basis is not None and basis.space.served and basis.space.fine is not space:
+                self.basis = Basis(self._for_sample(basis.space))
+            elif basis is not None:
                 basis.space.check_fits(space)
             self.settings = settings = settings.on(space.sampler.timeline)
             if settings.is_automatic and self.scheme == "auto":
                 # No scheme of second order keeps u in range.
                 self.scheme = "euler" if problem.monotone else "bdf2"
             scenarios = [Scenario("")] if scenarios is None else scenarios
+            if any(one.parameters for one in scenarios):
+                raise InputError(
+                    "Scenarios with parameters cannot step together: use solve_scenarios."
+                )
             self.scenarios = with_steady_starts(problem, space, scenarios, settings.options)
             end = settings.start if settings.end is None else settings.end
             self.schedule = Schedule(problem, space.sampler, self.scenarios, end)
         self._order = 2 if self.scheme == "bdf2" else 1
+
+    def grid(self) -> TimeGrid:
+        """The given steps, or those that a trial run shows to be needed."""
+        if self.settings.is_automatic:
+            return self.plan().discrete.grid
+        return self.settings.given_grid(self._order)
+
+    def _for_sample(self, basis: CoarseSpace) -> CoarseSpace:
+        """A basis for many media, with the matrices of this one."""
+        assert basis.served is not None
+        values = self.space.sampler.parameters
+        home = basis.served.home_among(values)
+        basis.check_fits(fine_space(self.problem.replace(parameters=home)))
+        require_same_nodes(basis.fine, self.space)
+        if outside := basis.served.outside(values):
+            self._warnings.append(
+                f"The sample lies outside the basis's range: {', '.join(outside)}. The worst error "
+                "that the basis reports does not hold for it."
+            )
+        return basis.on(self.space)
 
     @single_threaded
     def plan(self, saved: TimeGrid | None = None, level: int = 0) -> Plan:
@@ -94,7 +124,7 @@ class Planner:
             )
         tolerance, first_level = basis.settings.tolerance if basis else None, grid.steps
         if tolerance is not None or settings.accurate_from is not None:
-            first_level = self._first_level(grid)
+            first_level = self.first_level(grid)
         is_enriched = settings.enrich and not self._is_fine and tolerance is not None
         notes: list[str] = []
         assessment = states = None
@@ -119,10 +149,20 @@ class Planner:
         # Once "auto" has taken local functions it is not asked again, and its reason still stands.
         notes = notes + floating_note(discrete) if notes or not before else before.notes
         return Plan(
-            discrete, basis, scheme, first_level, self.clock, notes, is_enriched, assessment, states
+            discrete,
+            basis,
+            scheme,
+            first_level,
+            self.clock,
+            notes,
+            is_enriched,
+            assessment,
+            states,
+            warnings=self._warnings,
         )
 
-    def _first_level(self, grid: TimeGrid) -> int:
+    def first_level(self, grid: TimeGrid) -> int:
+        """From here on, a tolerance also holds against the energy at each level."""
         start = self.settings.accurate_from
         if start is None and self.space.gauges:
             start = max(

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from ..coarse.space import Served
+
 type Row = tuple[str, str]
 
 MOST_LISTED = 8
@@ -59,3 +61,11 @@ def well_rows(final: Mapping[str, Mapping[str, Any]]) -> Iterator[Row]:
 def stages(seconds: dict[str, float]) -> str:
     spent = [f"{stage} {time:.2f}" for stage, time in seconds.items() if time >= 0.005]
     return ", ".join(spent) or "under 0.01"
+
+
+def served_rows(served: Served) -> Iterator[Row]:
+    ranges = [f"{name} {low:g} to {high:g}" for name, (low, high) in served.ranges.items()]
+    yield "ranges", ", ".join(ranges[:4]) + f" and {len(ranges) - 4} more" * (len(ranges) > 4)
+    if served.checked:
+        errors = ", ".join(f"{label} {served.errors[norm]:.2e}" for norm, label in NORMS.items())
+        yield f"worst error of {served.checked} fresh samples", errors

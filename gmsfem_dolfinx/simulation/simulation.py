@@ -105,6 +105,11 @@ class Simulation:
             "z": trial.whole(now.z.T),
             "increment": trial.whole(now.last.T),
             "explained": now.explained,
+            **(
+                {"unsolved": trial.whole(np.transpose(now.unsolved))}
+                if np.ndim(now.unsolved)
+                else {}
+            ),
             "readings": reduce_array(self._integrator.system.comm, self._readings[: now.level + 1]),
         }
 
@@ -121,7 +126,8 @@ class Simulation:
             self._start(offset)
         rows = self._playback.trial.rows
         z, last = (state[name][rows].T.copy() for name in ("z", "increment"))
-        self._playback.kept[level] = State(level, z, last, np.array(state["explained"]))
+        unsolved = state["unsolved"][rows].T.copy() if "unsolved" in state else 0.0
+        self._playback.kept[level] = State(level, z, last, np.array(state["explained"]), unsolved)
         self._integrator.resume(self._playback.kept[level])
         samples = {
             int(name.removeprefix("sample-")): values[rows].T.copy()
@@ -139,8 +145,8 @@ class Simulation:
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
         """Step to the end, and return one solution per scenario."""
         self.advance()
-        self._integrator.release()
         self._playback.kept[self.level] = self._integrator.state()
+        self._integrator.release()
         return solutions_of(
             self.plan, self._playback, self._integrator, self.history(), estimate, fields
         )

@@ -74,6 +74,8 @@ class Solution:
     #: By well: the history of its "rate", which injects if positive, and of its "pressure" if it
     #: has a radius.
     wells: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    #: The times and values that were measured, by labels such as "probe:NAME" or "rate:NAME".
+    observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def at(self, t: Moment) -> dolfinx.fem.Function:
         """u at any time of the run. Between two time levels it is interpolated linearly."""
@@ -112,7 +114,7 @@ class Solution:
             overwrite: replace the results that are in the folder.
         """
         arguments = self._scenario, Path(folder), every, flux, pictures, overwrite
-        _export().write_solution(self, self._fields(), *arguments)
+        exporter().write_solution(self, self._fields(), *arguments)
 
     def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """A Matplotlib figure on rank 0, and None on other ranks.
@@ -121,7 +123,9 @@ class Solution:
             kind: "solution" shows κ beside u, at the time `t` or else at the end. "error" shows
                 the maps of the estimate, and "history" the probes, wells, inflows and storage.
         """
-        return _export().plot_solution(self, self._fields().space, self._at(t), self._time(t), kind)
+        return exporter().plot_solution(
+            self, self._fields().space, self._at(t), self._time(t), kind
+        )
 
     def errors(
         self, reference: "Solution", norms: Sequence[str] = ("l2", "energy")
@@ -199,9 +203,9 @@ class Solution:
         yield from (("warning", message) for message in self.warnings)
 
 
-def _export() -> Any:
+def exporter(module: str = "export") -> Any:
     """results/ builds on this folder, so it is loaded only when a file or a plot is wanted."""
-    return import_module("..results.export", __package__)
+    return import_module(f"..results.{module}", __package__)
 
 
 def warn_of(comm: MPI.Comm, solutions: Mapping[str, Solution]) -> None:

@@ -1,6 +1,7 @@
 """Solve a problem in one call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..errors import InputError
 from ..parallel.options import Options, options_of_call
@@ -13,6 +14,7 @@ from ..stepping.schemes import TIME_TOLERANCE, Scheme
 from .basis import Basis, build_basis
 from .callback import Callback, call_back
 from .grid_error import with_grid_errors
+from .parametric.members import member_of
 from .planning import Planner
 from .settings import RunSettings
 from .simulation import Simulation
@@ -95,11 +97,28 @@ def solve_scenarios(
 
     With `fields` off, only histories are computed. With `enrich` off, a basis with a tolerance is
     used as it is, and `estimate` can switch its check off. The callback gets a dict of Functions.
-    Other arguments are as in `solve`. Collective.
+    Scenarios whose `parameters` differ are solved one medium after another; for many of those,
+    `solve_ensemble` is quicker. Other arguments are as in `solve`. Collective.
     """
     settings = RunSettings.among(locals())
-    basis = basis or build_basis(problem, method="auto")
-    return _solve(problem, basis, scenarios, settings, callback, progress, compare_grid, fields)
+    media: dict[tuple, list[Scenario]] = {}
+    for one in scenarios:
+        media.setdefault(tuple(sorted(one.parameters.items())), []).append(
+            replace(one, parameters={})
+        )
+    if len(media) > 1 and len({one.name for one in scenarios}) < len(scenarios):
+        raise InputError("Give each scenario a name of its own.")
+    solutions: dict[str, Solution] = {}
+    for values, group in media.items() or [((), [])]:
+        own = (
+            member_of(group[0].name, dict(values), problem.parameters).problem(problem)
+            if values
+            else problem
+        )
+        start = basis.updated(own) if basis and values and not basis.ranges else basis
+        start = start or build_basis(own, method="auto")
+        solutions |= _solve(own, start, group, settings, callback, progress, compare_grid, fields)
+    return {one.name: solutions[one.name] for one in scenarios}
 
 
 def solve_fine(

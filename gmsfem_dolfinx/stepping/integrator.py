@@ -26,6 +26,8 @@ class State(NamedTuple):
     z: np.ndarray
     last: np.ndarray
     explained: np.ndarray
+    #: Of a corrected scheme.
+    unsolved: np.ndarray | float = 0.0
 
 
 class TimeIntegrator:
@@ -76,10 +78,14 @@ class TimeIntegrator:
         self.recorded: np.ndarray | None = None
 
     def state(self) -> State:
-        return State(self.level, self.z, self.last, self.explained)
+        return State(
+            self.level, self.z, self.last, self.explained, getattr(self.stepper, "unsolved", 0.0)
+        )
 
     def resume(self, state: State) -> None:
-        self.level, self.z, self.last, self.explained = state
+        self.level, self.z, self.last, self.explained, unsolved = state
+        if isinstance(self.stepper, CorrectedStep):
+            self.stepper.unsolved = unsolved
         self.watched = self.level
 
     def step(self) -> None:

@@ -14,6 +14,8 @@ from .schemes import Corrected, Split
 
 _MOST_ITERATIONS = 5000
 _MOST_REFINEMENTS = 5
+# The share of the tolerance that one corrected step may leave. Two such errors can add up.
+_SHARE = 0.5
 # The share of u that an iterative fine step may get wrong.
 _SETTLED = 1e-12
 
@@ -115,16 +117,19 @@ class SplitStep:
 class CorrectedStep:
     """Conjugate gradients on K δ⁺ = r from δ⁻, preconditioned by K's diagonal blocks.
 
-    The first iteration is a split step with the best length. Backward Euler does not amplify
-    errors in the norm of K, which bounds those of C and τB; so each step may spend its share of
-    `tolerance` times the smaller of the solution's two norms.
+    The first iteration is a split step with the best length. The residual that a step leaves is
+    added to that of the next. So the steps' errors do not add up: the run is off by about the error
+    of its last two solves. Each of those may spend a share of `tolerance`, in the norm of C and in
+    that of B.
     """
 
     def __init__(self, system: CoarseSystem, scheme: Corrected, grid: TimeGrid, tolerance: float):
         assert scheme.blocks is not None
-        self.system, self.grid, self.share = system, grid, tolerance / grid.steps
+        self.system, self.grid, self.share = system, grid, _SHARE * tolerance
         self.fields, self.iterations = system.fields(scheme.blocks), 0
         self._key: tuple[float, ...] = ()
+        #: What the last step has left of its residual.
+        self.unsolved: np.ndarray | float = 0.0
 
     def _prepare(self, level: int) -> None:
         system, length = self.system, self.grid.lengths[level]
@@ -140,7 +145,7 @@ class CorrectedStep:
             self._key = key
             self._prepare(level)
         system, dot = self.system, self.system.dot
-        increment, residual = last.copy(), residual - self.K(last)
+        increment, residual = last.copy(), residual + self.unsolved - self.K(last)
         direction = self.precondition(residual)
         product, gains, allowed = dot(residual, direction), [], None
         for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -148,20 +153,22 @@ class CorrectedStep:
             length = _ratio(product, dot(direction, image))
             increment += length[:, None] * direction
             residual -= length[:, None] * image
-            gains.append(length * product)
-            # What the last iterations gained estimates the squared error from before them.
-            error = np.sum(gains[-(2 + iteration // 3) :], axis=0)
-            if allowed is None or (error <= allowed).all() or iteration % 8 == 0:
+            # What the last iterations gained estimates the squared error from before them, in the
+            # norms of C and of τB.
+            in_mass = length**2 * dot(direction, system.mass(direction))
+            gains.append([in_mass, length * product - in_mass])
+            errors = np.sum(gains[-(2 + iteration // 4) :], axis=0)
+            if allowed is None or (errors <= allowed).all() or iteration % 8 == 0:
                 new = z + increment
-                energy = self.grid.lengths[level] * dot(new, system.stiffness(new))
                 stored = dot(new, system.mass(new))
-                smaller = np.where(stored > 0, np.minimum(energy, stored), energy)
-                allowed = np.maximum(self.share**2 * smaller, 1e-24 * (energy + stored))
+                energy = self.grid.lengths[level] * dot(new, system.stiffness(new))
+                allowed = self.share**2 * np.array([np.where(stored > 0, stored, np.inf), energy])
+                allowed = np.maximum(allowed, 1e-24 * (energy + stored))
                 # A residual as small as the excess makes it only chooses among dependent functions.
                 excess = EXCESS**2 * dot(increment, self._diagonal * increment)
                 is_exact = dot(residual, residual / self._diagonal) <= 4 * excess
-                if not ((error > allowed) & ~is_exact).any():
-                    self.iterations += iteration
+                if not ((errors > allowed) & ~is_exact).any():
+                    self.iterations, self.unsolved = self.iterations + iteration, residual
                     return increment
             step = self.precondition(residual)
             previous, product = product, dot(residual, step)

@@ -1,0 +1,95 @@
+"""The samples that a case asks for: its scenarios, or those of its `[ensemble]`."""
+
+import glob
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..parallel.collective import on_root
+from ..problem.parameters import checked
+from ..problem.problem import Problem
+from ..readers.contents import find_name
+from ..readers.limits import reading
+from ..readers.records import read_records
+from ..simulation.parametric.members import Member, member_of, members_of
+from .build import build_problem, build_scenarios
+from .inputs import Inputs
+from .schema import Case, Ensemble
+from .values import FileField
+
+# As in the ensemble.csv of an earlier run, or in a table that a data frame has saved.
+_OTHER_COLUMNS = re.compile(r"|index|id|method|comment|note|(probe|inflow|rate|pressure):.*")
+
+
+def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member]:
+    """Collective."""
+    parameters, comm = checked(problem.parameters), problem.mesh.comm
+    if (ensemble := case.ensemble) is None:
+        scenarios = build_scenarios(case, comm, inputs, problem.mesh)
+        return [member_of(one.name, one, parameters) for one in scenarios]
+    if ensemble.samples:
+        return members_of(ensemble.samples, parameters, ensemble.seed)
+    if ensemble.table:
+        rows = on_root(comm, lambda: _table(case, ensemble, list(parameters)))
+        return [member_of(name, values, parameters) for name, values in rows.items()]
+    paths = on_root(comm, lambda: _files(case, ensemble))
+    names = (
+        [path.name for path in paths]
+        if len({p.name for p in paths}) == len(paths)
+        else map(str, paths)
+    )
+    return [
+        replace(Member(name), variant=partial(_with_file, case, path))
+        for name, path in zip(names, paths, strict=True)
+    ]
+
+
+def _table(case: Case, ensemble: Ensemble, parameters: list[str]) -> dict[str, dict[str, Any]]:
+    rows: dict[str, dict[str, Any]] = {}
+    with reading(path := case.path(ensemble.table or "")):
+        records = read_records(path, ("name",), ensemble.decimal, ensemble.sheet)
+        for number, (line, record) in enumerate(records.items(), 1):
+            name = str(record.pop("name", number))
+            if name in rows:
+                raise InputError(f"line {line}: an earlier sample is also named {name!r}.")
+            rows[name] = {
+                find_name(key, parameters, "parameter"): value
+                for key, value in record.items()
+                if key in map(str.lower, parameters) or not _OTHER_COLUMNS.fullmatch(key)
+            }
+            if missing := set(next(iter(rows.values()))) ^ set(rows[name]):
+                raise InputError(f"line {line}: only some samples have a value of {min(missing)}.")
+    return rows
+
+
+def _files(case: Case, ensemble: Ensemble) -> list[Path]:
+    def natural(name: str) -> list[Any]:
+        return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name))]
+
+    paths = []
+    for pattern in [ensemble.files] if isinstance(ensemble.files, str) else ensemble.files or ():
+        path, folder = case.path(pattern), case.path(".")
+        found = [pattern] if path.exists() else glob.glob(pattern, root_dir=folder)
+        if not found:
+            raise InputError(f"ensemble.files: no file matches {path}.")
+        paths += [case.path(name).resolve() for name in sorted(found, key=natural)]
+    return paths
+
+
+def _with_file(case: Case, path: Path, base: Problem) -> Problem:
+    """The case's problem, with this file wherever the equation names the first file of kappa."""
+    first = case.kappa_file()
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [*map(changed, value)]
+        is_named = isinstance(value, FileField) and value.file == first
+        return value.model_copy(update={"file": str(path)}) if is_named else value
+
+    equation = case.equation.model_copy(
+        update={key: changed(value) for key, value in case.equation}
+    )
+    return build_problem(case.model_copy(update={"equation": equation}), base.mesh.comm)

@@ -1,0 +1,91 @@
+"""The files of a fit; docs/fitting.md describes them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..parallel.collective import on_root
+from ..simulation.observations import Series
+from ..simulation.parametric.fit_result import Fit
+from . import folder as files
+from .destination import Destination, flags_as_arguments
+from .summary import versions
+from .tables import write_json, write_table
+
+VERSION = 1
+
+
+def _comm(fit: Fit) -> MPI.Comm:
+    return fit.solution.u.function_space.mesh.comm
+
+
+def _data(fit: Fit, series: Sequence[Series]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    return {one.label: one.points(fit.solution.times[-1]) for one in series}
+
+
+def plot_fit(fit: Fit, series: Sequence[Series], title: str = "") -> Any:
+    from .charts import fit_figure
+
+    model = {one.label: one.history(fit.solution) for one in series}
+    return (
+        None
+        if _comm(fit).rank
+        else fit_figure(fit.solution.times, model, _data(fit, series), title)
+    )
+
+
+def write_into(
+    folder: Path, fit: Fit, series: Sequence[Series], title: str, pictures: bool
+) -> None:
+    """Collective. fit.json comes last, and marks the fit as finished."""
+    names, estimate = list(fit.values), fit.solution.estimate
+    content = {
+        "format_version": VERSION,
+        "case": title,
+        "parameters": {
+            name: {"value": fit.values[name], "standard_error": fit.standard_errors[name]}
+            for name in names
+        },
+        "correlations": {
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, fit.correlations, strict=True)
+        },
+        "misfit": {name: np.sqrt(np.mean(values**2)) for name, values in fit.residuals.items()},
+        "check": {
+            "method": fit.solution.method,
+            "difference": fit.check,
+            "time": estimate and estimate.time,
+        },
+        "seconds": fit.seconds,
+        "warnings": fit.warnings,
+        "notes": fit.notes,
+        "versions": versions(),
+    }
+    rows = [
+        (one.label, time, value, value + residual)
+        for one, (times, values) in zip(series, _data(fit, series).values(), strict=True)
+        for time, value, residual in zip(times, values, fit.residuals[one.name], strict=True)
+    ]
+
+    def write() -> None:
+        write_table(folder / files.FIT_TABLE, ["name", "time", "observed", "model"], rows)
+        if pictures:
+            plot_fit(fit, series, title).save(folder / files.FIT_PICTURE)
+        write_json(folder / files.FIT, content)
+
+    on_root(_comm(fit), write)
+
+
+def write_fit(
+    fit: Fit, series: Sequence[Series], folder: Path, pictures: bool, overwrite: bool
+) -> None:
+    """`Fit.write`. Collective."""
+    title = folder.resolve().name
+    with (
+        flags_as_arguments("folder"),
+        Destination(_comm(fit), title, folder, None, overwrite) as place,
+    ):
+        write_into(place.claim(), fit, series, title, pictures)
