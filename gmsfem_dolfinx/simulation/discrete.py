@@ -20,10 +20,10 @@ from ..problem.schedule import Schedule
 from ..stepping.fine_system import FineSystem
 from ..stepping.grid import TimeGrid
 from ..stepping.integrator import TimeIntegrator
-from ..stepping.schemes import Scheme, Split
+from ..stepping.schemes import Corrected, Scheme, Split
 from .costs import Costs
 from .settings import RunSettings
-from .systems import choose_layout, coarse_system
+from .systems import choose_layout, coarse_system, solution_norms
 
 
 class DiscreteProblem:
@@ -131,7 +131,12 @@ class DiscreteProblem:
         if isinstance(scheme, Split):
             initial = trial.restrict(lifted.initial_load()).T.copy()
         loads = [lifted.projected(trial.restrict)]
-        return TimeIntegrator(system, self.grid, scheme, loads, initial, self.settings.tolerance)
+        norms = (
+            solution_norms(basis, trial, system, lifted) if isinstance(scheme, Corrected) else []
+        )
+        return TimeIntegrator(
+            system, self.grid, scheme, loads, initial, self.settings.tolerance, norms
+        )
 
     def settle(self, u: np.ndarray) -> np.ndarray:
         """In the steady state, shift each floating piece to keep the amount it started with."""

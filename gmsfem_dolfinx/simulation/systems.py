@@ -8,14 +8,19 @@ from petsc4py import PETSc
 
 from ..coarse.galerkin import coupling_summand, galerkin
 from ..coarse.layout import Layout
+from ..coarse.lifted import LiftedLoads
 from ..coarse.space import CoarseSpace
+from ..coarse.trial_space import CoarseTrialSpace
 from ..fine.coupling import Coupling
 from ..fine.elements import Elements
 from ..fine.forcing import Forcing
 from ..fine.solvers import direct_method, supernodal_method
+from ..fine.terms import inner
 from ..parallel.options import Options
 from ..stepping.banded import BAND_METHOD, band_width
 from ..stepping.coarse_system import CoarseSystem, block_of
+from ..stepping.linear import Operator
+from ..stepping.norms import SquaredNorm
 from ..stepping.schemes import Corrected, Scheme, Split
 from .costs import factor_entries, factors_kept
 
@@ -141,3 +146,18 @@ def coarse_system(
     modes, method = functions.mode_numbers()[layout.rows], partial(_coarse_method, basis)
     kept = factors_kept(24 * _coarse_entries(basis) / layout.comm.size + 1)
     return CoarseSystem(matrices[0], matrices[1], method, options, modes, varying, kept)
+
+
+def solution_norms(
+    basis: CoarseSpace, trial: CoarseTrialSpace, system: CoarseSystem, lifted: LiftedLoads
+) -> list[SquaredNorm]:
+    """The squared norms of u in the storage and in the diffusion. Collective."""
+    space, lifting, diffusion = basis.fine, lifted.lifting, system.stiffness
+    if space.robin or lifted.forcing.additions:
+        diffusion = Operator(trial.layout.matrix(galerkin(basis.functions, [space.diffusion])[0]))
+    norms = []
+    for coarse, fine in (system.mass, space.M), (diffusion, space.energy_product):
+        images = lifting.mapped(fine)
+        gram = inner(space.comm, lifting.shapes, images.shapes)
+        norms.append(SquaredNorm(coarse, images.mapped(trial.restrict), gram))
+    return norms

@@ -50,7 +50,7 @@ def trial_runs(
 ) -> tuple[LiftedLoads, CoarseRun]:
     """Run each scheme on the basis. Their scenarios stand side by side in the states.
 
-    A `model` from a basis with the same lifting spares making it again. Collective.
+    `lifted` from a basis with the same lifting spares making it again. Collective.
     """
     space, grid, report = discrete.space, discrete.grid, progress.get()
     trial = discrete.trial(basis, schemes[-1])

@@ -8,11 +8,13 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..fine.terms import Terms
 from .coarse_system import CoarseSystem
+from .corrected import CorrectedStep
 from .fine_system import FineSystem
 from .grid import TimeGrid
+from .norms import SquaredNorm
 from .schemes import Corrected, Scheme, Split
 from .stability import check_stability
-from .steppers import CorrectedStep, SplitStep, Unsplit
+from .steppers import SplitStep, Unsplit
 
 _WATCH_EVERY = 16
 # Stable split runs overshoot backward Euler's bound by small factors; unstable ones without end.
@@ -38,6 +40,7 @@ class TimeIntegrator:
 
     Args:
         loads: their sum is the load. A split scheme takes them joined into one.
+        norms: what a corrected scheme needs to measure u.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class TimeIntegrator:
         loads: Sequence[Terms],
         initial: np.ndarray,
         tolerance: float,
+        norms: Sequence[SquaredNorm] = (),
     ):
         self.system, self.grid, self.scheme = system, grid, scheme
         self.loads, self.initial = loads, initial
@@ -59,7 +63,7 @@ class TimeIntegrator:
         self._split_levels = range(0)
         if isinstance(scheme, Corrected):
             assert isinstance(system, CoarseSystem)
-            self.stepper = CorrectedStep(system, scheme, grid, tolerance)
+            self.stepper = CorrectedStep(system, scheme, grid, tolerance, norms)
         elif isinstance(scheme, Split) and not grid.steady:
             assert isinstance(system, CoarseSystem)
             if system.varying:

@@ -3,19 +3,16 @@
 With δ⁺ = Zⁿ⁺¹ − Zⁿ, δ⁻ = Zⁿ − Zⁿ⁻¹ and r = τ (fⁿ⁺¹ − B Zⁿ), a stepper maps (r, δ⁻) to δ⁺.
 """
 
+
 import numpy as np
 
-from ..errors import RunError
-from .coarse_system import EXCESS, CoarseSystem, block_nest
+from .coarse_system import CoarseSystem, block_nest
 from .fine_system import FineSystem
 from .grid import TimeGrid
 from .linear import Operator, Solver, free_dropped
-from .schemes import Corrected, Split
+from .schemes import Split
 
-_MOST_ITERATIONS = 5000
 _MOST_REFINEMENTS = 5
-# The share of the tolerance that one corrected step may leave. Two such errors can add up.
-_SHARE = 0.5
 # The share of u that an iterative fine step may get wrong.
 _SETTLED = 1e-12
 
@@ -112,73 +109,3 @@ class SplitStep:
     ) -> np.ndarray:
         increment = self.solver(residual - self.lagged(last))
         return increment + last if self.symmetric else increment
-
-
-class CorrectedStep:
-    """Conjugate gradients on K δ⁺ = r from δ⁻, preconditioned by K's diagonal blocks.
-
-    The first iteration is a split step with the best length. The residual that a step leaves is
-    added to that of the next. So the steps' errors do not add up: the run is off by about the error
-    of its last two solves. Each of those may spend a share of `tolerance`, in the norm of C and in
-    that of B.
-    """
-
-    def __init__(self, system: CoarseSystem, scheme: Corrected, grid: TimeGrid, tolerance: float):
-        assert scheme.blocks is not None
-        self.system, self.grid, self.share = system, grid, _SHARE * tolerance
-        self.fields, self.iterations = system.fields(scheme.blocks), 0
-        self._key: tuple[float, ...] = ()
-        #: What the last step has left of its residual.
-        self.unsolved: np.ndarray | float = 0.0
-
-    def _prepare(self, level: int) -> None:
-        system, length = self.system, self.grid.lengths[level]
-        matrix = system.combination(self.grid.stencil[level, 0], length, factored=True)
-        blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
-        self.K, self._diagonal = Operator(matrix), matrix.getDiagonal().array.copy()
-        self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
-
-    def __call__(
-        self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
-    ) -> np.ndarray:
-        if (key := (self.grid.lengths[level], *self.system.weights)) != self._key:
-            self._key = key
-            self._prepare(level)
-        system, dot = self.system, self.system.dot
-        increment, residual = last.copy(), residual + self.unsolved - self.K(last)
-        direction = self.precondition(residual)
-        product, gains, allowed = dot(residual, direction), [], None
-        for iteration in range(1, _MOST_ITERATIONS + 1):
-            image = self.K(direction)
-            length = _ratio(product, dot(direction, image))
-            increment += length[:, None] * direction
-            residual -= length[:, None] * image
-            # What the last iterations gained estimates the squared error from before them, in the
-            # norms of C and of τB.
-            in_mass = length**2 * dot(direction, system.mass(direction))
-            gains.append([in_mass, length * product - in_mass])
-            errors = np.sum(gains[-(2 + iteration // 4) :], axis=0)
-            if allowed is None or (errors <= allowed).all() or iteration % 8 == 0:
-                new = z + increment
-                stored = dot(new, system.mass(new))
-                energy = self.grid.lengths[level] * dot(new, system.stiffness(new))
-                allowed = self.share**2 * np.array([np.where(stored > 0, stored, np.inf), energy])
-                allowed = np.maximum(allowed, 1e-24 * (energy + stored))
-                # A residual as small as the excess makes it only chooses among dependent functions.
-                excess = EXCESS**2 * dot(increment, self._diagonal * increment)
-                is_exact = dot(residual, residual / self._diagonal) <= 4 * excess
-                if not ((errors > allowed) & ~is_exact).any():
-                    self.iterations, self.unsolved = self.iterations + iteration, residual
-                    return increment
-            step = self.precondition(residual)
-            previous, product = product, dot(residual, step)
-            direction = step + _ratio(product, previous)[:, None] * direction
-        raise RunError(
-            f"The corrected scheme did not converge in {_MOST_ITERATIONS} iterations at "
-            f't = {self.grid.times[level]:g}. Use scheme = "euler", or a larger time tolerance.'
-        )
-
-
-def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """a / b, or zero for a scenario that is already exact."""
-    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
