@@ -34,14 +34,15 @@ def sample(ensemble, number: int) -> dict[str, float]:
     return {name: float(values[number]) for name, values in ensemble.parameters.items()}
 
 
-def probe_error(case, ensemble, number: int, reference: np.ndarray) -> float:
-    """Of the worst probe, against its own largest value."""
+def probe_errors(case, ensemble, number: int, reference: np.ndarray) -> dict:
+    """Of the worst probe, against the largest value of any probe and against its own."""
     lines = [
         np.linspace(0, size, cells + 1) for size, cells in zip(case.size, case.cells, strict=True)
     ]
-    exact = RegularGridInterpolator(lines, reference.T)(case.probes)
+    exact = RegularGridInterpolator(lines, reference.T)(np.array(case.probes))
     ours = np.array([values[number, case.compared_levels] for values in ensemble.probes.values()])
-    return float((abs(ours - exact).max(axis=1) / abs(exact).max(axis=1)).max())
+    error, size = abs(ours - exact).max(axis=1), abs(exact).max(axis=1)
+    return {"probes": error.max() / size.max(), "own": (error / size).max()}
 
 
 def against_others(problem, ensemble, whole: float, periods: int) -> dict:
@@ -56,7 +57,7 @@ def against_others(problem, ensemble, whole: float, periods: int) -> dict:
         fine.append(runs[solver]["whole"] - runs[solver]["setup"])
         reference, own = np.load(saved), problem.replace(parameters=sample(ensemble, number))
         found.append(errors(case, fields_of(case, own, ensemble.basis, estimate=False), reference))
-        found[-1]["probes"] = probe_error(case, ensemble, number, reference)
+        found[-1] |= probe_errors(case, ensemble, number, reference)
         if number < SCRIPTED:
             job |= {
                 "against": saved,
@@ -81,6 +82,7 @@ def against_others(problem, ensemble, whole: float, periods: int) -> dict:
         "reported errors, %": percent(ensemble.estimate),
         "true errors, %": percent(worst),
         "probes, %": f"{100 * worst['probes']:.2g}",
+        "against their own size, %": f"{100 * worst['own']:.2g}",
     }
 
 

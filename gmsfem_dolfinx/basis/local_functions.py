@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.collective import reduce_array
+from ..parallel.exchange import add_rows
 from .region import Region
 from .settings import BasisSettings
 
@@ -63,7 +64,8 @@ class LocalFunctions:
         """R z."""
         values = np.zeros((len(self.region.dofs), coarse.shape[1]))
         for space in self.local:
-            values[space.nodes] += space.functions @ coarse[self.rows(space)]
+            part = space.functions @ coarse[self.rows(space)]
+            add_rows(values, space.nodes.astype(np.int64), part)
         return self.region.window.combine(values)
 
     def restrict(self, fine: Any) -> np.ndarray:

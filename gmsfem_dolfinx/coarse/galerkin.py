@@ -42,6 +42,19 @@ def _add_block(
             data[entry] += 0.5 * (block[i, j] + block[j, i])
 
 
+@kernel("b1[::1](i4[:,::1],i4[::1],b1[::1],i4[::1])")
+def _touched(
+    cells: np.ndarray, members: np.ndarray, marked: np.ndarray, coarse_cell: np.ndarray
+) -> np.ndarray:
+    """For each coarse cell, whether one of the `members` in it has a marked node."""
+    found = np.zeros(coarse_cell[members].max() + 1, np.bool_)
+    for cell in members:
+        if not found[coarse_cell[cell]]:
+            for node in cells[cell]:
+                found[coarse_cell[cell]] |= marked[node]
+    return found
+
+
 def _functions_by_cell(
     spaces: LocalFunctions, wanted: np.ndarray | None
 ) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
@@ -56,8 +69,7 @@ def _functions_by_cell(
             continue
         members = region.members(space.coarse_node)
         marked[space.nodes] = True
-        touching = marked[region.cells.take(members, axis=0)].ravel().nonzero()[0]
-        cells = np.unique(region.coarse_cell[members][touching // region.cells.shape[1]])
+        cells = np.flatnonzero(_touched(region.cells, members, marked, region.coarse_cell))
         marked[space.nodes] = False
         cells = cells if wanted is None else cells[wanted[cells]]
         owners = region.grid.owner[cells]

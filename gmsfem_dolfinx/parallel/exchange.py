@@ -3,6 +3,16 @@
 import numpy as np
 from mpi4py import MPI
 
+from .jit import kernel
+
+
+@kernel("void(f8[:,::1],i8[:],f8[:,::1])")
+def add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """target[rows] += values, without NumPy's two copies."""
+    for index, row in enumerate(rows):
+        for column in range(values.shape[1]):
+            target[row, column] += values[index, column]
+
 
 def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
     if comm.size == 1:
@@ -67,6 +77,9 @@ class Window:
         """The owned rows of what all ranks hold in their windows, summed by default."""
         received = self._route.send(values)
         result = np.full((self._owned, *values.shape[1:]), start, values.dtype)
+        if operation is np.add and values.ndim == 2 and values.dtype == float:
+            add_rows(result, self._asked.astype(np.int64, copy=False), received)
+            return result
         for first, last in zip(self._askers[:-1], self._askers[1:], strict=True):
             rows = self._asked[first:last]
             result[rows] = operation(result[rows], received[first:last])

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from .collective import on_root
 
 _PACKAGE = Path(__file__).parents[1]
-_FOLDERS_WITH_KERNELS = ("fine", "stepping", "basis", "coarse", "accuracy")
+_FOLDERS_WITH_KERNELS = ("parallel", "fine", "stepping", "basis", "coarse", "accuracy")
 
 
 def _is_writable(folder: Path) -> bool:

@@ -3,7 +3,6 @@
 With δ⁺ = Zⁿ⁺¹ − Zⁿ, δ⁻ = Zⁿ − Zⁿ⁻¹ and r = τ (fⁿ⁺¹ − B Zⁿ), a stepper maps (r, δ⁻) to δ⁺.
 """
 
-
 import numpy as np
 
 from .coarse_system import CoarseSystem, block_nest

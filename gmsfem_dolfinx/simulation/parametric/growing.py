@@ -35,7 +35,7 @@ from .members import Ranges, drawn
 from .projection import Projection
 
 # More candidates find worse samples, but each costs a projection.
-_CANDIDATES = 3
+_CANDIDATES = 2
 #: The rounds in a row that have to add nothing.
 PASSES = 4
 _MOST_ROUNDS = 60
@@ -140,9 +140,10 @@ class Grower:
         random, streak = np.random.default_rng(0), list[dict[str, float]]()
         for done in range(_MOST_ROUNDS + PASSES):
             progress.get()("Samples for the basis", done, done + PASSES - len(streak))
-            # The extremes are the hardest, so every other round takes corners of the ranges.
+            # The extremes are the hardest, so a streak starts at corners of the ranges. Then
+            # it alternates between corners and the inside.
             shares = random.beta(0.5, 0.5, (_CANDIDATES, len(ranges)))
-            samples = [drawn(ranges, np.round(one) if done % 2 else one) for one in shares]
+            samples = [drawn(ranges, one if len(streak) % 2 else np.round(one)) for one in shares]
             is_growing = may_add and done < _MOST_ROUNDS
             errors = self.learn(self._worst(samples), is_growing)
             streak = [*streak, errors] if self.passes(errors) or not is_growing else []

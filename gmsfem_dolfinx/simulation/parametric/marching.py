@@ -89,51 +89,56 @@ class Marcher:
     def _reduced(self, system: System, load: Load) -> np.ndarray | None:
         """None if it has not settled by the time that steps would have been cheaper."""
         grid, n, shift = system.grid, system.size, run_shift(system.grid)
-        shifted = system.fixed + shift * system.mass
-        solve, padding = self._factor(shifted, n), ((0, shifted.shape[0] - n), (0, 0))
+        shifted = _plus(system.fixed, shift, system.mass)
+        solve, padding = self._factor(shifted, n), np.zeros(shifted.shape[0] - n)
         if grid.steady:
             return load.weights @ solve(load.shapes).T * [[0], [1]]
 
-        def times_block(matrix: Matrix, block: np.ndarray) -> np.ndarray:
-            return (matrix @ np.pad(block, padding))[:n]
+        def times_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+            return np.array([(matrix @ np.concatenate([row, padding]))[:n] for row in rows])
 
         # V is orthonormal in K plus a little of its diagonal. In K alone, combinations of dependent
         # functions would have no size, and grow from round to round until rounding took over.
-        ridge = _RIDGE * shifted.diagonal()[:n, None]
-        V, KV, CV, BV = np.empty((4, n, 0))
-        right, earlier = load.shapes, list[np.ndarray]()
+        ridge, inputs = _RIDGE * shifted.diagonal()[:n], load.shapes.shape[1]
+        most = min(grid.steps, 4 * _ROUNDS * inputs)
+        store = np.empty((4, most + inputs, n))
+        V, KV, CV, BV = store[:, :0]
+        right, earlier = load.shapes.T, list[np.ndarray]()
         y = np.zeros((grid.steps + 1, 0))
-        while right.shape[1]:
-            if V.shape[1] > min(grid.steps, 4 * _ROUNDS * load.shapes.shape[1]):
+        while len(right):
+            if len(V) > most:
                 return None
-            block = solve(right)
-            squares = np.einsum("ij,ij->j", block, right)
+            block = solve(right.T).T
+            squares = np.einsum("ij,ij->i", block, right)
             for _ in range(2):
-                block -= V @ (KV.T @ block)
-            stored, stiff = (times_block(matrix, block) for matrix in (system.mass, system.fixed))
+                block -= (block @ KV.T) @ V
+            stored, stiff = (times_rows(matrix, block) for matrix in (system.mass, system.fixed))
             image = stiff + shift * stored + ridge * block
-            white = unit_directions(block.T @ image, squares)
-            pairs = (V, block), (KV, image), (CV, stored), (BV, stiff)
-            V, KV, CV, BV = (np.hstack([old, new @ white]) for old, new in pairs)
-            right = stored @ white
-            mass, stiffness = ((one + one.T) / 2 for one in (V.T @ CV, V.T @ BV))
+            white = unit_directions(block @ image.T, squares).T
+            known, count = len(V), len(V) + len(white)
+            store[:, known:count] = white @ np.array([block, image, stored, stiff])
+            V, KV, CV, BV = store[:, :count]
+            right = CV[known:]
+            mass, stiffness = ((one + one.T) / 2 for one in (V @ CV.T, V @ BV.T))
             modes = Modes(mass, stiffness, shift, [])
-            tested = load.weights @ (load.shapes.T @ V @ modes.vectors)
+            tested = load.weights @ ((V @ load.shapes).T @ modes.vectors)
             y = modes.march(tested[:, None].copy(), grid, [])[:, 0] @ modes.vectors.T
             earlier.append(y)
             if len(earlier) > 2:
-                before = np.pad(earlier[-3], ((0, 0), (0, y.shape[1] - earlier[-3].shape[1])))
-                if self._is_close(y, before, (mass, stiffness)) and self._same_inflows(
-                    system, y @ V.T, before @ V.T
-                ):
+                before = np.zeros_like(y)
+                before[:, : earlier[-3].shape[1]] = earlier[-3]
+                is_close = self._is_close(y, before, (mass, stiffness))
+                if is_close and self._same_inflows(system, V, y, before):
                     break
-        return y @ V.T
+        return y @ V
 
-    def _same_inflows(self, system: System, z: np.ndarray, before: np.ndarray) -> bool:
+    def _same_inflows(
+        self, system: System, V: np.ndarray, y: np.ndarray, before: np.ndarray
+    ) -> bool:
         """An inflow holds a derivative in time, so after short steps it settles later than u."""
         if None not in system.side_loads.values():
             return True
-        now, then = (system.dirichlet_inflows(system.states(one))[1:] for one in (z, before))
+        now, then = (system.dirichlet_inflows(system.states(one @ V))[1:] for one in (y, before))
         return bool(abs(now - then).max() <= self.accuracy * abs(now).max())
 
     def _is_close(self, y: np.ndarray, earlier: np.ndarray, norms: tuple) -> bool:
@@ -175,6 +180,16 @@ class Marcher:
         self._order, self._width = np.argsort(self._back), int(abs(rows - columns).max()) + 1
         self._pattern, self._entries = matrix.indices.copy(), entries[rows >= columns]
         self._places = (columns * self._width + rows - columns)[rows >= columns]
+
+
+def _plus(first: Matrix, factor: float, second: Matrix) -> Matrix:
+    """first + factor · second. Most often they have one pattern, which makes it quicker."""
+    if np.array_equal(first.indptr, second.indptr) and np.array_equal(
+        first.indices, second.indices
+    ):
+        data = first.data + factor * second.data
+        return scipy.sparse.csr_array((data, first.indices, first.indptr), shape=first.shape)
+    return first + factor * second
 
 
 def _independent(load: Load) -> Load:
