@@ -4,7 +4,7 @@ IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 # Seconds after which mpirun ends parallel tests that hang.
 TEST_TIMEOUT ?= 1200
 
-.PHONY: install demo test lint paper benchmark
+.PHONY: install demo test test-all test-install docs lint paper benchmark
 
 install:
 	@bash scripts/install.sh
@@ -13,13 +13,24 @@ demo: install
 	$(IN_VENV) mpirun -n 2 gmsfem run example1 --compare fine,unsplit --out results/example1 --overwrite
 
 # Open MPI refuses more ranks than cores unless told otherwise; MPICH ignores these.
-test: export OMPI_MCA_rmaps_base_oversubscribe = 1
-test: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
-test: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+test test-all: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
+
 test: install
-	$(IN_VENV) python -m pytest -n 2 --dist loadfile
-	$(IN_VENV) mpirun -n 2 python -m pytest -m parallel -p no:cacheprovider
-	$(IN_VENV) mpirun -n 3 python -m pytest tests/core/test_ranks.py -p no:cacheprovider
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(IN_VENV) mpirun -n 2 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
+
+test-all: test
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "slow and not parallel"
+	$(IN_VENV) mpirun -n 2 python -m pytest -q -m parallel -p no:cacheprovider
+	$(IN_VENV) mpirun -n 3 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
+
+test-install: install
+	$(IN_VENV) python -m pytest -q tests/real/installs.py
+
+docs: install
+	$(IN_VENV) python docs/build_site.py
 
 lint: install
 	$(IN_VENV) python -m ruff check .

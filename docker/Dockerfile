@@ -11,6 +11,8 @@ RUN apt-get update \
 WORKDIR /opt/gmsfem
 COPY pyproject.toml README.md LICENSE ./
 COPY gmsfem_dolfinx gmsfem_dolfinx
+# pyproject.toml gives the versions.
+# hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir ".[formats]"
 
 # Outside the sources, so that the warm-up compiles the kernels of the installed copy.

@@ -9,6 +9,7 @@ packages=(
     libglu1-mesa libxcursor1        # Gmsh writes meshes for tests
     libxft2 libxinerama1 libgomp1
     paraview python3-paraview       # pvpython reads our XDMF in a test
+    chromium fonts-dejavu-core git  # a test reads the site, and another clones the repository
 )
 
 missing=()

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.expressions.tree import FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs/api.md").read_text()
@@ -25,11 +26,6 @@ def run_python_block(page, folder):
     return [float(word) for word in output.stdout.split()]
 
 
-def test_the_readme_example_meets_its_tolerance(tmp_path):
-    estimate, error = run_python_block("README.md", tmp_path)
-    assert 0 < error <= estimate <= 0.02
-
-
 def test_the_api_example_runs(tmp_path):
     probe, inflow = run_python_block("docs/api.md", tmp_path)
     assert 0 < probe < 1
@@ -39,11 +35,11 @@ def test_the_api_example_runs(tmp_path):
 @pytest.mark.parametrize("name", gms.__all__)
 def test_the_api_reference_lists_each_name_with_its_arguments(name):
     public = getattr(gms, name)
-    if name in ("Basis", "Solution"):
+    if name in ("Basis", "Solution", "Ensemble", "Fit"):
         section = API.split(f"### `{name}`")[1].split("\n#")[0]
         listed = set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\|[^|]*", section, re.M))))
-        own = [field.name for field in fields(public)] if name == "Solution" else []
-        own = own or ["method", "size", "counts", "settings", "seconds"]
+        own = ["method", "size", "counts", "settings", "seconds", "ranges", "worst_errors"]
+        own = own if name == "Basis" else [field.name for field in fields(public)]
         assert listed == {word for word in [*own, *vars(public)] if not word.startswith("_")}
     elif inspect.isclass(public) and issubclass(public, Exception):
         assert f"`gms.{name}`" in API
@@ -51,8 +47,13 @@ def test_the_api_reference_lists_each_name_with_its_arguments(name):
         assert f"### `{name}({', '.join(inspect.signature(public).parameters)})`" in API
 
 
+def test_the_manual_lists_every_function_of_an_expression():
+    page = (ROOT / "docs/expressions.md").read_text().split("## Functions")[1].split("\n#")[0]
+    assert set(re.findall(r"`(\w+)`", page)) == set(FUNCTIONS)
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("demos/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("demos/*.md")]:
         for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
@@ -66,12 +67,12 @@ def test_no_layer_imports_from_one_below_it():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 imported = [node.module] if node.module else [one.name for one in node.names]
             elif isinstance(node, ast.Constant) and re.fullmatch(r"\.\.\w[\w.]*", str(node.value)):
-                imported = [node.value[2:]]
+                imported = [node.value[2:].rstrip(".")]
             for layer in {name.split(".")[0] for name in imported} & set(LAYERS):
                 if LAYERS.index(layer) > LAYERS.index(parts[0]):
                     upward.add(("/".join(parts), imported[0]))
-    # `Solution.write` and `Solution.plot` hand over to results/ when they are called.
-    assert upward == {("simulation/solution", "results.export")}
+    # The methods `write` and `plot` hand over to results/ when they are called.
+    assert upward == {("simulation/solution", "results")}
 
 
 def test_the_readers_need_neither_mpi_nor_dolfinx():

@@ -147,6 +147,7 @@ def test_a_dolfinx_whose_mpi_aborts_is_not_replaced_by_the_wheel(checkout):
     assert not (checkout / ".venv").exists()
 
 
+@pytest.mark.slow
 def test_a_copy_in_the_base_environment_does_not_hide_the_checkout(checkout):
     (checkout / "gmsfem_dolfinx").mkdir()
     (checkout / "gmsfem_dolfinx/__init__.py").write_text("print('checkout')")

@@ -14,6 +14,7 @@ import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.problem.meshes import mesh_from_arrays
 
 
+@pytest.mark.slow
 def test_a_program_and_the_files_of_release_0b57fb8(data_dir):
     script = data_dir.parent / "released/0b57fb8/check.py"
     if not script.exists():

@@ -26,7 +26,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: sudo bash scripts/system-packages.sh
-      - run: make test
+      - run: make test-all
       - run: make lint
       - run: make demo
 
@@ -42,7 +42,7 @@ jobs:
         with:
           environment-file: environment.yml
       - run: sudo bash scripts/system-packages.sh
-      - run: make test
+      - run: make test-all
 
   docker:
     runs-on: ubuntu-24.04

@@ -1,4 +1,9 @@
-"""A small system C z' + B z = f in its eigenvectors, where each mode takes its steps alone."""
+"""A small system C z' + B z = f in its eigenvectors, where each mode takes its steps alone.
+
+With Vᵀ(B + sC)V = I and VᵀCV = diag(c), the system becomes c y' + (1 − s c) y = Vᵀf for z = V y.
+The run's own scheme is applied to these scalar equations, so the result is that of stepping z.
+Both matrices must be symmetric and positive semidefinite.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,10 @@
-"""A few fine solves that show what a run's error looks like, whatever the rank of its residual."""
+"""Sample a run's error with a fixed number of fine solves, however many inputs the run has.
+
+Let rⁿ be the run's fine residual at level n, and K = A + sM. A sample is K⁻¹ Σ_n w_n rⁿ. Random
+weights w show the error at a typical level, a single level shows a short event, and constant
+weights show what builds up slowly. The samples show the error's shape and its rough size. They are
+no bound, so `simulation/localizing.py` calibrates them against the change from round to round.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""Coarse cells reduced to their boundaries, once for all the neighborhoods that hold them."""
+"""Coarse cells reduced to their boundaries, once for all the neighborhoods that hold them.
+
+In the paper's basis, χ and the harmonic snapshots are κ-harmonic inside each coarse cell. So their
+values on the cell's boundary decide them, through the extension E. A neighborhood's eigenproblem is
+then summed from the small matrices EᵀAE and EᵀM̃E of its cells, where M̃ has the weight κ̃.
+"""
 
 from dataclasses import dataclass
 

@@ -8,6 +8,7 @@ from ..fine.space import FineSpace
 from ..fine.terms import inner
 from .local import whitening
 
+# Up to this contrast, one projection is exact enough. A second doubles the cost of the lifting.
 _ONE_PASS = 1e5
 
 

@@ -1,4 +1,9 @@
-"""Carry Dirichlet values into the domain, so that the basis need not cancel a jump."""
+"""Carry Dirichlet values into the domain, so that the basis need not cancel a jump.
+
+The basis functions vanish at Dirichlet nodes, so the solution is u = R Z + lifting. If the lifting
+fell to zero within one fine cell, no coarse function could make up the difference. So each
+neighborhood extends the values harmonically, and the partition of unity χ joins the pieces.
+"""
 
 from collections.abc import Sequence
 

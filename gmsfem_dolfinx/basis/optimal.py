@@ -19,9 +19,11 @@ from .local import LocalOperator, LocalSolver, random_columns, whitening
 # The size that a response counts for against a harmonic function: to a well or a boundary load,
 # to any other load, and in addition where storage outweighs diffusion.
 _SHARP_WEIGHT, _EVEN_WEIGHT, _SLOW_WEIGHT = 3.0, 0.25, 4.0
+# More loads serve patches with several wells better, but each takes a local solve.
 _MOST_LOADS = 3
 # A load that differs from the bubble's by less than this share needs no response of its own.
 _EVEN = 0.25
+# Above this contrast on a patch, snapshots are orthonormalized first, at the cost of a QR.
 _MILD_CONTRAST = 1e4
 # Rim nodes within this factor in stiffness share their snapshots. A lower one costs more solves.
 _GRADE = 5e3

@@ -19,6 +19,7 @@ from .local_functions import LocalSpace
 from .optimal import harmonic_snapshots, snapshot_count
 from .region import Patch
 
+# The eigenproblem among the snapshots is dense, so its time grows with the cube of this.
 _LARGEST_DENSE = 5000
 
 

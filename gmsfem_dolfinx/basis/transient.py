@@ -1,4 +1,9 @@
-"""The basis that knows the time scale: `method = "transient"`."""
+"""The basis that knows the time scale: `method = "transient"`.
+
+χ_i is the multilinear hat function of coarse node i. Its functions are χ_i times the optimal local
+space of `optimal.py`, on a patch that is wider than the neighborhood. With `Snapshots`, they are
+cut from fine states of the run instead, which saves the local solves.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -19,7 +24,7 @@ from .settings import BasisSettings
 
 @dataclass(frozen=True)
 class Snapshots:
-    """A few rough fine states of the run, as columns: snapshots that all patches share."""
+    """Fine solutions after a few long time steps, as columns, which all patches share."""
 
     states: np.ndarray
 

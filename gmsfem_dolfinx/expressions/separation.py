@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from .intervals import bounds
 from .tree import ONE, ZERO, Node, evaluate
 
+# With more terms, it is cheaper to evaluate the whole expression at every level.
 MAX_TERMS = 32
 _MAX_POWER = 4  # multiplying out higher powers of a sum loses digits to cancellation
 _MAX_SIZE = 200_000  # nodes in all terms; multiplying out copies subtrees

@@ -10,7 +10,9 @@ from ..parallel.environment import require_memory
 from .terms import inner
 
 _SAMPLES_AT_ONCE = 32
+# What is below this share of the largest vectors is rounding. Keeping it would add useless shapes.
 _DROPPED = 1e-13
+# More probes are less likely to miss a new shape, but each costs a product with every vector.
 _PROBES = 4
 # The rows per shape from which weights are read. Fewer would amplify rounding.
 _ROWS_PER_SHAPE = 10

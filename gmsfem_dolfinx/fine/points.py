@@ -7,6 +7,7 @@ from ..parallel.collective import reduce_array
 from ..problem.geometry import Geometry, over_vertices
 from .multilinear import normal_to
 
+# A point this far outside a cell still counts as inside, so that rounding loses none on a facet.
 _SLACK = 1e-9
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _NOWHERE = np.iinfo(np.int64).max

@@ -31,6 +31,7 @@ _JUMP = 0.1
 _INSIDE = 1e-7
 # The boxes of a round, on top of a quarter of the cells. More are slower, and more exact.
 _BOXES, _BOXES_IN_TIME = 20_000, 2_000
+# The relative error of a total. A smaller one takes more rounds of halving the boxes.
 _ACCURACY, _MOST_ROUNDS, _BOXES_AT_ONCE, _TILES = 1e-7, 60, 2**14, 4096
 
 

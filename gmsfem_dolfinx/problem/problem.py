@@ -57,7 +57,7 @@ class Problem:
         monotone: integrate by the nodes' values, which keeps u within the range of its data.
         leakage: an exchange with a given level, in every cell.
         periodic: the axes along which the domain repeats, as in "xy".
-        parameters: numbers or `Parameter`s, by the names that expressions may use for them.
+        parameters: each a number or a `Parameter`, by the names that expressions may use for them.
         observed: measured data, by the name of a probe or a well. They are drawn and fitted.
     """
 

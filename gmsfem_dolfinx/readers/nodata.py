@@ -12,6 +12,7 @@ from ..errors import InputError
 # The ends of integer types, and the marker of SGeMS.
 _USUAL = {-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -9966699}
 _NINES = re.compile(r"-?9{3,}(\.9+|\.25)?|-99(\.9+)?")
+# Markers for no data, such as 1e20 and 1e30, are rounded when stored as single precision.
 _HUGE = 0.99e20
 
 

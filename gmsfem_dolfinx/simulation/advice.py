@@ -8,6 +8,7 @@ from .basis import Basis
 from .discrete import DiscreteProblem
 from .settings import RunSettings
 
+# A basis without a tolerance warns above this error. It is high, as fixed modes promise nothing.
 _POOR = 0.10
 # In the order of `Errors.promised`.
 _MEASURES = ("in energy", "in L2", "at the worst node", "in the inflows", "in energy")

@@ -239,7 +239,7 @@ def build_basis(
         weight: for "gmsfem", of the spectral problem: "gradient" (κ Σ|∇χ|²) or "kappa".
         partition: for "gmsfem", the partition of unity: "multiscale" or "multilinear".
         snapshots: for "gmsfem": "harmonic" (in 2D), "randomized" (in 3D) or "full". For
-            "transient": "local", or "global", which takes them from a few rough fine steps of this
+            "transient": "local", or "global", which takes them from a few long fine steps of this
             very problem. That is far quicker in 3D, but serves other data less well.
         orthonormalize: for "gmsfem", in the energy product within each neighborhood.
         petsc_options: for SLEPc, under the prefix `basis_`.

@@ -23,6 +23,7 @@ from ..stepping.schemes import Scheme
 from .discrete import DiscreteProblem
 from .trials import LONGEST_HISTORY, trial_runs
 
+# After so many rounds, global functions take over. They cost more, but they do not stall.
 _MOST_ROUNDS = 8
 # From one round to the next, the error gets harder to see in the samples by up to this factor.
 _SAFETY = 1.5

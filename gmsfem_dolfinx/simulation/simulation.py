@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..parallel.collective import reduce_array
 from ..parallel.progress import progress
 from ..parallel.threads import single_threaded
+from ..stepping.corrected import Memory
 from ..stepping.integrator import State
 from .finishing import solutions_of
 from .plan import Plan
@@ -98,6 +99,10 @@ class Simulation:
         samples = self._playback.samples
         if len(samples) * trial.size * len(self.names) > _NUMBERS_SAVED:
             samples = {}
+        corrected = {}
+        if np.ndim(now.memory.unsolved):
+            corrected["unsolved"] = trial.whole(np.transpose(now.memory.unsolved))
+            corrected["least_eigenvalue"] = np.array(now.memory.least_eigenvalue)
         return {
             **{f"sample-{level}": trial.whole(z.T) for level, z in samples.items()},
             "level": np.array(now.level),
@@ -105,11 +110,7 @@ class Simulation:
             "z": trial.whole(now.z.T),
             "increment": trial.whole(now.last.T),
             "explained": now.explained,
-            **(
-                {"unsolved": trial.whole(np.transpose(now.unsolved))}
-                if np.ndim(now.unsolved)
-                else {}
-            ),
+            **corrected,
             "readings": reduce_array(self._integrator.system.comm, self._readings[: now.level + 1]),
         }
 
@@ -126,8 +127,10 @@ class Simulation:
             self._start(offset)
         rows = self._playback.trial.rows
         z, last = (state[name][rows].T.copy() for name in ("z", "increment"))
-        unsolved = state["unsolved"][rows].T.copy() if "unsolved" in state else 0.0
-        self._playback.kept[level] = State(level, z, last, np.array(state["explained"]), unsolved)
+        memory = Memory()
+        if "unsolved" in state:
+            memory = Memory(state["unsolved"][rows].T.copy(), float(state["least_eigenvalue"]))
+        self._playback.kept[level] = State(level, z, last, np.array(state["explained"]), memory)
         self._integrator.resume(self._playback.kept[level])
         samples = {
             int(name.removeprefix("sample-")): values[rows].T.copy()

@@ -5,11 +5,13 @@ step leaves is added to that of the next. So the steps' errors do not add up, an
 about the error of its last two solves.
 
 The iterations can stall for a while, so their progress says little about the error. The test for
-stopping uses the upper bound of Meurant and Tichý (Numer. Algorithms 82, 2019), which needs the
-least eigenvalue of P⁻¹K. The least Ritz value of all solves so far stands in for that.
+stopping uses a bound of Gauss–Radau type instead: ‖error‖²_K ≤ rᵀP⁻¹r / (λ g). Here g = 1 + β g
+follows the iterations' β from g = 1, and λ is the least eigenvalue of P⁻¹K. The least Ritz value of
+all solves so far stands in for λ.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -26,6 +28,14 @@ _MOST_ITERATIONS = 5000
 _SHARE = 0.5
 # The norms of u cost as much as an iteration and change slowly, so they are renewed only so often.
 _MEASURE_EVERY = 8
+
+
+class Memory(NamedTuple):
+    """What one corrected step hands on to the next."""
+
+    #: The residual that it has left.
+    unsolved: np.ndarray | float = 0.0
+    least_eigenvalue: float = 1.0
 
 
 class CorrectedStep:
@@ -46,13 +56,11 @@ class CorrectedStep:
         assert scheme.blocks is not None
         self.system, self.grid, self.norms = system, grid, norms
         self.fields, self.iterations = system.fields(scheme.blocks), 0
-        #: What the last step has left of its residual.
-        self.unsolved: np.ndarray | float = 0.0
+        self.memory, self._number = Memory(), -1
         self._numbers = grid.matrix_numbers([weights for _, weights in system.varying])
         # A residual that is small for one K may be large for another, so it is not carried there.
         self._is_carried = np.diff(self._numbers, append=self._numbers[-1]) == 0
         self._shares = _SHARE * tolerance / np.where(self._is_carried, 1, grid.steps)
-        self._number, self._least_eigenvalue, self._longest = -1, 1.0, 0
 
     def _prepare(self, level: int) -> None:
         system, length = self.system, self.grid.lengths[level]
@@ -60,15 +68,15 @@ class CorrectedStep:
         blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
         self.K, self._diagonal = Operator(matrix), matrix.getDiagonal().array.copy()
         self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
-        self._number, self._longest = self._numbers[level], 0
+        self._number = self._numbers[level]
 
     def __call__(
         self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
     ) -> np.ndarray:
         if self._numbers[level] != self._number:
             self._prepare(level)
-        dot = self.system.dot
-        increment, residual = last.copy(), residual + self.unsolved - self.K(last)
+        dot, (unsolved, least) = self.system.dot, self.memory
+        increment, residual = last.copy(), residual + unsolved - self.K(last)
         direction = self.precondition(residual)
         product, growth = dot(residual, direction), 1.0
         lengths, ratios = [], []
@@ -83,12 +91,12 @@ class CorrectedStep:
             growth = 1 + ratios[-1] * growth
             if iteration % _MEASURE_EVERY == 0:
                 allowed = self._allowed(level, z, increment, residual, (direction, image))
-            if (product <= self._least_eigenvalue * growth * allowed).all():
-                self._learn_spectrum(np.array(lengths), np.array(ratios))
+            if (product <= least * growth * allowed).all():
+                least = min(least, _least_ritz_value(np.array(lengths), np.array(ratios)))
                 allowed = self._allowed(level, z, increment, residual, (direction, image))
-                if (product <= self._least_eigenvalue * growth * allowed).all():
+                if (product <= least * growth * allowed).all():
                     self.iterations += iteration + 1
-                    self.unsolved = residual * self._is_carried[level]
+                    self.memory = Memory(residual * self._is_carried[level], least)
                     return increment
             direction = step + ratios[-1][:, None] * direction
         raise RunError(
@@ -121,17 +129,16 @@ class CorrectedStep:
         excess = EXCESS**2 * dot(increment, self._diagonal * increment)
         return np.where(dot(residual, residual / self._diagonal) <= 4 * excess, np.inf, allowed)
 
-    def _learn_spectrum(self, lengths: np.ndarray, ratios: np.ndarray) -> None:
-        """Lower the least eigenvalue from a solve's coefficients, indexed [step, scenario]."""
-        if 2 * len(lengths) <= self._longest:
-            return
-        self._longest = max(self._longest, len(lengths))
-        for alpha, beta in zip(lengths.T, ratios.T, strict=True):
-            if count := int(np.cumprod((alpha > 0) & (beta >= 0)).sum()):
-                alpha, beta = alpha[:count], beta[: count - 1]
-                diagonal = 1 / alpha + np.append(0, beta / alpha[:-1])
-                ritz = eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])[0]
-                self._least_eigenvalue = min(self._least_eigenvalue, max(ritz, EXCESS))
+
+def _least_ritz_value(lengths: np.ndarray, ratios: np.ndarray) -> float:
+    """From the α and β of conjugate gradients, which are indexed [iteration, scenario]."""
+    least = 1.0
+    for alpha, beta in zip(lengths.T, ratios.T, strict=True):
+        if count := int(np.cumprod((alpha > 0) & (beta >= 0)).sum()):
+            alpha, beta = alpha[:count], beta[: count - 1]
+            diagonal = 1 / alpha + np.append(0, beta / alpha[:-1])
+            least = min(least, eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])[0])
+    return max(float(least), EXCESS)
 
 
 def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..fine.terms import Terms
 from .coarse_system import CoarseSystem
-from .corrected import CorrectedStep
+from .corrected import CorrectedStep, Memory
 from .fine_system import FineSystem
 from .grid import TimeGrid
 from .norms import SquaredNorm
@@ -16,6 +16,7 @@ from .schemes import Corrected, Scheme, Split
 from .stability import check_stability
 from .steppers import SplitStep, Unsplit
 
+# Steps between two checks for growth. Checking more often costs time and finds nothing more.
 _WATCH_EVERY = 16
 # Stable split runs overshoot backward Euler's bound by small factors; unstable ones without end.
 _GROWTH_ALLOWED = 30
@@ -29,7 +30,7 @@ class State(NamedTuple):
     last: np.ndarray
     explained: np.ndarray
     #: Of a corrected scheme.
-    unsolved: np.ndarray | float = 0.0
+    memory: Memory = Memory()
 
 
 class TimeIntegrator:
@@ -83,13 +84,13 @@ class TimeIntegrator:
 
     def state(self) -> State:
         return State(
-            self.level, self.z, self.last, self.explained, getattr(self.stepper, "unsolved", 0.0)
+            self.level, self.z, self.last, self.explained, getattr(self.stepper, "memory", Memory())
         )
 
     def resume(self, state: State) -> None:
-        self.level, self.z, self.last, self.explained, unsolved = state
+        self.level, self.z, self.last, self.explained, memory = state
         if isinstance(self.stepper, CorrectedStep):
-            self.stepper.unsolved = unsolved
+            self.stepper.memory = memory
         self.watched = self.level
 
     def step(self) -> None:

@@ -20,6 +20,7 @@ from .slabs import Slabs
 STRETCHES = 24
 # With τ/γ as this over the root of the steps, the series has the fewest terms: 70 for 2000 steps.
 _POLE = 3.5
+# The series is cut where its terms fall below this error. Each further term costs a solve.
 _SERIES_POINTS, _SERIES_ERROR = 256, 1e-12
 # Each stretch must end where the next began, to this share of the state in C + τB.
 _MISMATCH = 1e-9

@@ -28,6 +28,7 @@ def within_tolerance(problem, times, **settings):
     return found["solution"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("name", "side", "inflow", "share"),
@@ -76,6 +77,7 @@ def test_small_changes_on_a_large_level(method):
     assert solution.probes["p"][-1] - 3e7 == pytest.approx(-0.0986, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [{}, {"end": 0.02, "step": 0.001, "scheme": "bdf2"}])
 @pytest.mark.parametrize("solver", [gms.solve_fine, "global", "transient"])
 @pytest.mark.parametrize("kind", ["value", "ambient"])
@@ -104,6 +106,7 @@ def test_a_level_in_every_kind_of_data_only_shifts_the_solution(kind, solver, ti
     assert not basis_warnings(high)
 
 
+@pytest.mark.slow
 def test_a_split_run_warns_about_its_worst_level():
     case, problem, _ = load("split-midrun")
     basis = gms.build_basis(problem, **basis_arguments(case))

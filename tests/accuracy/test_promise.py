@@ -23,6 +23,7 @@ def assert_honest(found, tolerance=None, most=np.inf):
         assert true[norm] < 1e-4 or 2 / 3 < estimate[norm] / true[norm] < most, norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(0, 56, 3))
 @pytest.mark.parametrize("method", ["global", "transient"])
 def test_random_problems_meet_the_tolerance(method, seed):
@@ -44,6 +45,7 @@ def test_rough_solves_meet_it_too(monkeypatch, seed):
     assert_honest(judge(*random_problem(seed), method="global"), 0.02)
 
 
+@pytest.mark.slow
 @ignore_warnings
 @pytest.mark.parametrize("seed", range(2, 56, 5))
 @pytest.mark.parametrize("method", ["gmsfem", "transient"])
@@ -90,6 +92,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("method", ["global", "transient"])
 def test_awkward_problems_meet_it(method, name):
@@ -97,6 +100,7 @@ def test_awkward_problems_meet_it(method, name):
     assert_honest(judge(awkward(**data), times, method=method), 0.02)
 
 
+@pytest.mark.slow
 def test_multigrid_that_cannot_see_stiff_inclusions_does_not_stall(monkeypatch):
     monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
     mesh = dolfinx.mesh.create_unit_square(WORLD, 100, 100)
@@ -186,6 +190,7 @@ def local_is_cheapest(monkeypatch):
     monkeypatch.setattr(Costs, "local_functions", lambda *_: 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["auto", "transient", "gmsfem"])
 @pytest.mark.parametrize("boundary", [{}, {"xmin": gms.Dirichlet("t"), "ymax": gms.Robin(5.0)}])
@@ -201,6 +206,7 @@ def test_many_wells_get_local_functions(local_is_cheapest, method, boundary):
     assert gms.solve(problem, solution.basis, **WELL_TIMES).basis is solution.basis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [16, 58, 96, 118, 122, 136, 148, 256])
 def test_local_rounds_see_an_error_that_builds_up_slowly(local_is_cheapest, seed):
     assert_honest(judge(*random_problem(seed), method="transient"), 0.02)
@@ -223,6 +229,7 @@ def test_a_history_too_long_to_keep_gives_the_same_estimate(monkeypatch):
         assert getattr(short.estimate, name) == pytest.approx(getattr(whole, name), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "steps", "count", "method"),
     [(24, 5, 1, "fine"), (128, 400, 1, "global"), (256, 2000, 100, "transient")],

@@ -1,6 +1,8 @@
-"""Run the real command in a child process, and read what it writes."""
+"""Run the real command, and read what it writes."""
 
 import csv
+import gc
+import io
 import json
 import os
 import resource
@@ -8,12 +10,15 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import suppress
+import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import h5py
 import numpy as np
 import psutil
+
+from gmsfem_dolfinx.cli import main
 
 BIN = Path(sys.executable).parent
 MPIRUN = shutil.which("mpirun", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
@@ -102,14 +107,32 @@ def finish(process, status=0, timeout=240):
     except subprocess.TimeoutExpired:
         kill(process)
         raise
-    assert process.returncode == status, out + err
+    return checked(process.returncode, out, err, status)
+
+
+def checked(returned, out, err, status):
+    assert returned == status, out + err
     assert "Traceback" not in err
     assert err.count("Error: ") - err.count("Unexpected") == (status != 0), err
     return out + err
 
 
+def in_this_process(folder, arguments):
+    out, err, thresholds = io.StringIO(), io.StringIO(), gc.get_threshold()
+    with chdir(folder), redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        returned = main([str(argument) for argument in arguments])
+    gc.set_threshold(*thresholds)
+    return returned, out.getvalue(), err.getvalue()
+
+
 def gmsfem(folder, *arguments, status=0, timeout=240, **options):
-    """All that the command printed, once it has ended with `status` and at most one error."""
+    """All that the command printed, once it has ended with `status` and at most one error.
+
+    A plain call on one rank runs in this process, since starting one takes longer than most runs.
+    """
+    if options in ({}, {"ranks": 1}):
+        return checked(*in_this_process(folder, arguments), status)
     return finish(start(folder, *arguments, **options), status, timeout)
 
 

@@ -27,6 +27,8 @@ from gmsfem_dolfinx.case.overrides import parse_override
 seeded = settings(derandomize=True, deadline=None, max_examples=300, database=None)
 MANUAL = Path(__file__).parents[2] / "docs" / "case-file.md"
 SECTIONS = {
+    "`[parameters]`": schema.Parameter,
+    "`[ensemble]`": schema.Ensemble,
     "`[domain]`": schema.Domain,
     "`[equation]`": schema.Equation,
     "`[boundary]`": schema.Side,
@@ -83,7 +85,8 @@ def test_the_manual_lists_exactly_the_keys():
             cells = " ".join(re.findall(r"(?m)^\| (`.*?) \|", part))
             listed[part.partition("\n")[0]] = set(re.findall(r"`(\w+)`", cells))
     assert listed == {name: set(model.model_fields) for name, model in SECTIONS.items()}
-    assert {schema.Case, *SECTIONS.values()} == set(values.Section.__subclasses__())
+    models = {*values.Section.__subclasses__(), *schema.Measured.__subclasses__()}
+    assert {schema.Case, schema.Measured, *SECTIONS.values()} == models
 
 
 @seeded

@@ -16,6 +16,7 @@ def example1(tmp_path_factory):
     return folder / "results" / "example1", printed
 
 
+@pytest.mark.slow
 def test_example1_has_the_reference_values(example1):
     folder, printed = example1
     found = summary(folder)
@@ -32,9 +33,11 @@ def test_example1_has_the_reference_values(example1):
     assert found["settings"]["time"]["mu"] == 1
     assert "1,350" in printed and "\x1b" not in printed
     for picture in ("solution.png", "error.png"):
-        assert len(Image.open(folder / picture).getcolors(10**6)) > 200
+        with Image.open(folder / picture) as image:
+            assert len(image.getcolors(10**6)) > 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_example1_is_the_same_on_any_ranks(example1, tmp_path, ranks):
     gmsfem(tmp_path, "run", "example1", "--out", ".", *QUIET, ranks=ranks)
@@ -77,6 +80,7 @@ def test_the_other_examples_run(tmp_path, name, steps):
     assert 0 < found["final"]["l2_norm"] < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("refine", "inflow"), [(1, 0.161005053), (2, 0.154421883), (4, 0.152263743)]
 )

@@ -97,6 +97,7 @@ BAD_ARGUMENTS = {
 ON_THREE_RANKS = ["basis.mods=3", kappa("none.npy"), kappa("nan.npy"), "basis.file=notes.txt"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "ranks"),
     [*((one, 1) for one in BAD_KEYS), *((one, 3) for one in ON_THREE_RANKS)],
@@ -113,6 +114,7 @@ def test_a_bad_value(here, earlier, override, ranks):
     assert contents(here) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("text", "cause"), BAD_CASES.items(), ids=BAD_CASES.values())
 def test_a_bad_case_file(tmp_path, text, cause):
     (tmp_path / "bad.toml").write_text(text)

@@ -83,6 +83,7 @@ def test_paraviews_three_readers_do_too(small_run, tmp_path):
         assert all(step["types"] == ["double", "double"] for step in found)
 
 
+@pytest.mark.slow
 def test_files_do_not_depend_on_the_ranks_and_kappa_is_in_its_place(here):
     kappa = 1.0 + np.arange(8 * 12).reshape(8, 12)
     kappa[:2, 9:] = 0
@@ -126,6 +127,7 @@ def test_without_out_a_fresh_folder_is_taken_and_resumed(here, small_run):
     assert contents(first) == before
 
 
+@pytest.mark.slow
 def test_scenarios_equal_single_runs_and_names_stay_text(here, small_run):
     odd = r"""=1+[/b]<a&"b">$\frac$"""
     (here / "many.toml").write_text(f"""{SMALL}
@@ -152,7 +154,8 @@ def test_scenarios_equal_single_runs_and_names_stay_text(here, small_run):
         read_with_pyvista(shut / "solution.xdmf")[-1]["u"] == frames(here / "out", 1)[20].tolist()
     )
     gmsfem(here, "plot", "out")
-    assert Image.open(same / "solution.gif").n_frames == 3 and (same / "history.png").exists()
+    with Image.open(same / "solution.gif") as film:
+        assert film.n_frames == 3 and (same / "history.png").exists()
 
 
 def test_thousands_of_saved_steps_are_cheap(here):
@@ -200,6 +203,7 @@ def test_a_mesh_file_gives_materials_and_sides_by_name(tmp_path):
     assert history(tmp_path / "out")["inflow:inlet"] == pytest.approx([0.75], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_3d_run_is_read_sliced_and_plotted(tmp_path, monkeypatch):
     (tmp_path / "box.toml").write_text("""
         domain = { size = [3, 2, 1], cells = [6, 6, 4], origin = [1, 0, -1] }
@@ -241,6 +245,7 @@ def test_init_gives_a_case_that_checks_and_meets_its_tolerance(tmp_path):
     assert summary(tmp_path / "results/mine")["errors"]["fine"]["energy"] < 0.02
 
 
+@pytest.mark.slow
 def test_only_a_run_that_must_compile_says_so(here):
     cold = {"XDG_CACHE_HOME": str(here / "cache")}
     assert "Compiling" in gmsfem(here, "run", "small.toml", env=cold)

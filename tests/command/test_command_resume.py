@@ -62,6 +62,7 @@ def checkpointed_level(out, reference):
     return level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_run_killed_five_times_resumes_on_other_ranks_each_time(here, busy, seed):
     (reference, seconds), out, moments = busy, here / "out", random.Random(seed)
@@ -81,6 +82,7 @@ def test_a_run_killed_five_times_resumes_on_other_ranks_each_time(here, busy, se
     assert_same_run(out, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_saves_and_stops(here, number, ranks):
     process = start(here, *RUN, *sets("time.end=2000", "output.every=100000"), ranks=ranks)
@@ -100,6 +102,7 @@ def test_a_later_end_equals_a_run_straight_to_it(here, small_run):
     assert_same_run(here / "out", small_run)
 
 
+@pytest.mark.slow
 def test_an_enriched_basis_is_resumed_as_it_was(here):
     adaptive = sets("basis.method=transient", "basis.tolerance=0.005", "time.scheme=bdf2")
     gmsfem(here, *RUN, *adaptive)
@@ -109,6 +112,7 @@ def test_an_enriched_basis_is_resumed_as_it_was(here):
     assert summary(here / "out")["coarse_dofs"] == size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["global", "fine"])
 def test_other_methods_write_all_results_and_resume_on_other_ranks(here, method):
     options = sets(f"basis.method={method}", "time.scheme=bdf2", "output.checkpoint_steps=5")
@@ -208,6 +212,7 @@ def test_a_file_that_cannot_be_made_is_named(here):
     assert not (here / "out").exists()
 
 
+@pytest.mark.slow
 def test_one_rank_that_fails_alone_ends_all(here):
     fails = patched("""
 from mpi4py import MPI

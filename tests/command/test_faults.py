@@ -42,6 +42,7 @@ def patched(code):
     return "-c", f"{code}\nimport sys, gmsfem_dolfinx.cli as cli\nsys.exit(cli.main())"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_second_run_into_the_same_folder_is_refused(tmp_path, ranks):
     run = "run", FAULTS / "k.toml", "--out", "two"
@@ -78,6 +79,7 @@ def truncate(path):
     os.truncate(path, 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harm"),
     [
@@ -116,6 +118,7 @@ STAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("stage", STAGES)
 def test_ctrl_c_at_any_stage_exits_1_with_one_message(here, stage, ranks):
@@ -145,17 +148,20 @@ gc.set_threshold = lambda count: os.kill(os.getpid(), signal.SIGINT)""")
     assert not (here / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [RUN, ("--help",), ("check", "small.toml")])
 def test_a_closed_pipe_ends_quietly_and_loses_nothing(here, small_run, arguments):
     process = start(here, *arguments)
     process.stdout.close()
-    errors = process.stderr.read()
+    with process.stderr:
+        errors = process.stderr.read()
     assert process.wait(60) == 0
     assert not [line for line in errors.splitlines() if not line.startswith("[")]
     if arguments == RUN:
         assert_same_run(here / "out", small_run)
 
 
+@pytest.mark.slow
 def test_progress_is_plain_lines_under_mpirun_and_a_bar_on_a_terminal(here):
     printed = gmsfem(here, *RUN, ranks=2)
     assert printed.count("Local spaces: 12 of 12") == 1
@@ -239,6 +245,7 @@ def test_the_child_that_renders_loads_no_mpi():
     assert "PIL.Image" in modules and "mpi4py" not in modules
 
 
+@pytest.mark.slow
 def test_kernels_need_no_writable_install_or_home_and_are_never_stale(tmp_path):
     package = tmp_path / "gmsfem_dolfinx"
     ignored = shutil.ignore_patterns("__pycache__")

@@ -169,6 +169,7 @@ def test_materials_of_cells_in_two_groups(solved, tmp_path):
         solved(case + "equation.kappa.values = { 4 = 6, 9 = 1 }")
 
 
+@pytest.mark.slow
 def test_check_shows_every_field_as_read(tmp_path):
     grid(tmp_path / "k.asc", [[1, 2, 400], [-1, 3, 5]])
     (tmp_path / "c.csv").write_text("Porosity of layer two\n0.1,0.2,0.3\n0.4,0.5,0.25\n")

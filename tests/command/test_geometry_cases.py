@@ -28,6 +28,7 @@ def run(folder, text, *overrides, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "global", "transient", "gmsfem"])
 @pytest.mark.parametrize(
     ("name", "side", "wanted"),
@@ -103,6 +104,7 @@ P 1;35;75;0;8;;7,5;;deep
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fine", "gmsfem"])
 def test_all_new_keys_resume_on_other_ranks_and_reach_the_files(tmp_path, method):
     (tmp_path / "wells.csv").write_text(WELLS)

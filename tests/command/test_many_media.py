@@ -78,6 +78,7 @@ def test_parameters_in_labels_and_scales(folder, kappa):
     assert solution.inflow["xmin"][-1] == pytest.approx(inflow(5, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_each_scenario_with_parameters_is_a_whole_run(folder, ranks):
     (folder / "case.toml").write_text(LAYERS + scenarios([3, 30, 2000]))
@@ -116,6 +117,7 @@ def test_many_scenarios_share_a_stored_basis(folder):
     assert not (folder / "out/scenarios").exists() and not (folder / "out/ensemble.csv").exists()
 
 
+@pytest.mark.slow
 def test_drawn_samples_on_two_ranks(folder):
     (folder / "case.toml").write_text(LAYERS + "[ensemble]\nsamples = 400\npercentiles = [50]\n")
     gmsfem(folder, "run", "case.toml", "--out", "out", ranks=2)
@@ -133,6 +135,7 @@ def test_a_table_of_samples(folder):
     assert table(folder / "out/ensemble.csv")["name"].tolist() == ["'=low", "high"]
 
 
+@pytest.mark.slow
 def test_a_set_of_field_files_is_shared_out(folder):
     for k in (1, 2, 10):
         np.save(folder / f"k{k}.npy", np.array([[k, 2.0]] * 2))
@@ -167,6 +170,7 @@ def test_a_stored_basis_that_is_stale_in_places(folder):
     assert updated.energy_norm == pytest.approx(run(folder, LAYERS, *keys).energy_norm, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_fit_writes_its_files_and_run_draws_the_data(folder):
     (folder / "case.toml").write_text(LAYERS + "observed = 0.8\nuncertainty = 0.01\n")
     assert "sand" in gmsfem(folder, "fit", "case.toml", "--out", "fit", ranks=2)

@@ -27,6 +27,7 @@ def flat(tree, key=""):
     return {name: value for part in parts for name, value in part.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "method"), [(1, "gmsfem"), (2, "gmsfem"), (1, "fine"), (2, "global")]
 )

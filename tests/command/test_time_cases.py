@@ -108,6 +108,7 @@ def test_two_columns_with_no_heading_are_not_guessed_at(tmp_path):
     assert solution.stored[-1] == pytest.approx(3600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [
@@ -147,6 +148,7 @@ def test_automatic_steps_go_on_to_a_later_end(tmp_path):
     assert exact.times[-1] == 0.5 and "automatic steps" in gmsfem(tmp_path, "check", case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_grid_error_of_spe10_layer_36(tmp_path, data_dir, ranks):
     """Q1 gives an inflow of 0.161005, and Q3 on a far finer grid 0.1508017."""

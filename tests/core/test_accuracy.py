@@ -16,6 +16,7 @@ from gmsfem_dolfinx.simulation.compare import errors_over_time
 TIMES = {"end": 0.02, "step": 0.001}
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("tolerance", [0.1, 0.02, 0.003])
 @pytest.mark.parametrize("method", ["transient", "gmsfem"])
@@ -158,6 +159,7 @@ def test_far_more_modes_than_unknowns_give_the_fine_solution(method, scheme):
     assert solution.errors(gms.solve_fine(problem, **TIMES))["energy"] < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -196,6 +198,7 @@ def test_units_do_not_change_relative_errors(settings, field):
         assert errors(kappa, length) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("layer", "papers_error"), [(36, 0.35), (85, 0.26)])
 def test_spe10_layers(data_dir, layer, papers_error):
     kappa = np.load(data_dir / "spe10" / f"layer{layer}.npy")

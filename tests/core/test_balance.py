@@ -186,3 +186,17 @@ def test_a_closed_steady_domain_keeps_its_mean_if_its_wells_balance(method):
 def test_a_closed_steady_domain_with_a_net_source_is_refused(solver):
     with pytest.raises(gms.InputError, match="net source of 2"):
         solver(gms.Problem(gms.box_mesh(WORLD, (1, 1), (8, 8)), source=2.0))
+
+
+@pytest.mark.parametrize("transfer", [1e3, "1e5 * t * x", gms.Table([0, 0.01], [1e3, 0], "step")])
+def test_corrected_holds_its_tolerance_beside_a_strong_transfer(transfer):
+    """The transfer and the lifting make Z's energy many times that of u. The last step is short."""
+    problem = flow_problem(
+        boundary={"xmin": gms.Dirichlet("1 + t"), "ymin": gms.Robin(transfer, "2 - 30*t")}
+    )
+    basis = gms.build_basis(problem, (5, 3), 6)
+    unsplit, corrected = (
+        gms.solve(problem, basis, **TIMES, scheme=scheme, estimate=False)
+        for scheme in ("euler", "corrected")
+    )
+    assert max(corrected.errors(unsplit).values()) < 1e-3

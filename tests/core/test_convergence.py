@@ -48,6 +48,7 @@ def nodal_error(solution, exact, t):
     return np.sqrt(np.mean((values - exact(x, t)) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dirichlet", "flux", "robin", "robin in time"])
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_second_order_in_space(cell_type, kind):

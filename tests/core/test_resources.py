@@ -24,6 +24,7 @@ assert abs(stored - 2) < 1e-10, stored
 """
 
 
+@pytest.mark.slow
 def test_3000_solves_leak_neither_communicators_nor_memory():
     """MPICH runs out near 2048 communicators. The collector is off: no cycle may hold one."""
     schemes = ["euler", gms.Split((1, 1)), "corrected"]
@@ -75,6 +76,7 @@ def test_more_neighborhoods_than_mpich_has_communicators():
     assert gms.solve(problem, basis, end=1, step=1, estimate=False).l2_norm == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_cold_cache_on_five_ranks_and_then_a_killed_compile(tmp_path):
     def run(*launcher):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

@@ -20,6 +20,7 @@ def total(mesh, **data):
     return gms.solve_fine(gms.Problem(mesh, **data), end=1, step=0.25, estimate=False).stored[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["quadrilateral", "triangle"])
 @pytest.mark.parametrize(
     ("source", "wanted"),

@@ -49,6 +49,7 @@ def thiem(r, t=0):
     return np.log(300 / r) / (2 * np.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("grid", GRIDS)
 def test_thiem(grid, place):
@@ -60,6 +61,7 @@ def test_thiem(grid, place):
     assert found == pytest.approx([thiem(wall)] * 2, rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("grid", GRIDS)
 def test_theis(grid, place):
@@ -119,6 +121,7 @@ def test_a_well_near_a_closed_side_is_right_or_warned_of(distance):
     assert bool(solution.warnings) == (abs(solution.wells["W"]["pressure"][-1] / wanted - 1) > 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hexahedron", "tetrahedron"])
 @pytest.mark.parametrize(
     ("start", "end"),
@@ -276,6 +279,7 @@ def field(comm=WORLD, **changes):
     return gms.Problem(mesh, **data | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_all_terms_balance_and_meet_the_tolerance(method):
     problem, times = field(), {"end": 5, "step": 0.25}
@@ -305,6 +309,7 @@ def test_all_terms_are_the_same_on_any_ranks(settings):
         assert shared.inflow[name] == pytest.approx(values, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_basis_does_not_depend_on_the_wells_and_splits_while_they_stay_open():
     problem = field()
     basis = gms.build_basis(problem, (3, 3, 1), 6, end=5)

@@ -50,6 +50,7 @@ def shared(problem, method="global", samples=3, **times):
     return gms.solve_ensemble(problem, samples, basis, **times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUMS | OTHERS)
 def test_every_history_is_that_of_the_sample(name):
     problem = aquifer(**(SUMS | OTHERS)[name])
@@ -65,6 +66,7 @@ def test_every_history_is_that_of_the_sample(name):
     assert ensemble.l2_norm[2] == pytest.approx(again.l2_norm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [TIMES, {"end": 1.0}, {}, {"end": 3, "step": 0.01}], ids=str)
 def test_local_functions_and_every_way_to_march(times, monkeypatch):
     monkeypatch.setattr(marching, "_DENSE", 0)

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,3 +44,42 @@ def case_summary(folder, name, *overrides, **options):
     flags = [f"--set={override}" for override in ("output.pictures=false", *overrides)]
     demo(folder, "run.py", name, *flags, **options)
     return json.loads((folder / "results" / name / "summary.json").read_text())
+
+
+def clone(folder):
+    """The files that git tracks, as they are now, in a repository of their own."""
+    for name in execute(ROOT, "git", "ls-files", "-co", "--exclude-standard").splitlines():
+        if (ROOT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    commit = "git -c user.name=test -c user.email=test@example.org commit -qm copy"
+    execute(folder, "bash", "-ec", f"git init -q; git add -A; {commit}")
+    return folder
+
+
+def link_environment(folder):
+    """Give a folder the .venv that `make install` would."""
+    if sys.prefix != sys.base_prefix:
+        (folder / ".venv").symlink_to(sys.prefix)
+    else:
+        # In conda or a container there is nothing to activate.
+        (folder / ".venv/bin").mkdir(parents=True)
+        (folder / ".venv/bin/activate").touch()
+
+
+def blocks_of(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def follow(folder, page, first=""):
+    """Run a page's blocks in order, after the shell's commands `first`, and return their output."""
+
+    def as_shell(language, code):
+        if language == "python":
+            return f"python - <<'END_OF_BLOCK'\n{code}END_OF_BLOCK\n"
+        assert language == "sh", f"A block of {language!r} cannot be run."
+        return "" if code.startswith("pvpython") and not shutil.which("pvpython") else code
+
+    return execute(
+        folder, "bash", "-ec", first + "".join(as_shell(*one) for one in blocks_of(page))
+    )

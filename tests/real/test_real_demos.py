@@ -26,6 +26,7 @@ def history(folder):
     return np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
 
 
+@pytest.mark.slow
 def test_spe10_layer_36(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "spe10", ranks=2, data=data_dir)
     assert numbers["gmsfem, 6 modes, unsplit"]["energy"] == pytest.approx(0.35, abs=0.01)
@@ -40,6 +41,7 @@ def test_spe10_layer_36(tmp_path, data_dir):
     assert min(correlation.values()) > -0.15
 
 
+@pytest.mark.slow
 def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
     check_case(case_summary(tmp_path, "spe10_layer85", ranks=2, data=data_dir), "monotone")
     x, kappa, _ = last_frame(tmp_path / "results/spe10_layer85")
@@ -47,6 +49,7 @@ def test_spe10_layer_85_lies_as_in_the_array(tmp_path, data_dir):
     assert np.array_equal(kappa, np.load(data_dir / "spe10/layer85.npy")[row, column])
 
 
+@pytest.mark.slow
 def test_egg_agrees_with_opm_flow(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "egg", ranks=2, data=data_dir)
     assert numbers["rates from step 10 on"] < 0.035
@@ -54,6 +57,7 @@ def test_egg_agrees_with_opm_flow(tmp_path, data_dir):
     assert numbers["pressures"] < 0.7
 
 
+@pytest.mark.slow
 def test_egg(tmp_path, data_dir):
     check_case(case_summary(tmp_path, "egg", "time.end=0.06", data=data_dir))
     x, _, u = last_frame(tmp_path / "results/egg")
@@ -81,6 +85,7 @@ def test_spe11a(tmp_path, data_dir):
     assert summary["final"]["probes"] == pytest.approx(summary["fine"]["probes"], rel=0.005)
 
 
+@pytest.mark.slow
 def test_fractures(tmp_path, data_dir):
     summary = case_summary(tmp_path, "fractures", ranks=2, data=data_dir)
     check_case(summary, "monotone")
@@ -90,6 +95,7 @@ def test_fractures(tmp_path, data_dir):
     assert summary["final"]["inflow"] == pytest.approx(summary["fine"]["inflow"], rel=0.005)
 
 
+@pytest.mark.slow
 def test_fiberform(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "fiberform", "--crop", "24", data=data_dir)
     # Straight pores would give the porosity, which is Wiener's upper bound.

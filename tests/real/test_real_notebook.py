@@ -8,6 +8,7 @@ from nbclient import NotebookClient
 from real_tools import ENVIRONMENT, ROOT
 
 
+@pytest.mark.slow
 def test_the_notebook_solves_plots_and_writes(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
     notebook = nbformat.read(ROOT / "demos/bracket.ipynb", as_version=4)

@@ -4,6 +4,7 @@ import pytest
 from real_tools import case_summary, script_numbers
 
 
+@pytest.mark.slow
 def test_nafems_t3(tmp_path):
     summary = case_summary(tmp_path, "nafems_t3")
     assert "step" not in summary["settings"]["time"] and not summary["warnings"]
@@ -14,6 +15,7 @@ def test_nafems_t3(tmp_path):
     assert summary["final"]["probes"]["target"] == pytest.approx(36.603, abs=0.02)
 
 
+@pytest.mark.slow
 def test_theis(tmp_path, data_dir):
     numbers = script_numbers(tmp_path, "theis", data=data_dir)
     assert numbers["coarse_dofs"] < numbers["fine_dofs"] / 4

@@ -3,35 +3,20 @@
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
-from real_tools import ROOT, execute
+from real_tools import ROOT, follow, link_environment
 
-PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-
-
-def as_shell(language, code):
-    if language == "python":
-        return f"python - <<'END_OF_BLOCK'\n{code}END_OF_BLOCK\n"
-    assert language == "sh", f"A block of {language!r} cannot be run."
-    return "" if code.startswith("pvpython") and not shutil.which("pvpython") else code
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def followed(tmp_path_factory):
     """The results folder, and all that was printed."""
     root = tmp_path_factory.mktemp("checkout")
-    if sys.prefix != sys.base_prefix:
-        (root / ".venv").symlink_to(sys.prefix)
-    else:
-        # In conda or a container there is nothing to activate.
-        (root / ".venv/bin").mkdir(parents=True)
-        (root / ".venv/bin/activate").touch()
-    blocks = re.findall(r"^```(\w*)\n(.*?)^```$", PAGE, re.MULTILINE | re.DOTALL)
-    script = "".join(as_shell(*block) for block in blocks)
-    return root / "results", execute(root, "bash", "-e", "-c", script)
+    link_environment(root)
+    return root / "results", follow(root, ROOT / "docs/tutorial.md")
 
 
 def summary(results, name):

@@ -39,6 +39,7 @@ def aquifer(cells=(20, 10), **data):
     return gms.Problem(gms.box_mesh(WORLD, (100, 50), cells), 10.0, **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_later_start_is_the_same_run_shifted(method):
     def solved(start):

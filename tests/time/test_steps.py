@@ -18,6 +18,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fine", "global", "transient"])
 @pytest.mark.parametrize(
     ("scheme", "steps"), [("euler", 5), ("euler", 200), ("bdf2", 20), ("bdf2", 200)]
@@ -56,6 +57,7 @@ def test_the_estimate_follows_a_transfer_that_varies():
     assert solution.estimate.time == pytest.approx(true, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fine", "global", "transient"])
 @pytest.mark.parametrize("name", CASES)
 def test_automatic_steps_hold_their_tolerance(name, method):
@@ -100,6 +102,7 @@ def test_nafems_t3():
     assert gms.solve(problem, end=32).probes["p"][-1] == pytest.approx(36.603, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hint", [{}, {"accurate_from": 0.1}, {"output_times": [0.1, 10, 830]}])
 def test_theis(hint):
     rate, transmissivity, storage = 788 / 1440, 66.086 * 7 / 1440, 2.541e-5 * 7

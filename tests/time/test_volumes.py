@@ -54,6 +54,7 @@ def test_random_tables_deliver_their_volume_at_every_level(seed):
     assert solution.stored == pytest.approx(volume, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("scheme", [gms.Split((2, 2)), gms.Corrected((2, 2))], ids=str)
 def test_split_schemes_are_given_the_exact_volume(seed, scheme):

@@ -43,6 +43,7 @@ _MOST_ROUNDS = 12
 # In the optimizer's variables, where 1 is a factor of e: how far a round may go, how far away the
 # neighbors lie that the basis learns, and the move below which the optimum has settled.
 _REACH, _NEAR, _SETTLED = 2.5, 0.4, 0.1
+# The media around the present values that the basis learns. Each costs an error estimate.
 _MOST_NEIGHBORS = 6
 # The optimum is checked by a fine solve if that is likely to take less than so many seconds.
 _LONGEST_CHECK = 60

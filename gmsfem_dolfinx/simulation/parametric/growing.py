@@ -29,15 +29,15 @@ from ..choice import wide_coarse_cells
 from ..control import ErrorControl
 from ..discrete import DiscreteProblem
 from ..local_basis import local_basis
-from .family import Family
+from .family import Family, is_summed
 from .marching import Marcher
 from .members import Ranges, drawn
 from .projection import Projection
 
 # More candidates find worse samples, but each costs a projection.
 _CANDIDATES = 2
-#: The rounds in a row that have to add nothing.
-PASSES = 4
+# The rounds in a row that have to add nothing. More make a surer check, at an estimate each.
+_PASSES = 4
 _MOST_ROUNDS = 60
 # A sample passes below this share of the tolerance, which leaves room for those that were not
 # tried.
@@ -47,6 +47,11 @@ _MARGIN = 0.75
 _LEFT = 0.3
 # Beyond this many global functions, their dense products cost more than local functions do.
 _MOST_GLOBAL = 250
+
+
+def passes_needed(is_a_sum: bool) -> int:
+    """A parameter that moves or bends the medium can give new solutions anywhere in its range."""
+    return _PASSES * (1 if is_a_sum else 3)
 
 
 class Grower:
@@ -138,20 +143,21 @@ class Grower:
     def cover(self, ranges: Ranges, may_add: bool = True) -> Served:
         """Grow until fresh samples pass. Without `may_add`, only check as many."""
         random, streak = np.random.default_rng(0), list[dict[str, float]]()
-        for done in range(_MOST_ROUNDS + PASSES):
-            progress.get()("Samples for the basis", done, done + PASSES - len(streak))
-            # The extremes are the hardest, so a streak starts at corners of the ranges. Then
-            # it alternates between corners and the inside.
+        needed = passes_needed(is_summed(self.family, [*ranges]))
+        for done in range(_MOST_ROUNDS + needed):
+            progress.get()("Samples for the basis", done, done + needed - len(streak))
+            # The extremes are the hardest, so a streak has corners of the ranges first and third.
             shares = random.beta(0.5, 0.5, (_CANDIDATES, len(ranges)))
-            samples = [drawn(ranges, one if len(streak) % 2 else np.round(one)) for one in shares]
+            shares = np.round(shares) if len(streak) in (0, 2) else shares
+            samples = [drawn(ranges, one) for one in shares]
             is_growing = may_add and done < _MOST_ROUNDS
             errors = self.learn(self._worst(samples), is_growing)
             streak = [*streak, errors] if self.passes(errors) or not is_growing else []
-            if len(streak) == PASSES:
+            if len(streak) == needed:
                 break
         progress.get()("Samples for the basis", done + 1, done + 1)
         worst = {norm: max(one[norm] for one in streak) for norm in streak[0]}
-        return Served(dict(self.family.space.sampler.parameters), dict(ranges), worst, PASSES)
+        return Served(dict(self.family.space.sampler.parameters), dict(ranges), worst, needed)
 
     def _worst(self, samples: Sequence[Values]) -> DiscreteProblem:
         worst, largest = None, -1.0

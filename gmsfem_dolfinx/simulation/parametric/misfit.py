@@ -17,6 +17,7 @@ from .family import Model
 from .marching import Marcher
 from .system import System
 
+# For central differences of the small matrices. A smaller step trades truncation for rounding.
 _STEP = 1e-4
 
 

@@ -9,7 +9,7 @@ from ...parallel.clock import Clock
 from ..basis import Basis
 from ..choice import predictions
 from .family import Family
-from .growing import PASSES, Grower
+from .growing import Grower, passes_needed
 from .members import Ranges
 
 # A round of growth takes as long as this many runs on global functions.
@@ -41,7 +41,7 @@ def prospects(
     seconds = predictions(control, CoarseSpace.empty(space, settings, Clock(), False))
     setup = _SETUP[0] + _SETUP[1] * space.size / space.comm.size
     run = min(seconds["global"], seconds.get("transient", math.inf)) + setup
-    rounds = PASSES + 2 + 3 * math.log2(1 + parameters)
+    rounds = passes_needed(is_summed) + 2 + 3 * math.log2(1 + parameters)
     each = run * (_SUMMED if is_summed else _PROJECTED)
     return Prospects(min(seconds.values()) + setup, rounds * _RUNS_PER_ROUND * run, each)
 

@@ -60,7 +60,7 @@ def solve_ensemble(
     Args:
         samples: how many to draw from the parameters' ranges, with this `seed`. Or a table with a
             column of values for each parameter, or a list of dicts of values, of
-            `Scenario`s, or of whole problems.
+            scenarios, or of whole problems.
         basis: that of an earlier ensemble, or one from `build_basis` to grow from. By default, one
             is grown if that is quicker than solving each sample alone.
         estimate: check a given basis on fresh samples, and add what it lacks.
