@@ -78,7 +78,7 @@ class CorrectedStep:
         dot, (unsolved, least) = self.system.dot, self.memory
         increment, residual = last.copy(), residual + unsolved - self.K(last)
         direction = self.precondition(residual)
-        product, growth = dot(residual, direction), 1.0
+        product, growth = dot(residual, direction), np.ones(len(z))
         lengths, ratios = [], []
         for iteration in range(_MOST_ITERATIONS):
             image = self.K(direction)

@@ -12,7 +12,7 @@ from real_tools import ROOT, clone, execute, follow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_it_installs_and_runs(tmp_path, route):
     source, work = clone(tmp_path / "clone"), tmp_path / "work"
-    target = f"gmsfem-dolfinx[wheel,formats] @ git+{source.as_uri()}"
+    target = f"gmsfem-dolfinx[wheel,formats] @ git+file://localhost{source}"
     if route == "wheel":
         execute(source, sys.executable, "-m", "build", "--wheel")
         target = f"{next(source.glob('dist/*.whl'))}[wheel,formats]"
