@@ -6,6 +6,7 @@ The basis comes from a default run of as many other scenarios of the same kind.
 import json
 import sys
 import time
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -61,4 +62,5 @@ def main(count: int) -> dict:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gms.AccuracyWarning)
     print(json.dumps(main(**json.loads(sys.argv[1]))))

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -73,6 +74,7 @@ def command(pictures: bool) -> dict:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gms.AccuracyWarning)
     report("small-command", [command(False), command(True)])
     runs = sorted(set(DEMOS.glob("*.toml")) - {DEMOS / "fiberform.toml"})
     rows = [compare(path.stem, [partial(demo, path)]) for path in runs]

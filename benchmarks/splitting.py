@@ -60,8 +60,11 @@ def measure(case: str, arguments: list, basis: dict, steps: int) -> dict:
         start = time.perf_counter()
         run.advance(3)
         march = run._integrator
-        solver = {"unsplit": "_solver", "split": "solver", "corrected": "precondition"}[name]
-        entries = factor_entries(getattr(march._split or march.stepper, solver).ksp)
+        if name == "unsplit":
+            solver = march.stepper.solver(run.level)[0]
+        else:
+            solver = march._split.solver if name == "split" else march.stepper.precondition
+        entries = factor_entries(solver.ksp)
         results[name] = {
             "start": time.perf_counter() - start,
             "entries": comm.allreduce(entries, MPI.MAX),

@@ -66,8 +66,6 @@ def problem_of(case: Case, **more):
         x, y = (np.array([i, j]) + 0.5) * np.divide(case.size, case.cells)[:2]
         if case.schedule is not None:
             starts = np.linspace(0, case.end, len(case.schedule), endpoint=False)
-            # Changes fall in the middle of a step, so that rounding cannot move them.
-            starts += case.end / case.steps / 2
             rate = gms.Table(starts, rate * case.schedule[:, number], "step")
         if len(case.size) == 2:
             return gms.Well(str(number), (x, y), rate)
