@@ -136,15 +136,23 @@ the venv module. Name one with: make install PYTHON=/path/to/python"
     fi
 }
 
+# Show pip's words only if it fails.
+quiet_pip() {
+    local output
+    output=$("$python" -m pip install --disable-pip-version-check --quiet "$@" 2>&1) || {
+        tail -n 30 <<<"$output" >&2
+        return 1
+    }
+}
+
 install_packages() {
-    local pip=("$python" -m pip install --disable-pip-version-check --quiet)
     echo "Installing into .venv; the first time takes a few minutes"
     if compgen -G '.venv/lib/*/site-packages/dolfinx_solver_real-*' >/dev/null ||
         ! finds_dolfinx "$python"; then
-        "${pip[@]}" --constraint constraints.txt --editable '.[wheel,formats,dev]' ||
+        quiet_pip --constraint constraints.txt --editable '.[wheel,formats,dev]' ||
             fail_with_routes "pip failed, see above. The DOLFINx wheel needs glibc 2.34 or later."
     else
-        "${pip[@]}" --editable '.[formats,dev]' || fail_with_routes "pip failed, see above."
+        quiet_pip --editable '.[formats,dev]' || fail_with_routes "pip failed, see above."
     fi
 }
 

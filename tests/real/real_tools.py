@@ -47,13 +47,13 @@ def case_summary(folder, name, *overrides, **options):
 
 
 def clone(folder):
-    """The files that git tracks, as they are now, in a repository of their own."""
-    for name in execute(ROOT, "git", "ls-files", "-co", "--exclude-standard").splitlines():
-        if (ROOT / name).is_file():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, folder / name)
-    commit = "git -c user.name=test -c user.email=test@example.org commit -qm copy"
-    execute(folder, "bash", "-ec", f"git init -q; git add -A; {commit}")
+    """The files that git would track, as they are now, in a repository of their own."""
+    folder.mkdir(exist_ok=True)
+    execute(folder, "git", "init", "-q")
+    execute(ROOT, "git", f"--git-dir={folder}/.git", "--work-tree=.", "add", "-A")
+    author = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    execute(folder, "git", *author, "commit", "-qm", "copy")
+    execute(folder, "git", "reset", "-q", "--hard")
     return folder
 
 
