@@ -1,8 +1,15 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
-from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it loaded first)
+from mpi4py import MPI  # The DOLFINx wheel needs it loaded first.
+
+# Ranks that shared one temporary folder would race to clear away the files of earlier runs.
+if MPI.COMM_WORLD.size > 1:
+    _own = Path(tempfile.gettempdir(), f"pytest-{os.getuid()}-rank-{MPI.COMM_WORLD.rank}")
+    _own.mkdir(mode=0o700, exist_ok=True)
+    os.environ["PYTEST_DEBUG_TEMPROOT"] = str(_own)
 
 
 @pytest.fixture(scope="session")
