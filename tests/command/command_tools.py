@@ -99,6 +99,8 @@ def kill(process):
             child.kill()
     process.kill()
     process.communicate()
+    # A rank holds its folder's lock until it is gone.
+    psutil.wait_procs(family, timeout=3)
 
 
 def finish(process, status=0, timeout=240):
