@@ -12,6 +12,11 @@ if MPI.COMM_WORLD.size > 1:
     os.environ["PYTEST_DEBUG_TEMPROOT"] = str(_own)
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Compressed bytes hold the time they were made, and all workers must agree on a test's name.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
