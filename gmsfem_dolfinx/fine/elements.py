@@ -66,23 +66,44 @@ def _apply(
     return _multiply(weights, templates, cells, x, 8)
 
 
+@numba.njit(inline="always")
+def _quadratic_forms(
+    weights: np.ndarray,
+    templates: np.ndarray,
+    cells: np.ndarray,
+    x: np.ndarray,
+    centred: bool,
+    size: int,
+) -> np.ndarray:
+    result = np.empty((cells.shape[0], x.shape[1]))
+    matrix, own = np.empty(size * size), np.empty(size)
+    # One template needs no matrix for each cell: its weight scales the result.
+    is_scaled = len(templates) == 1
+    if is_scaled:
+        matrix = templates.reshape(-1).copy()
+    for cell in range(cells.shape[0]):
+        if not is_scaled:
+            element_matrix(weights, templates, cell, matrix)
+        for k in range(x.shape[1]):
+            total, centre = 0.0, x[np.uint32(cells[cell, 0]), k] if centred else 0.0
+            for i in range(size):
+                own[i] = x[np.uint32(cells[cell, i]), k] - centre
+            for i in range(size):
+                row = 0.0
+                for j in range(size):
+                    row += matrix[i * size + j] * own[j]
+                total += row * own[i]
+            result[cell, k] = total * weights[cell, 0] if is_scaled else total
+    return result
+
+
 @kernel(f"{MATRIX}({MATRIX},{TEMPLATES},{CELLS},{MATRIX},b1)")
 def _energies(
     weights: np.ndarray, templates: np.ndarray, cells: np.ndarray, x: np.ndarray, centred: bool
 ) -> np.ndarray:
-    size = cells.shape[1]
-    result, matrix = np.zeros((cells.shape[0], x.shape[1])), np.empty(size * size)
-    for cell in range(cells.shape[0]):
-        element_matrix(weights, templates, cell, matrix)
-        for k in range(x.shape[1]):
-            total, centre = 0.0, x[cells[cell, 0], k] if centred else 0.0
-            for i in range(size):
-                row = 0.0
-                for j in range(size):
-                    row += matrix[i * size + j] * (x[cells[cell, j], k] - centre)
-                total += row * (x[cells[cell, i], k] - centre)
-            result[cell, k] = total
-    return result
+    if cells.shape[1] == 4:
+        return _quadratic_forms(weights, templates, cells, x, centred, 4)
+    return _quadratic_forms(weights, templates, cells, x, centred, cells.shape[1])
 
 
 @dataclass(frozen=True)

@@ -73,14 +73,15 @@ def _entries(
 ) -> np.ndarray:
     size, data, row_values = cells.shape[1], np.empty(len(columns)), np.zeros(nodes)
     for row in range(len(first) - 1):
-        for place in places[first[row] : first[row + 1]]:
-            cell, i = place >> 3, place & 7
-            for j in range(size):
-                value = 0.0 if len(templates) else weights[cell, i * size + j]
-                for k in range(len(templates)):
-                    value += weights[cell, k] * templates[k, i, j]
-                row_values[np.uint32(cells[cell, j])] += value
-        for entry in range(starts[row], starts[row + 1]):
+        for number in range(np.uint64(first[row]), np.uint64(first[row + 1])):
+            cell, i = np.uint64(places[number] >> 3), np.uint64(places[number] & 7)
+            for k in range(len(templates)):
+                for j in range(size):
+                    row_values[np.uint32(cells[cell, j])] += weights[cell, k] * templates[k, i, j]
+            if not len(templates):
+                for j in range(size):
+                    row_values[np.uint32(cells[cell, j])] += weights[cell, np.int64(i) * size + j]
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             column = np.uint32(columns[entry])
             data[entry], row_values[column] = row_values[column], 0.0
     return data
@@ -154,9 +155,12 @@ def _free_rows(
         numbers[count], values[count] = first + row, 1.0
         count += 1
         if number[row] >= 0:
-            values[count - 1] = sums[row] - data[starts[row] + 1 : starts[row + 1]].sum()
-            for entry in range(starts[row] + 1, starts[row + 1]):
-                column, place = number[columns[entry]], count
+            beside = 0.0
+            for entry in range(np.uint64(starts[row] + 1), np.uint64(starts[row + 1])):
+                beside += data[entry]
+            values[count - 1] = sums[row] - beside
+            for entry in range(np.uint64(starts[row] + 1), np.uint64(starts[row + 1])):
+                column, place = number[np.uint32(columns[entry])], count
                 if column >= 0:
                     while place > ends[row] and numbers[place - 1] > column:
                         numbers[place], values[place] = numbers[place - 1], values[place - 1]
@@ -266,7 +270,10 @@ class SparseMatrix:
             starts, columns, values = total.indptr, total.indices, total.data
         with together(pattern.comm):
             csr = petsc_indices(starts), petsc_indices(columns), values
-        matrix = PETSc.Mat().createAIJ(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
+        # On one rank PETSc can use the arrays as they are, which saves a copy.
+        matrix = PETSc.Mat()
+        create = matrix.createAIJWithArrays if pattern.comm.size == 1 else matrix.createAIJ
+        create(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
