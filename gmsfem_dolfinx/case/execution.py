@@ -16,7 +16,7 @@ from ..problem.problem import Problem
 from ..results import folder as files
 from ..results.basis_file import read_basis
 from ..results.destination import Destination
-from ..results.final import by_label, write_final
+from ..results.final import write_final
 from ..results.fonts import font_notes
 from ..results.frames import complete_levels
 from ..results.recorder import Recorder
@@ -152,7 +152,7 @@ class Execution:
                 self._compare(reference, simulation.plan, summary)
             summary.write(folder)
         for name, one in solutions.items():
-            inflow = by_label(self.space, one.inflow)
+            inflow = self.space.by_label(one.inflow)
             solutions[name] = replace(one, inflow=inflow, notes=messages.notes, folder=folder)
         return Finished(solutions.get("", solutions), list(summary_rows(summary.content())), folder)
 
@@ -181,7 +181,7 @@ class Execution:
         case, problem, settings = self.case, self.problem, self.settings
         wanted = wanted_settings(case)
         stored = self._basis or stored_basis(
-            case, problem, resolved_for(wanted, self.space), self.messages
+            case, problem, resolved_for(wanted, self.space), settings.options, self.messages
         )
         if stored is None and wanted.is_local:
             # Data that cannot be evaluated should not have to wait for the basis.

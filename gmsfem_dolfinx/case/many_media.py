@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..fine.space import fine_space
+from ..fine.space import FineSpace, fine_space
 from ..parallel.clock import Clock
 from ..parallel.collective import on_root
 from ..problem.problem import Problem
@@ -14,8 +14,8 @@ from ..problem.structure import structure_of
 from ..results import folder as files
 from ..results.destination import Destination
 from ..results.ensembles import ensemble_summary, write_files
-from ..results.final import MOST_DRAWN
-from ..results.history import Histories, write_history
+from ..results.final import MOST_DRAWN, histories_of
+from ..results.history import write_history
 from ..results.summary import final_of, read_summary, summary_rows
 from ..results.tables import write_json
 from ..simulation.basis import Basis, resolved_for
@@ -70,7 +70,9 @@ class ManyMedia:
     def run(self) -> Finished:
         case, request, space = self.case, self.request, fine_space(self.problem)
         wanted = wanted_settings(case)
-        stored = stored_basis(case, self.problem, resolved_for(wanted, space), self.messages)
+        stored = stored_basis(
+            case, self.problem, resolved_for(wanted, space), self.settings.options, self.messages
+        )
         run = EnsembleRun(self.problem, self.members, wanted, stored, self.settings, self.comm)
         output, is_chosen = case.output, wanted.method == "auto" and not case.basis.file
         wants_fields = any(
@@ -81,16 +83,20 @@ class ManyMedia:
             self._basis = run.grow()
             if not (stored and stored.size == self._basis.size and stored.worst_errors):
                 store_basis(case, self._basis, self.messages)
-        is_small = space.size <= _LARGEST_ALONE[space.geometry.dim] and 1 < self.comm.size <= len(
-            self.members
+        is_apart = (
+            not shares
+            and space.size <= _LARGEST_ALONE[space.geometry.dim]
+            and 1 < self.comm.size <= len(self.members)
+            and (case.ensemble or not request.keeps_solutions)
         )
-        if is_small and not shares and (case.ensemble or not request.keeps_solutions):
-            run.alone = self._own_problem
         if case.scenario:
             self.folder = self.destination.claim(keeps_scenarios=request.resume)
             self._places = files.scenario_folders(self.folder, [one.name for one in self.members])
-            run.solve_member = self._run_scenario
-        ensemble = run.solve(shares and not in_full)
+        ensemble = run.solve(
+            shares and not in_full,
+            self._own_problem if is_apart else None,
+            self._run_scenario if case.scenario else None,
+        )
         if not case.scenario:
             self.folder = self.destination.claim()
         return self._finished(ensemble)
@@ -129,7 +135,7 @@ class ManyMedia:
         return solution
 
     def _finished(self, ensemble: Ensemble) -> Finished:
-        case, messages = self.case, self.messages
+        case, messages, space = self.case, self.messages, fine_space(self.problem)
         for note in ensemble.notes:
             messages.note(note)
         if case.scenario and "shared" in ensemble.methods:
@@ -142,7 +148,7 @@ class ManyMedia:
         levels = (case.ensemble and case.ensemble.percentiles) or PERCENTILES
         summary = ensemble_summary(ensemble, levels, self.comm.size) | {
             "case": case.name,
-            "fine_dofs": fine_space(self.problem).size,
+            "fine_dofs": space.size,
             "warnings": messages.warnings,
             "notes": messages.notes,
             "settings": case.model_dump(exclude_none=True),
@@ -156,7 +162,7 @@ class ManyMedia:
         }
 
         def write() -> list[tuple[str, str]]:
-            content = self._of_scenarios(shared, summary) if case.scenario else summary
+            content = self._of_scenarios(space, shared, summary) if case.scenario else summary
             write_files(self.folder, ensemble, levels, content, case.output.pictures)
             errors = (
                 [row for row in summary_rows(content) if row[0].startswith("error against")]
@@ -165,26 +171,20 @@ class ManyMedia:
             )
             return [*ensemble.rows(), *errors]
 
-        solutions = (
-            {name: (shared | self._solutions).get(name) for name in ensemble.names}
-            if case.scenario
-            else None
-        )
+        found = shared | self._solutions
+        solutions = {name: found.get(name) for name in ensemble.names if case.scenario}
         return Finished(solutions or ensemble, on_root(self.comm, write), self.folder)
 
-    def _of_scenarios(self, shared: dict[str, Solution], summary: dict[str, Any]) -> dict[str, Any]:
+    def _of_scenarios(
+        self, space: FineSpace, shared: dict[str, Solution], summary: dict[str, Any]
+    ) -> dict[str, Any]:
         """Write the folders of the shared scenarios, and gather all summaries. Serial."""
-        found, common = (
-            {},
-            {k: v for k, v in summary.items() if k not in ("settings", "ensemble", "notes")},
-        )
+        found = {}
+        common = {k: v for k, v in summary.items() if k not in ("settings", "ensemble", "notes")}
         for member, place in zip(self.members, self._places, strict=True):
             if one := shared.get(member.name):
                 files.make(place)
-                histories = Histories(
-                    one.times, one.probes, one.inflow, one.stored, one.source, one.dates, one.wells
-                )
-                write_history(place / files.HISTORY, histories)
+                write_history(place / files.HISTORY, histories_of(space, one))
                 own = common | {
                     "scenario": member.name,
                     "final": final_of(one, one.inflow),

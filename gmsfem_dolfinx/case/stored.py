@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from ..basis.settings import BasisSettings
 from ..parallel.collective import on_root
+from ..parallel.options import Options
 from ..problem.problem import Problem
 from ..results.basis_file import IF_DAMAGED, StaleBasis, read_basis, save_basis
 from ..results.folder import check_writable, make
@@ -19,7 +20,7 @@ def wanted_settings(case: Case) -> BasisSettings:
 
 
 def stored_basis(
-    case: Case, problem: Problem, settings: BasisSettings, messages: Messages
+    case: Case, problem: Problem, settings: BasisSettings, options: Options, messages: Messages
 ) -> Basis | None:
     """The basis in the case's file if it has the resolved `settings`, or else None and a note.
 
@@ -32,7 +33,7 @@ def stored_basis(
     if on_root(comm, path.exists):
         try:
             rebuilt: list[int] = []
-            basis = read_basis(path, problem, IF_DAMAGED, rebuilt.append)
+            basis = read_basis(path, problem, IF_DAMAGED, rebuilt.append, options)
             # Global functions serve any end time, and "auto" takes a basis of any method.
             compared = {"auto": ["tolerance"], "global": ["tolerance", "method"]}
             if basis.ranges:  # its other settings were chosen for it

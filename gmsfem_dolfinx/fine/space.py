@@ -187,6 +187,10 @@ class FineSpace:
             np.add.at(total.weights, side.cells, matrix.weights)
         return reduce(operator.add, sums.values())
 
+    def by_label(self, inflow: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Inflows under the user's own names for the sides."""
+        return dict(zip((side.label for side in self.sides), inflow.values(), strict=True))
+
     def norms(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The L2 norm and the energy norm (∫ κ |∇u|²)^½ of each column."""
         local = self.spread(vectors)

@@ -19,13 +19,8 @@ from .slabs import ActiveMesh
 MOST_DRAWN = 10
 
 
-def by_label(space: FineSpace, inflow: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Inflows under the user's own names for the sides."""
-    return {side.label: values for side, values in zip(space.sides, inflow.values(), strict=True)}
-
-
 def histories_of(space: FineSpace, one: Solution) -> Histories:
-    inflow = by_label(space, one.inflow)
+    inflow = space.by_label(one.inflow)
     return Histories(
         one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
     )

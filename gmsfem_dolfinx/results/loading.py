@@ -49,9 +49,9 @@ class Result:
         self.saved_times, self._is_steady, self._timeline = on_root(comm, read_frames)
         self.summary = on_root(comm, lambda: read_summary(place))
         self._histories = found = on_root(comm, lambda: read_history(place / files.HISTORY))
-        self.times, self.probes, self.inflow, self.stored, self.source, self.dates, self.wells = (
-            found[:7]
-        )
+        self.times, self.dates, self.probes = found.times, found.dates, found.probes
+        self.inflow, self.wells = found.inflow, found.wells
+        self.stored, self.source = found.stored, found.source
 
     @cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:

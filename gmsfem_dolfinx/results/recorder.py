@@ -10,7 +10,6 @@ from . import folder as files
 from .basis_file import save_basis
 from .checkpoint import Checkpoint, write_checkpoint
 from .destination import Destination
-from .final import by_label
 from .history import Histories, write_history
 from .series import FieldSeries
 
@@ -53,7 +52,7 @@ class Recorder:
             self.series.publish()
         history, grid = self.simulation.history(), self.simulation.grid
         rows = slice(int(grid.steady), len(history.stored))
-        inflow = by_label(self.simulation.space, history.inflow)
+        inflow = self.simulation.space.by_label(history.inflow)
 
         def write() -> None:
             for k, place in enumerate(self._places):

@@ -33,7 +33,6 @@ from ..simulation.readable import (
 from ..simulation.solution import Solution, named_warnings
 from ..stepping.schemes import Corrected, Scheme, Split
 from . import folder as files
-from .final import by_label
 from .tables import write_json
 
 VERSION = 2
@@ -139,7 +138,7 @@ class Summary:
                 result["estimate"] = {part: getattr(estimate, part) for part in parts}
 
     def _final(self, solution: Solution) -> dict[str, Any]:
-        return final_of(solution, by_label(self.space, solution.inflow))
+        return final_of(solution, self.space.by_label(solution.inflow))
 
     def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
         """`over_time` comes with the fine solve alone."""

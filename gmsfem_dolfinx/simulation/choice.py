@@ -13,6 +13,7 @@ from ..coarse.space import CoarseSpace
 from ..parallel.clock import Clock
 from ..stepping.schemes import Scheme
 from .control import ErrorControl, Outcome
+from .discrete import DiscreteProblem
 from .local_basis import local_basis
 from .trials import LONGEST_HISTORY
 
@@ -101,15 +102,19 @@ def wide_coarse_cells(settings: BasisSettings) -> tuple[int, ...]:
     return tuple((count + 1) // 2 for count in settings.coarse or ())
 
 
-def _local(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> Outcome | None:
-    discrete = control.discrete
+def start_of_localized(discrete: DiscreteProblem, settings: BasisSettings) -> Functions | None:
+    """χ alone on wide coarse cells, or None if all of those touch a Dirichlet side. Collective."""
     settings = replace(
-        basis.settings, method="transient", coarse=wide_coarse_cells(basis.settings),
-        end=discrete.grid.duration, snapshots="global", oversampling=0.0,
+        settings, method="transient", coarse=wide_coarse_cells(settings), oversampling=0.0,
+        end=discrete.grid.duration or None, snapshots="local" if discrete.grid.steady else "global",
     )  # fmt: skip
     discrete.costs.require_local_functions(settings)
     local = constants(region_for(discrete.space, settings), settings)
-    if not local.size:
+    return Functions(local, GlobalFunctions.none(discrete.space)) if local.size else None
+
+
+def _local(control: ErrorControl, basis: CoarseSpace, scheme: Scheme) -> Outcome | None:
+    start = start_of_localized(control.discrete, basis.settings)
+    if not (start and start.local):
         return None
-    start = CoarseSpace(Functions(local, GlobalFunctions.none(discrete.space)), settings, Clock())
-    return control.localize(start, scheme)
+    return control.localize(CoarseSpace(start, start.local.settings, Clock()), scheme)

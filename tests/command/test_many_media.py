@@ -170,6 +170,23 @@ def test_a_stored_basis_that_is_stale_in_places(folder):
     assert updated.energy_norm == pytest.approx(run(folder, LAYERS, *keys).energy_norm, rel=1e-10)
 
 
+@pytest.mark.parametrize("more", ["", "[ensemble]\nsamples = 2\n"], ids=["run", "ensemble"])
+def test_the_patches_that_are_built_again_read_the_petsc_options(folder, more):
+    field, case = np.ones((8, 16)), folder / "case.toml"
+    np.save(folder / "k.npy", field)
+    case.write_text(LAYERS + more)
+    keys = sets(
+        'equation.kappa={ file = "k.npy", scale = "sand" }',
+        'basis={ coarse = [8, 4], modes = 2, file = "basis.h5" }',
+    )
+    arguments = "run", case, "--out", "out", "--overwrite", *keys
+    gmsfem(folder, *arguments)
+    field[0, 0] = 50
+    np.save(folder / "k.npy", field)
+    printed = gmsfem(folder, *arguments, "--petsc", "-basis_eps_tol 1e-9")
+    assert "were built again" in printed and "No solver read" not in printed
+
+
 @pytest.mark.slow
 def test_fit_writes_its_files_and_run_draws_the_data(folder):
     (folder / "case.toml").write_text(LAYERS + "observed = 0.8\nuncertainty = 0.01\n")

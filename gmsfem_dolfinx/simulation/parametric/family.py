@@ -1,6 +1,6 @@
 """All the problems that one problem gives as its parameters vary, on one time grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from ...basis.functions import Functions
@@ -45,6 +45,7 @@ class Family:
         )
         self.scheme = "bdf2" if self.grid.order == 2 else "euler"
         self.first_level = planner.first_level(self.grid)
+        self._is_summed: dict[tuple[str, ...], bool] = {}
         #: The problem with its parameters' own values.
         self.home = DiscreteProblem(
             problem, self.space, self.grid, planner.scenarios, self.settings, planner.schedule
@@ -52,6 +53,16 @@ class Family:
 
     def control(self, tolerance: float | None = None) -> ErrorControl:
         return ErrorControl(self.home, self.first_level, tolerance)
+
+    def is_summed(self, names: Iterable[str]) -> bool:
+        """Whether the problem has the form of a sum of fixed terms in these parameters."""
+        if (key := tuple(names)) not in self._is_summed:
+            try:
+                Projection(self.home, Functions(None, GlobalFunctions.none(self.space)), key)
+                self._is_summed[key] = True
+            except NotAffine:
+                self._is_summed[key] = False
+        return self._is_summed[key]
 
     def at(self, values: Values) -> DiscreteProblem:
         try:
@@ -76,15 +87,6 @@ class Model:
     projection: Projection | None
     #: Why each sample has to be projected again.
     reason: str = ""
-
-
-def is_summed(family: Family, names: Sequence[str]) -> bool:
-    """Whether the problem has the form of a sum of fixed terms in these parameters."""
-    try:
-        Projection(family.home, Functions(None, GlobalFunctions.none(family.space)), names)
-    except NotAffine:
-        return False
-    return True
 
 
 def model_of(family: Family, functions: Functions, trials: Sequence[Values]) -> Model:

@@ -15,21 +15,19 @@ import numpy as np
 
 from ...accuracy.seeds import seed_functions
 from ...accuracy.span import Span
-from ...basis.build import region_for
 from ...basis.functions import Functions
-from ...basis.global_functions import GlobalFunctions
 from ...basis.local_functions import LocalFunctions
-from ...basis.localized import constants, with_localized
+from ...basis.localized import with_localized
 from ...basis.settings import DEFAULT_TOLERANCE, BasisSettings
 from ...coarse.space import CoarseSpace, Served
 from ...parallel.clock import Clock
 from ...parallel.progress import progress, without_progress
 from ...problem.parameters import Values
-from ..choice import wide_coarse_cells
+from ..choice import start_of_localized
 from ..control import ErrorControl
 from ..discrete import DiscreteProblem
 from ..local_basis import local_basis
-from .family import Family, is_summed
+from .family import Family
 from .marching import Marcher
 from .members import Ranges, drawn
 from .projection import Projection
@@ -87,14 +85,8 @@ class Grower:
         is_large = likely > _MOST_GLOBAL or not home.costs.room_for_functions(
             int(likely), home.grid.steps
         )
-        if settings.method == "auto" and is_large:
-            settings = replace(
-                settings, method="transient", coarse=wide_coarse_cells(settings), oversampling=0.0,
-                end=home.grid.duration or None, snapshots="local" if home.grid.steady else "global",
-            )  # fmt: skip
-            home.costs.require_local_functions(settings)
-            if (local := constants(region_for(home.space, settings), settings)).size:
-                return Functions(local, GlobalFunctions.none(home.space))
+        if settings.method == "auto" and is_large and (start := start_of_localized(home, settings)):
+            return start
         self.settings = replace(self.settings, method="global")
         seeds = seed_functions(control.solver(), home.forcing, 0.1 * self.tolerance)
         control.release()
@@ -143,7 +135,7 @@ class Grower:
     def cover(self, ranges: Ranges, may_add: bool = True) -> Served:
         """Grow until fresh samples pass. Without `may_add`, only check as many."""
         random, streak = np.random.default_rng(0), list[dict[str, float]]()
-        needed = passes_needed(is_summed(self.family, [*ranges]))
+        needed = passes_needed(self.family.is_summed(ranges))
         for done in range(_MOST_ROUNDS + needed):
             progress.get()("Samples for the basis", done, done + needed - len(streak))
             # The extremes are the hardest, so a streak has corners of the ranges first and third.

@@ -28,7 +28,7 @@ from ..settings import RunSettings
 from ..simulation import Simulation
 from ..solution import Solution
 from .ensemble import Ensemble
-from .family import Family, is_summed, model_of
+from .family import Family, model_of
 from .marching import Marcher
 from .members import Member, drawn, members_of, ranges_for
 from .sharing import prospects, shared_basis, shortfall, why_not_shared
@@ -76,7 +76,10 @@ def solve_ensemble(
     wanted = basis.settings if basis else BasisSettings(method="auto")
     alone = (lambda: problem) if problem.mesh.comm.size < team.size else None
     with showing_progress(team, progress), options_of_call(team, settings.options):
-        ensemble = EnsembleRun(problem, members, wanted, basis, settings, team, alone).solve()
+        run = EnsembleRun(problem, members, wanted, basis, settings, team)
+        if shares := run.pays():
+            run.grow()
+        ensemble = run.solve(shares, alone)
     for message in ensemble.warnings:
         warn(team, message)
     return ensemble
@@ -88,7 +91,6 @@ class EnsembleRun:
     Args:
         wanted: the settings of the basis, as the user gives them.
         team: the ranks that share out the samples.
-        alone: makes the problem on one rank, if the team is to share out whole solves too.
     """
 
     @single_threaded
@@ -100,12 +102,9 @@ class EnsembleRun:
         basis: Basis | None,
         settings: RunSettings,
         team: MPI.Comm,
-        alone: Callable[[], Problem] | None = None,
     ):
         self.problem, self.basis, self.settings = problem, basis, settings
-        self.team, self.alone, self.wanted, self.clock = team, alone, wanted, Clock()
-        #: Solves a member alone, given its number and the ensemble's problem.
-        self.solve_member: Callable[[int, Problem], Solution] = self._own_solution
+        self.team, self.wanted, self.clock = team, wanted, Clock()
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._errors: list[dict[str, float]] = []
@@ -142,6 +141,7 @@ class EnsembleRun:
                 "alone."
             )
 
+    @single_threaded
     def pays(self, is_stored: bool = False) -> bool:
         """Whether to use one basis for the `shared` members, as a wish to store it also asks."""
         method, count = self._resolved.method, len(self.shared)
@@ -153,7 +153,7 @@ class EnsembleRun:
         if method != "auto" or is_stored or (self.basis and self.basis.ranges):
             return True
         likely = prospects(
-            self.family, self._resolved, len(self.ranges), is_summed(self.family, [*self.ranges])
+            self.family, self._resolved, len(self.ranges), self.family.is_summed(self.ranges)
         )
         ratio = likely.total(count) / (count * likely.alone)
         self.notes.append(
@@ -174,20 +174,29 @@ class EnsembleRun:
         return self.basis
 
     @single_threaded
-    def solve(self, shares: bool | None = None) -> Ensemble:
-        """With `shares`, the caller has decided on one basis, and has called `grow` if so."""
-        if shares is None and (shares := self.pays()):
-            self.grow()
+    def solve(
+        self,
+        shares: bool,
+        alone: Callable[[], Problem] | None = None,
+        solve_member: Callable[[int, Problem], Solution] | None = None,
+    ) -> Ensemble:
+        """Solve every member.
+
+        Args:
+            shares: put the `shared` members on the basis, which `grow` must have made.
+            alone: makes the problem on one rank, if the team is to share out whole solves too.
+            solve_member: solves a member alone, given its number and the ensemble's problem.
+        """
         if shares:
-            self._solve_shared()
-        self._solve_alone([k for k in range(len(self.members)) if k not in self._found])
+            self._solve_shared(has_own_problem=bool(alone))
+        self._solve_alone(alone, solve_member or self._own_solution)
         if shares and self.settings.estimate:
             with self.clock("estimate"), without_progress():
                 self._check(self._most_extreme())
         free_dropped(self.problem.mesh.comm)
         return self._ensemble()
 
-    def _solve_shared(self) -> None:
+    def _solve_shared(self, has_own_problem: bool) -> None:
         assert self.basis is not None
         family, samples = self.family, [self.members[k].parameters for k in self.shared]
         with self.clock("offline"), without_progress():
@@ -204,21 +213,24 @@ class EnsembleRun:
         def solve(k: int) -> Readings:
             system = model.system(self.members[k].parameters)
             readings = system.readings(march(system))
-            return replace(readings, inflow=self._by_label(readings.inflow))
+            return replace(readings, inflow=family.space.by_label(readings.inflow))
 
-        is_apart = bool(model.projection or self.alone)
+        is_apart = bool(model.projection) or has_own_problem
         found = self._each(self.shared, solve, is_apart, "Samples on the shared basis")
         self._found |= {k: ("shared", readings) for k, readings in found.items()}
 
-    def _solve_alone(self, numbers: list[int]) -> None:
-        base = self.alone() if self.alone and numbers else self.problem
+    def _solve_alone(
+        self, alone: Callable[[], Problem] | None, solve_member: Callable[[int, Problem], Solution]
+    ) -> None:
+        numbers = [k for k in range(len(self.members)) if k not in self._found]
+        base = alone() if alone and numbers else self.problem
 
         def solve(k: int) -> tuple[str, Readings, _Remarks]:
-            solution = self.solve_member(k, base)
+            solution = solve_member(k, base)
             free_dropped(base.mesh.comm)
             return solution.method, self._readings(solution), _remarks(self.members[k], solution)
 
-        found = self._each(numbers, solve, bool(self.alone), "Samples, each alone")
+        found = self._each(numbers, solve, bool(alone), "Samples, each alone")
         self._found |= {k: (method, readings) for k, (method, readings, _) in found.items()}
         self._take_remarks([remarks for *_, remarks in found.values()])
 
@@ -267,15 +279,11 @@ class EnsembleRun:
         return Readings(
             on_levels(solution.probes),
             {name: on_levels(well) for name, well in solution.wells.items()},
-            self._by_label(on_levels(solution.inflow)),
+            self.family.space.by_label(on_levels(solution.inflow)),
             **on_levels({"stored": solution.stored, "source": solution.source}),
             l2_norm=solution.l2_norm,
             energy_norm=solution.energy_norm,
         )
-
-    def _by_label(self, inflow: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        labels = (side.label for side in self.family.space.sides)
-        return dict(zip(labels, inflow.values(), strict=True))
 
     def _check(self, k: int) -> None:
         """Solve a shared member again, step by step and with all the checks of a single run."""
@@ -284,8 +292,7 @@ class EnsembleRun:
         if not (distance := self._found[k][1].distance(self._readings(solution))) <= tolerance:
             self.warnings.append(
                 f"The histories of sample {self.members[k].name} differ by {distance:.2g} from "
-                "those "
-                'of a whole run on the same basis. Set basis.method = "fine".'
+                'those of a whole run on the same basis. Set basis.method = "fine".'
             )
 
     def _most_extreme(self) -> int:
