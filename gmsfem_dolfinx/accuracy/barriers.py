@@ -31,7 +31,11 @@ _LEAK = 0.25
 
 @kernel(f"f8[:,::1]({CELLS},f8[::1],f8[::1])")
 def _nearest(cells: np.ndarray, kappa: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Per node, the largest κ of its cells that is below its limit, and less the least other."""
+    """Per node, the two values of κ among its cells that are nearest to its limit.
+
+    Column 0 holds the largest below the limit. Column 1 holds minus the least of the others, so
+    that one maximum over the ranks completes both.
+    """
     found = np.full((len(limits), 2), -np.inf)
     for cell in range(len(cells)):
         for k in range(cells.shape[1]):
@@ -44,7 +48,10 @@ def _nearest(cells: np.ndarray, kappa: np.ndarray, limits: np.ndarray) -> np.nda
 
 
 class Barriers:
-    """Building it and every method are collective."""
+    """Finds the thin barriers of a medium, and the flow that leaks through them.
+
+    Building it and every method are collective.
+    """
 
     def __init__(self, space: FineSpace):
         self.space, self.count = space, 0
@@ -79,7 +86,7 @@ class Barriers:
             self._barrier = barrier[self._pinches]
 
     def warnings(self, fields: Iterable[np.ndarray]) -> list[list[str]]:
-        """Per scenario, from fine vectors at a few times."""
+        """The warnings of each scenario, judged from its fine vectors at a few times."""
         space, leaks = self.space, []
         for u in fields:
             active = u[space.valence > 0]

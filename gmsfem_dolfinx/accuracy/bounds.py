@@ -38,7 +38,7 @@ def data_bounds(space: FineSpace, forcing: Forcing, steady: bool) -> np.ndarray:
 
 
 def dirichlet_extremes(space: FineSpace, forcing: Forcing) -> np.ndarray:
-    """Less the lowest, and the highest Dirichlet value on this rank, per scenario."""
+    """The rows (−minimum, maximum) of this rank's Dirichlet values, per scenario."""
     return _extremes(forcing.dirichlet, space.dirichlet, slice(1, None))
 
 
@@ -52,7 +52,7 @@ def _signs(space: FineSpace, terms: Terms) -> np.ndarray:
 
 
 def _extremes(terms: Terms, nodes: np.ndarray, levels: slice) -> np.ndarray:
-    """Less the lowest, and the highest value on this rank's `nodes`, per scenario."""
+    """The rows (−minimum, maximum) of the values on this rank's `nodes`, per scenario."""
     weights, found = terms.weights[levels], np.full((2, terms.scenarios), -np.inf)
     weights = weights[np.append(True, np.diff(weights, axis=0).any(axis=1))]
     shapes = terms.shapes if nodes.all() else terms.shapes[nodes]

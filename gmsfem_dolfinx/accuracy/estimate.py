@@ -44,7 +44,7 @@ class Assessment:
 
     @classmethod
     def exact(cls, levels: int, nodes: int, scenarios: int) -> "Assessment":
-        """Of the fine solve itself."""
+        """The assessment of the fine solve itself, which has no error."""
         zero = np.zeros(scenarios)
         errors = Errors(zero, zero, zero, zero, np.zeros((levels, scenarios)))
         nothing = np.broadcast_to(0.0, (nodes, scenarios))
@@ -175,7 +175,7 @@ class Refinement:
     def _assessment(
         self, start: np.ndarray | None, split: np.ndarray | None, scales: tuple[Scales, np.ndarray]
     ) -> tuple[Assessment, Errors]:
-        """Of the solution with the coefficients `start`, or with None of the present one.
+        """The errors of the solution with the coefficients `start`; None means the present one.
 
         With it comes the bound on the error that the present solution has left.
         """

@@ -48,7 +48,7 @@ class Scales:
         offset: np.ndarray,
         start: np.ndarray,
     ) -> "Scales":
-        """Collective.
+        """The scales of a solution, kept above its rounding. Collective.
 
         Args:
             l2, energy: the norms of u, indexed [level, scenario].
@@ -89,14 +89,20 @@ class Errors:
         return Errors(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     def times(self, energy: float, nodal: float) -> "Errors":
-        """Scaled by one factor in the norms of energy and the inflows, and by both in L2."""
+        """These errors, with those of energy and inflow times `energy`, and `max` times `nodal`.
+
+        The L2 error takes the larger factor.
+        """
         l2 = self.l2 * max(energy, nodal)
         return Errors(
             energy * self.energy, l2, nodal * self.max, energy * self.inflow, energy * self.then
         )
 
     def guarded(self) -> "Errors":
-        """For figures that stand in for an unknown error: the worst node's can be low by chance."""
+        """These errors, with the worst node's raised to at least a tenth of that in energy.
+
+        Where they stand in for an unknown error, the worst node's can be low by chance.
+        """
         return replace(self, max=np.maximum(self.max, 0.1 * self.energy))
 
     def at_least(self, floor: float) -> "Errors":
@@ -140,7 +146,7 @@ class Meter:
         )
 
     def norms(self, product: SparseMatrix, path: Trajectory) -> np.ndarray:
-        """Indexed [level, scenario]."""
+        """The norms of a trajectory in a `product`, indexed [level, scenario]."""
         image = times(path.a, self.span.gram[product])
         if path.z is None:
             return np.sqrt(abs(np.einsum("lsm,lsm->ls", image, path.a)))

@@ -54,7 +54,7 @@ def sample_error(
     first_level: int,
     random: np.random.Generator,
 ) -> ErrorSamples:
-    """Of the meter's run, whose reduction gains the samples as its functions. Collective.
+    """Sample the error of the meter's run, and add the samples to its reduction. Collective.
 
     K⁻¹r is about the error that fades within a few steps. A small residual that lasts builds up a
     much larger one, which only a march on the samples shows.

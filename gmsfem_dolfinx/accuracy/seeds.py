@@ -10,7 +10,7 @@ from .span import Span, unit_directions
 
 
 def seed_functions(solver: ShiftedSolver, forcing: Forcing, accuracy: float) -> GlobalFunctions:
-    """Collective.
+    """The functions that a global basis starts with. Collective.
 
     For each shape d of the Dirichlet values, and each side's indicator, there is the function that
     makes d harmonic for K. The last one is 1 less the harmonic extension of 1: testing the equation

@@ -31,7 +31,10 @@ _MOST_FIELDS = 8
 
 
 def finer_parts(grid: TimeGrid) -> int:
-    """Four parts resolve the first step after a jump. A long run cannot afford as many."""
+    """The number of parts that the finer grid cuts each step into.
+
+    Four resolve the first step after a jump. A long run cannot afford as many.
+    """
     return 4 if grid.steps <= 20_000 else 2
 
 
@@ -67,7 +70,7 @@ def sample_levels(trial: TrialSpace, lifted: LiftedLoads) -> list[int]:
 
 @dataclass(frozen=True)
 class TimeError:
-    """Of one scenario, as shares of the range of u."""
+    """The error of the time steps in one scenario, as shares of the range of u."""
 
     #: At the worst node of the fields that were checked.
     in_fields: float
@@ -84,7 +87,7 @@ class TimeError:
 
 
 class TimeErrorModel:
-    """Every method is collective.
+    """The small model that is stepped on both time grids. Every method is collective.
 
     Args:
         samples: the run's states at the `sample_levels`.
@@ -148,7 +151,7 @@ class TimeErrorModel:
         return modes, states, (coarse - finer[::parts]) / (1 - left), finer[::parts]
 
     def errors(self, ranges: np.ndarray) -> list[TimeError]:
-        """Per scenario, from the `ranges` of u that its fields have shown."""
+        """The error of each scenario, against the `ranges` of u that its fields have shown."""
         slots, histories = min(len(self.checked), _MOST_FIELDS), []
         wrong = np.empty((slots, len(ranges), self.system.rows))
         # The sampled fields may all miss a short pulse, so the level of most energy is added.

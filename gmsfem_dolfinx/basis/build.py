@@ -50,7 +50,7 @@ def local_spaces(
     data: Forcing | Snapshots | None,
     options: Options,
 ) -> list[LocalSpace]:
-    """Those of some of this rank's coarse nodes. Collective."""
+    """The local spaces of some of this rank's coarse nodes. Collective."""
     with EigenSolver(options) as eigen:
         builder: PaperBasis | TransientBasis
         if data is None:

@@ -105,6 +105,7 @@ class Condenser:
         return np.where(low > high, region.coordinate, np.clip(region.coordinate, high, low + 1))
 
     def _condense(self, cell: int, members: np.ndarray) -> CoarseCell:
+        """Find χ, the weight κ̃, the extension E, EᵀAE and EᵀM̃E on one coarse cell."""
         region, settings = self.region, self.settings
         patch = region.patch(members)
         operator = LocalOperator(patch, region.diffusion[members])

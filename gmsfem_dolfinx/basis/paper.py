@@ -40,6 +40,10 @@ class PaperBasis:
         self._place = np.zeros(len(self.region.dofs), np.int64)
 
     def local_space(self, coarse_node: int, count: int) -> LocalSpace:
+        """χ times the `count` lowest modes of one neighborhood, normalized in energy.
+
+        There are fewer if the neighborhood is too small for so many, or if some depend on others.
+        """
         region, settings = self.region, self.settings
         cells = self.condenser.take(coarse_node)
         if not cells:

@@ -77,6 +77,10 @@ class TransientBasis:
         self._loads = read(np.hstack(loads))
 
     def local_space(self, coarse_node: int, count: int) -> LocalSpace:
+        """χ times the `count` leading directions of the candidates on a node's oversampled patch.
+
+        The candidates are the given fine states, or else local solves with Â = A + sM.
+        """
         region, shift = self.region, self.settings.shift
         patch, chi = _patch_and_hat(region, coarse_node)
         held, support = region.dirichlet[patch.nodes], chi > 0

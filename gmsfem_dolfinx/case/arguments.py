@@ -7,14 +7,14 @@ from .schema import Case
 
 
 def basis_arguments(case: Case) -> dict[str, Any]:
-    """For `build_basis(problem, **...)`."""
+    """The case's keywords for `build_basis(problem, **...)`."""
     time = case.time
     end = None if time is None else time.times[-1] if time.end is None and time.times else time.end
     return {"end": end} | case.basis.given("file")
 
 
 def solve_arguments(case: Case) -> dict[str, Any]:
-    """For `solve(problem, basis, **...)` and `solve_scenarios`."""
+    """The case's keywords for `solve(problem, basis, **...)` and `solve_scenarios`."""
     arguments: dict[str, Any] = {
         "end": None,
         "step": None,

@@ -22,7 +22,7 @@ class Box:
 
 
 def cells_of(domain: Domain) -> tuple[int, ...]:
-    """As far as the case alone says."""
+    """The counts of cells, if the case gives them without any of its files."""
     lists = [len(widths) for widths in domain.spacing or () if isinstance(widths, list)]
     return tuple(domain.cells or (lists if len(lists) == len(domain.spacing or ()) else ()))
 
@@ -30,7 +30,7 @@ def cells_of(domain: Domain) -> tuple[int, ...]:
 def settle_box(
     domain: Domain, cells: tuple[int, ...], files: dict[str, FieldFile], messages: Messages
 ) -> Box:
-    """`files` are by their names, with that of kappa first."""
+    """The grid that the case and its `files` describe. The file of kappa comes first."""
     if not cells:
         raise InputError("domain.cells is missing, and no field file gives the grid.")
     shaped = ((name, one) for name, one in files.items() if one.flaws or one.corners is not None)

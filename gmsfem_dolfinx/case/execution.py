@@ -73,7 +73,7 @@ def tell_inputs(case: Case, inputs: Inputs, messages: Messages) -> None:
 
 
 class Execution:
-    """Building it and every method are collective.
+    """One run of a case. Building it and every method are collective.
 
     Args:
         problem: the case's, if it is built already.
@@ -106,6 +106,7 @@ class Execution:
         self.timing = settings.on(self.space.sampler.timeline)
 
     def run(self, request: "Request") -> Finished:
+        """Start or resume, step to the end, write the files, and make the comparisons."""
         case, output, messages, clock = self.case, self.case.output, self.messages, self.clock
         if not self.timing.is_automatic:
             self._check_room(self.timing.given_grid())

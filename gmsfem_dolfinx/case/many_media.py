@@ -44,7 +44,7 @@ _OWN_KEYS = ("final", "estimate", "errors", "fine", "method")
 
 
 class ManyMedia:
-    """Building it and every method are collective."""
+    """One run of such a case. Building it and every method are collective."""
 
     def __init__(
         self,
@@ -68,6 +68,7 @@ class ManyMedia:
         self._solutions: dict[str, Solution] = {}
 
     def run(self) -> Finished:
+        """Decide on a shared basis and on how the ranks share the work; then solve and write."""
         case, request, space = self.case, self.request, fine_space(self.problem)
         wanted = wanted_settings(case)
         stored = stored_basis(
@@ -107,7 +108,7 @@ class ManyMedia:
         return build_problem(self.case, MPI.COMM_SELF, self.inputs)
 
     def _run_scenario(self, number: int, base: Problem) -> Solution:
-        """As a case of its own, in the scenario's folder."""
+        """Run a scenario as a case of its own, in its folder."""
         case, scenario, comm = self.case, self.case.scenario[number], base.mesh.comm
         problem, folder = base.replace(parameters=scenario.parameters or {}), self._places[number]
         own = case.model_copy(

@@ -15,7 +15,7 @@ from .schema import Case
 
 
 def wanted_settings(case: Case) -> BasisSettings:
-    """The default method of a case is not that of `build_basis`."""
+    """The settings of the case's basis. Its default method is not that of `build_basis`."""
     return BasisSettings(**basis_arguments(case) | {"method": case.basis.chosen_method()})
 
 

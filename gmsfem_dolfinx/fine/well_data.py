@@ -33,7 +33,7 @@ class WellData:
 def well_data(
     evaluator: Evaluator, wells: Sequence[Well], scenarios: Sequence[Scenario]
 ) -> dict[str, WellData]:
-    """Collective."""
+    """When each well is open, and its rate or pressure in each scenario. Collective."""
     space = evaluator.space
     for scenario in scenarios:
         for name in sorted(set(scenario.rates) - set(space.wells)):

@@ -183,6 +183,10 @@ class _Completions:
         return bool(self.lengths @ (far < near - 0.1) > 0.5 * self.lengths.sum())
 
     def bore(self) -> Bore:
+        """The rows U_c and the well indices WI_c = conductance · length / resistance.
+
+        The resistance comes from a local problem around the well, so it suits any shape of cell.
+        """
         codimension, across = len(self.across), self.across @ self.kappa @ self.across.T
         conductance = conductances(self.across, self.kappa)
         # A piece that only grazes a corner of the domain has no cell around it.

@@ -108,7 +108,7 @@ _known: "WeakKeyDictionary[Problem, tuple[Structure, _Imprint, _Imprint]]" = Wea
 
 
 def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure:
-    """The same object for as long as it fits the problem. Collective.
+    """A problem's structure, which stays the same object for as long as it fits. Collective.
 
     What has not changed is taken over from last time, or from the problem that this one is `like`.
     """

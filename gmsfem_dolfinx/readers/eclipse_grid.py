@@ -17,7 +17,7 @@ type Arrays = Callable[[str], np.ndarray | None]
 
 
 def grid_of(shape: Shape, array: Arrays, keywords: Collection[str]) -> Grid:
-    """It has no corners if the deck does not give the cells' size."""
+    """The grid of a deck. It has no corners if the deck does not give the cells' size."""
     flags = array("ACTNUM")
     active = np.ones(shape[::-1], bool) if flags is None else flags != 0
     if "ZCORN" in keywords:
@@ -65,6 +65,7 @@ def _block_centred(
 
 
 def _corner_point(shape: Shape, array: Arrays, active: np.ndarray, bridges: bool) -> Grid:
+    """The nodes of a corner-point grid, from the pillars in COORD and the depths in ZCORN."""
     (nx, ny, nz), pillars, depths = shape, array("COORD"), array("ZCORN")
     for name, values, size in (
         ("COORD", pillars, 6 * (nx + 1) * (ny + 1)),

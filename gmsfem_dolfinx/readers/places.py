@@ -30,7 +30,7 @@ def edges_around(centres: np.ndarray) -> np.ndarray:
 
 
 def between_edges(contents: Contents, edges: Sequence[np.ndarray]) -> Contents:
-    """With the cells that increasing `edges` bound along each axis of the file, fastest first."""
+    """The contents on cells with these increasing `edges` along each axis, fastest first."""
     widths = [np.diff(line) for line in edges]
     if not any(np.ptp(one) > 1e-6 * one[0] for one in widths):
         spacing = tuple(float((line[-1] - line[0]) / (len(line) - 1)) for line in edges)

@@ -57,7 +57,7 @@ def _offsets(index: np.ndarray) -> np.ndarray:
 
 
 def _checksum(comm: MPI.Comm, places: np.ndarray, values: np.ndarray) -> int:
-    """Of a global function, from each rank's nodes; no partition changes it. Collective."""
+    """A global function's checksum, which is the same on any number of ranks. Collective."""
     words = np.ascontiguousarray(values).view(np.uint64) * (2 * places.astype(np.uint64) + 1)
     return comm.allreduce(int(words.sum())) % 2**63
 

@@ -18,7 +18,10 @@ from .xdmf import VERTEX_ORDER
 
 
 def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:
-    """Saved times can lie far apart, so a field between two of them would be a guess."""
+    """The number of the frame that was saved at a time.
+
+    Saved times can lie far apart, so a field between two of them would be a guess.
+    """
     if not len(saved):
         raise InputError(f"{folder} holds no fields. Run it again with output.every above 0.")
     if t is None:
@@ -33,7 +36,7 @@ def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:
 
 
 def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierState:
-    """At a saved time, or else at the last one."""
+    """The state at a saved time, or else at the last one."""
     if not (folder / files.FRAMES).exists():
         if not files.present(folder):
             raise InputError(f"{folder} holds no results of a run.")

@@ -52,7 +52,7 @@ def write_final(
     title: str,
     pictures: bool,
 ) -> None:
-    """Collective."""
+    """Write the error maps, the histories and the pictures of a finished run. Collective."""
     source = folder / (files.FRAMES if series else files.SCRATCH)
     if series:
         _write_errors(series.frames, [*solutions.values()])

@@ -93,7 +93,9 @@ def final_of(solution: Solution, inflow: Mapping[str, np.ndarray]) -> dict[str, 
 
 
 class Summary:
-    """Building it and every method that writes or compares are collective.
+    """The content of summary.json, as a run adds to it.
+
+    Building it and every method that writes or compares are collective.
 
     Args:
         clock: the time spent on setup and output beside that of the solutions.
@@ -141,7 +143,7 @@ class Summary:
         return final_of(solution, self.space.by_label(solution.inflow))
 
     def compare(self, reference: str, others: Sequence[Solution], over_time: Errors | None) -> None:
-        """`over_time` comes with the fine solve alone."""
+        """Add the distances from the `others`. Only the fine solve has errors `over_time`."""
         for k, (result, other) in enumerate(zip(self.results, others, strict=True)):
             norms = ("l2", "energy", *["max"] * (over_time is not None))
             errors: dict[str, Any] = self.solutions[k].errors(other, norms)
@@ -153,7 +155,7 @@ class Summary:
                 result["fine"] = self._final(other) | {"seconds": seconds}
 
     def content(self) -> dict[str, Any]:
-        """That of the folder's own summary."""
+        """The content of the folder's own summary, as against those of its scenarios."""
         if not self.names[0]:
             return self.results[0] | self.common
         places = files.scenario_folders(Path(), self.names)

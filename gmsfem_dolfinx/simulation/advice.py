@@ -22,6 +22,7 @@ def accuracy_warnings(
     first_level: int,
     enriched: bool,
 ) -> list[str]:
+    """Warn of a scenario's error from the basis or from a split, and say what would lower it."""
     settings, warnings = basis.settings, []
     grid, time_tolerance = discrete.grid, discrete.settings.tolerance
     errors = found.basis.promised(first_level)[:, scenario]
@@ -62,7 +63,7 @@ def accuracy_warnings(
 def idle_tolerance_warnings(
     settings: RunSettings, scheme: Scheme, basis: Basis | None
 ) -> list[str]:
-    """The time tolerance is easily taken for the basis's."""
+    """Warn of a time tolerance that has no effect, since it is easily taken for the basis's."""
     if settings.tolerance is TIME_TOLERANCE or not isinstance(scheme, str) or settings.is_automatic:
         return []
     held = basis.settings.tolerance if basis else None

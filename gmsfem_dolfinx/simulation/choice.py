@@ -87,7 +87,10 @@ def _global(control: ErrorControl, basis: CoarseSpace, fine_seconds: float) -> O
     spent, rounds_left = 0.0, costs.global_rounds(work)
 
     def may_go_on(width: int, size: int) -> bool:
-        """What is spent is lost either way, but rounds that do not end must not go on for ever."""
+        """Whether the rounds to come should cost less than the fine solve.
+
+        What is spent is lost either way, so it only limits rounds that do not end.
+        """
         nonlocal spent, rounds_left
         cost = costs.global_round(control.solver().kind, width, size, work.samples)
         spent, rounds_left = spent + cost, rounds_left - 1
@@ -98,7 +101,10 @@ def _global(control: ErrorControl, basis: CoarseSpace, fine_seconds: float) -> O
 
 
 def wide_coarse_cells(settings: BasisSettings) -> tuple[int, ...]:
-    """Twice as wide as the default ones: these functions need no local solves, which grow dear."""
+    """The counts of coarse cells that are twice as wide as the default ones.
+
+    They suit functions that are cut from fine solves, as no local solve grows with the width.
+    """
     return tuple((count + 1) // 2 for count in settings.coarse or ())
 
 

@@ -41,7 +41,7 @@ class Outcome:
 
 
 class ErrorControl:
-    """Every method is collective.
+    """Measures and mends the error of a basis for one problem. Every method is collective.
 
     Args:
         first_level: from here on, the tolerance also holds against the energy at each level.

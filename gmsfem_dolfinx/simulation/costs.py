@@ -29,7 +29,7 @@ _MEMORY_FOR_FACTORS, _MOST_FACTORS = 5e8, 32
 
 @dataclass(frozen=True)
 class SolverCost:
-    """Of one kind of fine solver."""
+    """What one kind of fine solver costs."""
 
     setup: float
     #: A call, and each right-hand side in it.
@@ -80,7 +80,7 @@ def factors_kept(memory: float) -> int:
 
 
 class Costs:
-    """For one fine space. Every method is collective."""
+    """The cost model of one fine space. Every method is collective."""
 
     def __init__(self, space: FineSpace):
         geometry, self.comm = space.geometry, space.comm
@@ -158,7 +158,7 @@ class Costs:
         return self.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
 
     def fine_solve(self, work: Workload, matrices: int, shapes: int, refines: bool) -> float:
-        """With so many different `matrices` to factor, and dense `shapes` in the load."""
+        """Its seconds, with so many `matrices` to factor and dense `shapes` in the load."""
         count, calls = work.scenarios, work.steps / matrices * (1 + refines)
         solving = matrices * self._solving(self.solver(calls, count), calls, count, False)
         vectors = self._share * (_STREAM * (12 * count + shapes) + _DENSE * shapes * count)

@@ -30,7 +30,7 @@ def solutions_of(
     estimate: bool,
     fields: bool,
 ) -> list[Solution]:
-    """One per scenario. Collective."""
+    """The `Solution` of each scenario, with its estimate and its warnings. Collective."""
     discrete, basis = playback.discrete, plan.basis
     space, grid, count = discrete.space, discrete.grid, len(discrete.names)
     comm, levelled = space.comm, grid.steady and discrete.floating is not None

@@ -29,7 +29,10 @@ class Excursion:
 
 
 class Inspection:
-    """Of a run that has reached its end. Building it and every method are collective."""
+    """Checks a finished run's time steps, range and barriers.
+
+    Building it and every method are collective.
+    """
 
     def __init__(self, playback: Playback, integrator: TimeIntegrator):
         self.playback, self.integrator, self.discrete = playback, integrator, playback.discrete

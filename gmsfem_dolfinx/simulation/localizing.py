@@ -67,7 +67,10 @@ class Round:
 
 
 class LocalRefinement:
-    """Every method is collective, and returns None if the rounds stall."""
+    """The rounds that add local functions to a basis.
+
+    Every method is collective, and returns None if the rounds stall.
+    """
 
     def __init__(
         self, discrete: DiscreteProblem, solver: ShiftedSolver, scheme: Scheme, first_level: int

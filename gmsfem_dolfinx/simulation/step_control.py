@@ -54,7 +54,7 @@ def first_sizes(settings: RunSettings, schedule: Schedule, order: int) -> StepSi
 def plan_with_steps(
     sizes: StepSizes, plan_on: Callable[[TimeGrid, Plan | None], Plan], fixed: int
 ) -> Plan:
-    """Collective.
+    """The plan whose steps hold the time tolerance, as far as trial runs show. Collective.
 
     Args:
         plan_on: makes the plan for a grid, and can build on that of the round before.

@@ -117,7 +117,7 @@ def coarse_system(
     scheme: Scheme,
     options: Options,
 ) -> CoarseSystem:
-    """Collective."""
+    """C and B in the `layout`, with what wells and changing transfers add to B. Collective."""
     functions, summands, scenarios = basis.functions, basis.summands, forcing.sources.scenarios
     space = functions.space
     if springs is not None:

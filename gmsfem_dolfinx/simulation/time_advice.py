@@ -26,6 +26,10 @@ def _rounded_down(step: float) -> float:
 
 
 def time_warnings(plan: Plan, found: TimeError) -> list[str]:
+    """Warn of a large error of the time steps, and name a step that would do.
+
+    The error is taken to fall with the step to the scheme's order, which is 1 after a jump.
+    """
     discrete, first = plan.discrete, plan.first_probe_level
     grid, settings, error = discrete.grid, discrete.settings, found.worst(first)
     if error <= (settings.tolerance if settings.is_automatic else _tolerance(plan)):

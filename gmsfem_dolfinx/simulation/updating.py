@@ -35,7 +35,10 @@ def require_same_nodes(home: FineSpace, sample: FineSpace) -> None:
 
 @single_threaded
 def updated(basis: CoarseSpace, problem: Problem, options: Options) -> CoarseSpace:
-    """Collective."""
+    """The basis for `problem`, with new functions where its medium differs. Collective.
+
+    If the free nodes differ too, nothing can be kept.
+    """
     clock, before = Clock(), basis.fine
     with clock("setup"):
         if problem.mesh is not before.geometry.mesh:

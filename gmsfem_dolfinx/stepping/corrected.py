@@ -73,6 +73,7 @@ class CorrectedStep:
     def __call__(
         self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
     ) -> np.ndarray:
+        """Iterate from δ⁻ = `last` until the error bound holds in every scenario; return δ⁺."""
         if self._numbers[level] != self._number:
             self._prepare(level)
         dot, (unsolved, least) = self.system.dot, self.memory

@@ -112,7 +112,7 @@ class TimeIntegrator:
         return (self._load(level) - self.system.stiffness(self.z)) * self.grid.lengths[level]
 
     def _load(self, level: int) -> np.ndarray:
-        """Several levels at a time take less per level: the shapes are read only once."""
+        """The load of a level. Several are summed at once, so the shapes are read only once."""
         first, count = self._ready_from, self._levels_at_once
         if not first <= level < first + len(self._ready):
             self._ready_from = first = level

@@ -97,7 +97,7 @@ class StepSizes:
         after_jump, is_fresh = set((nearest + 1).tolist()), True
 
         def bound(t: float) -> float:
-            """The least over the step that it allows."""
+            """The longest step from t that keeps to the bound over its whole length."""
             k = min(bisect_right(knots, t), len(knots) - 1)
             share = (t - knots[k - 1]) / (knots[k] - knots[k - 1])
             step = bounds[k - 1] + share * (bounds[k] - bounds[k - 1])

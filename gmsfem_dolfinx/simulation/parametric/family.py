@@ -33,7 +33,7 @@ def in_words(values: Values) -> str:
 
 
 class Family:
-    """Every method is collective."""
+    """A problem and its time grid, from which `at` makes any sample. Methods are collective."""
 
     def __init__(self, problem: Problem, settings: RunSettings):
         """Steps that are to be chosen are those of the problem with its parameters' own values."""
@@ -90,7 +90,10 @@ class Model:
 
 
 def model_of(family: Family, functions: Functions, trials: Sequence[Values]) -> Model:
-    """A sum of terms is used if it agrees with a new projection at the `trials`. Collective."""
+    """The model on these functions. Collective.
+
+    It is a sum of fixed terms if that agrees with a new projection at the `trials`.
+    """
 
     def projected_again(values: Values) -> System:
         discrete = family.at(values)

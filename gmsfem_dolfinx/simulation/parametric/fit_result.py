@@ -15,7 +15,10 @@ from ..solution import Solution, exporter
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """Attributes are plain data, equal on all ranks. Methods are collective."""
+    """What `fit` found: the best values, how sure they are, and the solution with them.
+
+    Attributes are plain data, equal on all ranks. Methods are collective.
+    """
 
     #: By the name of each fitted parameter. An error is infinite if the data say nothing of it.
     values: dict[str, float]

@@ -84,7 +84,7 @@ def fit(
 
 
 class FitRun:
-    """Building it and every method are collective."""
+    """The rounds of one fit. Building it and every method are collective."""
 
     def __init__(self, problem: Problem, wanted: BasisSettings, settings: RunSettings):
         self.problem, self.wanted, self.clock = problem, wanted, Clock()
@@ -164,7 +164,10 @@ class FitRun:
         return Grower(family, settings, 1 + len(x), start)
 
     def _misfit_around(self, x: np.ndarray, grower: Grower) -> Misfit:
-        """The derivatives by the parameters are only right on a basis that knows the neighbors."""
+        """The misfit on a basis that has also learnt the media near x.
+
+        Only on such a basis are the derivatives by the parameters right.
+        """
         variables, family, count = self.variables, grower.family, len(x)
         away = np.where(x + _NEAR > variables.high, -_NEAR, _NEAR)
         signs = np.random.default_rng(grower.functions.size).choice(
@@ -215,6 +218,7 @@ class FitRun:
         return Simulation(Planner(problem, basis, self.settings).plan_on(family.grid)).finish()[0]
 
     def _result(self, misfit: Misfit, x: np.ndarray, solution: Solution) -> Fit:
+        """The standard errors at the optimum x, and its check against the fine `solution`."""
         names, series, comm = self.variables.names, self.series, self.problem.mesh.comm
         jacobian, slopes = misfit.jacobian(x), self.variables.slopes(x)
         model, residuals = misfit.predicted(x), misfit.residuals(x)

@@ -48,7 +48,11 @@ _MOST_GLOBAL = 250
 
 
 def passes_needed(is_a_sum: bool) -> int:
-    """A parameter that moves or bends the medium can give new solutions anywhere in its range."""
+    """How many fresh samples in a row must pass.
+
+    It takes more if a parameter moves or bends the medium, since that can give new solutions
+    anywhere in its range.
+    """
     return _PASSES * (1 if is_a_sum else 3)
 
 

@@ -35,7 +35,7 @@ type _Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class Marcher:
-    """Keeps the order of the unknowns, which all samples of one basis share.
+    """Solves the systems of samples, and keeps the order of the unknowns that they all share.
 
     Args:
         accuracy: the relative error that the reduction may add.
@@ -87,7 +87,7 @@ class Marcher:
         return z
 
     def _reduced(self, system: System, load: Load) -> np.ndarray | None:
-        """None if it has not settled by the time that steps would have been cheaper."""
+        """z from the Krylov space, or None if it has not settled when steps would be cheaper."""
         grid, n, shift = system.grid, system.size, run_shift(system.grid)
         shifted = _plus(system.fixed, shift, system.mass)
         solve, padding = self._factor(shifted, n), np.zeros(shifted.shape[0] - n)

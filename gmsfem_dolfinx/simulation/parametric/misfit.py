@@ -68,7 +68,10 @@ def weights_of(series: Sequence[Series]) -> np.ndarray:
 
 
 class Misfit:
-    """Its methods are collective if the model's `system` is."""
+    """The weighted distance from the data, as a function of the variables.
+
+    Its methods are collective if the model's `system` is.
+    """
 
     def __init__(self, model: Model, variables: Variables, series: Sequence[Series]):
         self.model, self.variables, self.series = model, variables, series

@@ -64,7 +64,9 @@ class _MatrixSum:
 
 
 class Projection:
-    """Building it is collective. Calling it is not, and touches nothing of fine size.
+    """The projected terms of a problem. Called with values, it gives that sample's `System`.
+
+    Building it is collective. Calling it is not, and touches nothing of fine size.
 
     Args:
         names: the parameters that may differ from the problem's. `NotAffine` is raised if the

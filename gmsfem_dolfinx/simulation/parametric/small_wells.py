@@ -23,7 +23,9 @@ from .system import Part, SmallWell
 
 
 class SmallWells:
-    """Building it is collective, and calling it is not.
+    """The wells of any sample, on the basis.
+
+    Building it is collective, and calling it is not.
 
     Args:
         kappa: its terms, if it depends on the parameters.

@@ -86,7 +86,7 @@ def solve_ensemble(
 
 
 class EnsembleRun:
-    """Building it and every method are collective.
+    """Solves the members of one ensemble. Building it and every method are collective.
 
     Args:
         wanted: the settings of the basis, as the user gives them.
@@ -143,7 +143,10 @@ class EnsembleRun:
 
     @single_threaded
     def pays(self, is_stored: bool = False) -> bool:
-        """Whether to use one basis for the `shared` members, as a wish to store it also asks."""
+        """Whether the `shared` members should use one basis.
+
+        They do if that is likely to be quicker, or if the user names or stores a basis.
+        """
         method, count = self._resolved.method, len(self.shared)
         if not (count and self.ranges) or method == "fine":
             return False

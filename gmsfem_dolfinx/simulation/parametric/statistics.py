@@ -18,7 +18,7 @@ _PART = 0.1
 
 @dataclass(frozen=True)
 class Spread:
-    """Of the optimizer's variables. A standard error is infinite if the data say nothing."""
+    """How sure the optimizer's variables are. An error is infinite if the data say nothing."""
 
     errors: np.ndarray
     correlations: np.ndarray
