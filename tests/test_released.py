@@ -1,27 +1,73 @@
 """Programs and files of earlier releases keep working."""
 
+import json
+import shutil
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.case import build_problem, load_case
 from gmsfem_dolfinx.problem.meshes import mesh_from_arrays
+
+RELEASED = Path(__file__).with_name("released")
 
 
 @pytest.mark.slow
-def test_a_program_and_the_files_of_release_0b57fb8(data_dir):
-    script = data_dir.parent / "released/0b57fb8/check.py"
-    if not script.exists():
-        pytest.skip(f"the release's check is not in {script.parent}")
+@pytest.mark.parametrize("release", ["0b57fb8", "45627ee"])
+def test_a_program_and_the_files_of_each_release(release):
+    script = RELEASED / release / "check.py"
     result = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "holds" in result.stdout
+
+
+def test_a_released_checkpoint_resumes_to_the_histories_of_its_release(tmp_path):
+    """Release 45627ee wrote the checkpoint at t = 0.1, and the histories of its resume to 0.2."""
+    folder = RELEASED / "45627ee"
+    out = shutil.copytree(folder / "switching", tmp_path / "out")
+    gms.run_case(folder / "switching.toml", out, overrides="time.end=0.2", resume=True)
+    found, wanted = (
+        np.genfromtxt(path, delimiter=",", names=True)
+        for path in (out / "history.csv", folder / "switching-resumed.csv")
+    )
+    assert found.dtype.names == wanted.dtype.names
+    for name in wanted.dtype.names:
+        assert found[name] == pytest.approx(wanted[name], rel=1e-6, abs=1e-9), name
+
+
+def keys_in(path):
+    """The names of an HDF5 file's datasets and attributes, and of the keys in its JSON."""
+    with h5py.File(path) as file:
+        names = list(file.attrs)
+        file.visit(names.append)
+        for name in {"settings", "served", "fingerprint"} & set(file.attrs):
+            names += [f"{name}.{key}" for key in json.loads(file.attrs[name])]
+    return set(names)
+
+
+def test_files_are_written_with_the_released_keys(tmp_path):
+    folder = RELEASED / "45627ee"
+    gms.run_case(folder / "switching.toml", tmp_path, comm=MPI.COMM_SELF)
+    for name in "checkpoint.h5", "checkpoint-basis.h5":
+        assert keys_in(tmp_path / name) == keys_in(folder / "switching" / name)
+    problem = build_problem(load_case(str(folder / "case.toml"), []), MPI.COMM_SELF)
+    gms.save_basis(gms.load_basis(folder / "ensemble-basis.h5", problem), tmp_path / "basis.h5")
+    assert keys_in(tmp_path / "basis.h5") == keys_in(folder / "ensemble-basis.h5")
+    new, old = (
+        json.loads((f / "summary.json").read_text()) for f in (tmp_path, folder / "switching")
+    )
+    assert new.keys() == old.keys()
+    for table in "final", "estimate", "settings":
+        assert new[table].keys() == old[table].keys()
+    assert new["settings"] == old["settings"]
 
 
 @pytest.mark.parametrize(

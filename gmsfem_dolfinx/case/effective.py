@@ -1,6 +1,5 @@
 """All that `gmsfem effective` does: from a case to its effective conductivity, and a file."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,6 +7,7 @@ from mpi4py import MPI
 from ..parallel.collective import on_root
 from ..parallel.options import Options, options_of_call
 from ..results.folder import check_writable, make
+from ..results.keys import EFFECTIVE, stored
 from ..results.tables import write_json
 from ..simulation.effective import Effective, effective_of
 from .build import build_problem
@@ -43,7 +43,7 @@ def effective_of_case(
     def write() -> None:
         content = {"format_version": VERSION, "case": case.name}
         make(path.parent)
-        write_json(path, content | asdict(found) | {"warnings": messages.warnings})
+        write_json(path, content | stored(found, EFFECTIVE) | {"warnings": messages.warnings})
 
     on_root(comm, write)
     return found

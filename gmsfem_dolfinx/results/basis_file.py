@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -31,6 +31,7 @@ from ..problem.parameters import values_of
 from ..problem.problem import Problem
 from ..simulation.basis import Basis
 from ..simulation.updating import rebuilt
+from . import keys
 from .atomic import replacing, write_failure
 from .hdf5 import created, opened
 from .slabs import Rows
@@ -96,9 +97,10 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
         """The file without its two large arrays, and where those begin."""
         with created(temporary, "basis", VERSION) as file:
             file.attrs["fingerprint"] = json.dumps(prints)
-            file.attrs["settings"] = json.dumps(asdict(basis.settings), default=lambda v: v.item())
+            settings = keys.stored(basis.settings, keys.BASIS_SETTINGS)
+            file.attrs["settings"] = json.dumps(settings, default=lambda v: v.item())
             if basis.space.served:
-                file.attrs["served"] = json.dumps(asdict(basis.space.served))
+                file.attrs["served"] = json.dumps(keys.stored(basis.space.served, keys.COVERAGE))
             file["places"] = places
             file.attrs.update(method=basis.method, shift=spanning.shift)
             file["index"], file["checksums"] = index, np.array(checksums, np.int64)

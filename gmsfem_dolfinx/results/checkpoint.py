@@ -29,15 +29,32 @@ class Checkpoint:
         return int(self.state["level"])
 
 
+def _keys_of(grid: TimeGrid) -> dict[str, Any]:
+    return {
+        "times": grid.times,
+        "lengths": grid.lengths[1:],
+        "order": grid.order,
+        "restarts": grid.restarts,
+        "is_cut": grid.whole_steps < grid.steps,
+        "shortest": grid.shortest,
+        "follows_data": grid.follows_data,
+    }
+
+
+def _grid_of(keys: dict[str, Any]) -> TimeGrid:
+    return TimeGrid(
+        keys["times"], keys["lengths"], keys["order"], keys["restarts"], keys["is_cut"],
+        keys["shortest"], keys["follows_data"],
+    )  # fmt: skip
+
+
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     with replacing(path) as temporary, created(temporary, "checkpoint", VERSION) as file:
         file.attrs["end"] = checkpoint.end
         file["case"] = json.dumps(checkpoint.identity)
         arrays = {f"state/{name}": values for name, values in checkpoint.state.items()}
         if grid := checkpoint.grid:
-            arrays |= {
-                f"grid/{name}": np.asarray(value) for name, value in grid.arguments().items()
-            }
+            arrays |= {f"grid/{key}": np.asarray(value) for key, value in _keys_of(grid).items()}
         for name, values in arrays.items():
             file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
 
@@ -45,5 +62,5 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 def read_checkpoint(path: Path) -> Checkpoint:
     with opened(path, "checkpoint", VERSION, advice="") as file:
         state = {name: np.asarray(values[()]) for name, values in file["state"].items()}
-        grid = TimeGrid(**{k: v[()] for k, v in file["grid"].items()}) if "grid" in file else None
+        grid = _grid_of({k: v[()] for k, v in file["grid"].items()}) if "grid" in file else None
         return Checkpoint(state, json.loads(file["case"][()]), float(file.attrs["end"]), grid)

@@ -3,7 +3,6 @@
 import json
 import platform
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +32,7 @@ from ..simulation.readable import (
 from ..simulation.solution import Solution, named_warnings
 from ..stepping.schemes import Corrected, Scheme, Split
 from . import folder as files
+from .keys import BASIS_SETTINGS, stored
 from .tables import write_json
 
 VERSION = 2
@@ -53,7 +53,9 @@ def versions() -> dict[str, str]:
 
 def basis_keys(settings: BasisSettings) -> dict[str, Any]:
     """The settings of a basis, as the keys of a case."""
-    keys = {key: value for key, value in asdict(settings).items() if value is not None}
+    keys = {
+        key: value for key, value in stored(settings, BASIS_SETTINGS).items() if value is not None
+    }
     return keys if settings.is_local else {key: keys[key] for key in ("method", "tolerance")}
 
 

@@ -1,7 +1,6 @@
 """Time levels, and the discrete derivative on them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -87,12 +86,6 @@ class TimeGrid:
         sizes, size = np.unique(lengths, return_inverse=True)
         is_new = np.diff(sizes, prepend=-np.inf) > rounding
         return cls(times, sizes[is_new][np.cumsum(is_new) - 1][size], order)
-
-    def arguments(self) -> dict[str, Any]:
-        """Those that make this grid again."""
-        kept = ("times", "order", "restarts", "shortest", "follows_data")
-        made = {"lengths": self.lengths[1:], "is_cut": self.whole_steps < self.steps}
-        return {name: getattr(self, name) for name in kept} | made
 
     @property
     def is_uniform(self) -> bool:
