@@ -12,10 +12,9 @@ from petsc4py import PETSc
 from worker import problem_of
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.accuracy.solver import run_shift
-from gmsfem_dolfinx.fine.forcing import evaluate_forcing
-from gmsfem_dolfinx.fine.space import fine_space
-from gmsfem_dolfinx.stepping.fine_system import fine_solver
+from gmsfem_dolfinx.fem.loads.forcing import evaluate_forcing
+from gmsfem_dolfinx.fem.space import fine_space
+from gmsfem_dolfinx.model.fine_matrices import fine_solver
 from gmsfem_dolfinx.stepping.grid import TimeGrid
 
 SOLVERS = ("GAMG on nodal quadrature", "GAMG on Q1", "two levels with local functions", "MUMPS")
@@ -48,7 +47,7 @@ def plain_ksp(matrix: PETSc.Mat, prolongation: PETSc.Mat | None) -> PETSc.KSP:
 
 def measure(case: str, solver: str) -> dict:
     case = CASES[case]()
-    problem, shift = problem_of(case), run_shift(TimeGrid.regular(**case.times))
+    problem, shift = problem_of(case), TimeGrid.regular(**case.times).shift
     space = fine_space(problem)
     forcing = evaluate_forcing(problem, space, TimeGrid.regular(1, 1), [gms.Scenario("")])
     K, load = space.A.plus(shift, space.M), sum(t.at(1) for t in forcing.loads())[:, 0] * space.free

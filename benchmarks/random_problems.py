@@ -10,9 +10,9 @@ import numpy as np
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
 from gmsfem_dolfinx.simulation.compare import errors_over_time
-from gmsfem_dolfinx.simulation.planning import Planner
 from gmsfem_dolfinx.simulation.settings import RunSettings
-from gmsfem_dolfinx.simulation.simulation import Simulation
+from gmsfem_dolfinx.simulation.solve import solve_on
+from gmsfem_dolfinx.simulation.task import Task
 
 MEDIA = ("channels", "barriers", "layers", "laminate", "lognormal", "inclusions", "flat cells")
 DRIVES = ("sides", "tide", "pulse", "wells", "moving source", "steady", "decay", "flux")
@@ -116,10 +116,10 @@ def judge(problem: gms.Problem, times: dict, **settings) -> dict:
     basis = gms.build_basis(problem, end=times.get("end"), **settings)
     run = Run(problem, basis, **times)
     same_steps = RunSettings(**times | {"scheme": run.scheme, "estimate": False})
-    true = errors_over_time(run, Simulation(Planner(problem, None, same_steps).plan_on(run.grid)))
+    true = errors_over_time(run, solve_on(run.grid, Task(problem, None, same_steps)))
     [solution] = run.finish()
     found = {norm: float(getattr(true, norm)[0]) for norm in (*NORMS, "inflow")}
     since = np.searchsorted(run.grid.times[1:], min(solution.estimate.history)) + 1
-    found["energy"] = max(found["energy"], float(true.then[since:].max()))
+    found["energy"] = max(found["energy"], float(true.energy_by_level[since:].max()))
     estimate = {norm: getattr(solution.estimate, norm) for norm in NORMS}
     return {"true": found, "estimate": estimate, "solution": solution}

@@ -8,12 +8,12 @@ from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import CASES
+from gmsfem_dolfinx.algebra.banded import matrix_band_width
 from jobs import launch, report
 from worker import problem_of
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
-from gmsfem_dolfinx.stepping.banded import band_width
 
 _PAPER = {"method": "gmsfem", "coarse": [16, 16], "boundary_nodes": False}
 _LARGE = {"coarse": [16, 16, 16], "modes": 6, "oversampling": 0}
@@ -36,7 +36,7 @@ def factor_entries(ksp) -> float:
         return sum(map(factor_entries, pc.getBJacobiSubKSP()))
     if pc.type == "python":
         matrix = pc.getOperators()[1]
-        return band_width(matrix) * matrix.size[0]
+        return matrix_band_width(matrix) * matrix.size[0]
     factor = pc.getFactorMatrix()
     if factor.type == "mumps":
         return factor.getMumpsInfo(9)
@@ -59,11 +59,11 @@ def measure(case: str, arguments: list, basis: dict, steps: int) -> dict:
         )
         start = time.perf_counter()
         run.advance(3)
-        march = run._integrator
+        stepper = run._march.stepper
         if name == "unsplit":
-            solver = march.stepper.solver(run.level)[0]
+            solver = stepper.solver(run.level)[0]
         else:
-            solver = march._split.solver if name == "split" else march.stepper.precondition
+            solver = stepper.solver if name == "split" else stepper.precondition
         entries = factor_entries(solver.ksp)
         results[name] = {
             "start": time.perf_counter() - start,

@@ -16,9 +16,9 @@ from jobs import report
 from random_problems import basis_warnings, judge, random_problem
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.simulation.planning import Planner
 from gmsfem_dolfinx.simulation.settings import RunSettings
-from gmsfem_dolfinx.simulation.simulation import Simulation
+from gmsfem_dolfinx.simulation.solve import solve_on
+from gmsfem_dolfinx.simulation.task import Task
 
 WORLD, PARTS = MPI.COMM_WORLD, 16
 
@@ -26,9 +26,12 @@ WORLD, PARTS = MPI.COMM_WORLD, 16
 def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
     """Of the solution's own steps on the fine grid: at the end and in the probes."""
     grid, scheme = solution._playback.grid, solution.scheme
-    planner = Planner(problem, None, RunSettings(end=grid.end, scheme=scheme, estimate=False))
-    [own] = Simulation(planner.plan_on(grid)).finish(False)
-    reference = Simulation(planner.plan_on(grid.finer(PARTS, planner.schedule.jumps)))
+    task, finer = (
+        Task(problem, None, RunSettings(end=grid.end, scheme=one, estimate=False))
+        for one in (scheme, "bdf2")
+    )
+    [own] = solve_on(grid, task).finish(False)
+    reference = solve_on(grid.finer(PARTS, task.schedule.jumps), finer)
     low, high = np.inf, -np.inf
     for level in range(grid.steps + 1):
         reference.advance(PARTS * level)

@@ -21,16 +21,16 @@ _HOMES = {
     "problem.generators": ("channels", "inclusions", "lognormal"),
     "stepping.schemes": ("Corrected", "Split"),
     "simulation": ("Basis", "Solution", "build_basis", "solve", "solve_fine", "solve_scenarios"),
-    "simulation.effective": ("effective",),
-    "simulation.parametric.ensemble": ("Ensemble",),
-    "simulation.parametric.solving": ("solve_ensemble",),
-    "simulation.parametric.fit_result": ("Fit",),
-    "simulation.parametric.fitting": ("fit",),
+    "fem.effective": ("effective",),
+    "parametric.ensemble": ("Ensemble",),
+    "parametric.solving": ("solve_ensemble",),
+    "parametric.fit_result": ("Fit",),
+    "parametric.fitting": ("fit",),
     "case.well_table": ("read_wells",),
     "readers": ("read_field",),
     "results.loading": ("load_result",),
-    "case.running": ("run_case",),
-    "results.basis_file": ("load_basis", "save_basis"),
+    "case.commands.running": ("run_case",),
+    "results.store.basis_file": ("load_basis", "save_basis"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = ["AccuracyWarning", "InputError", "RunError", *_MODULE_OF]

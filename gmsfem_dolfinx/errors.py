@@ -26,3 +26,7 @@ def unknown(what: str, given: object, valid: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(given), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def point_text(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{value:g}' for value in point)})"

@@ -4,12 +4,12 @@ import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 # A package stands for the modules in it too. The first entry that fits counts.
-_NEW_PATHS = {
+_RENAMED = {
     "io.readers": "readers",
     "io.linking": "readers.linking",
     "io": "results",
@@ -17,14 +17,28 @@ _NEW_PATHS = {
     "problem.expression_parser": "expressions.parser",
     "problem.expression_tree": "expressions.tree",
     "problem.separation": "expressions.separation",
+    "case.arguments": "case.build",
+    "simulation.effective": "fem.effective",
+    "simulation.parametric": "parametric",
 }
+# These packages have sorted some of their modules into subfolders.
+_SORTED = "case", "problem", "readers", "results"
 
 
 def _new_name(name: str) -> str | None:
-    for old, new in _NEW_PATHS.items():
-        if f"{name}.".startswith(prefix := f"{__package__}.{old}."):
-            return f"{__package__}.{new}{name[len(prefix) - 1 :]}"
-    return None
+    """Where a module of this package is now, unless it is still in its place or never was."""
+    root, _, old = name.partition(".")
+    if root != __package__:
+        return None
+    starts = (start for start in _RENAMED if f"{old}.".startswith(f"{start}."))
+    start, package = next(starts, ""), Path(__file__).parent
+    path = package.joinpath(*(_RENAMED.get(start, "") + old.removeprefix(start)).split("."))
+    if path.is_dir() or path.with_suffix(".py").exists():
+        found = path if start else None
+    else:
+        is_sorted = path.parent.name in _SORTED
+        found = min(path.parent.glob(f"*/{path.name}.py"), default=None) if is_sorted else None
+    return ".".join([root, *found.relative_to(package).with_suffix("").parts]) if found else None
 
 
 class MovedModules(MetaPathFinder, Loader):
@@ -32,8 +46,7 @@ class MovedModules(MetaPathFinder, Loader):
         if name == f"{__package__}.io":
             # Its modules went to two packages, so it is an empty one of its own.
             return ModuleSpec(name, None, is_package=True)
-        new = _new_name(name)
-        return ModuleSpec(name, self) if new and find_spec(new) else None
+        return ModuleSpec(name, self) if _new_name(name) else None
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(str(_new_name(module.__name__)))

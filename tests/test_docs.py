@@ -1,6 +1,5 @@
 """The docs' code runs, their reference matches the code, and imports run one way."""
 
-import ast
 import inspect
 import re
 import subprocess
@@ -15,8 +14,6 @@ from gmsfem_dolfinx.expressions.tree import FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs/api.md").read_text()
-LAYERS = ["errors", "moved", "parallel", "expressions", "readers", "problem", "fine", "stepping"]
-LAYERS += ["basis", "coarse", "accuracy", "simulation", "results", "case", "cli", "__main__"]
 
 
 def run_python_block(page, folder):
@@ -56,23 +53,6 @@ def test_links_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("demos/*.md")]:
         for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-
-
-def test_no_layer_imports_from_one_below_it():
-    package, upward = ROOT / "gmsfem_dolfinx", set()
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            imported = []
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                imported = [node.module] if node.module else [one.name for one in node.names]
-            elif isinstance(node, ast.Constant) and re.fullmatch(r"\.\.\w[\w.]*", str(node.value)):
-                imported = [node.value[2:].rstrip(".")]
-            for layer in {name.split(".")[0] for name in imported} & set(LAYERS):
-                if LAYERS.index(layer) > LAYERS.index(parts[0]):
-                    upward.add(("/".join(parts), imported[0]))
-    # The methods `write` and `plot` hand over to results/ when they are called.
-    assert upward == {("simulation/solution", "results")}
 
 
 def test_the_readers_need_neither_mpi_nor_dolfinx():

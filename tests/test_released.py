@@ -75,7 +75,11 @@ def test_files_are_written_with_the_released_keys(tmp_path):
     [
         ("io.readers", "read_table", "readers"),
         ("io.readers.text", "read_text", "readers.text"),
-        ("io.basis_file", "StaleBasis", "results.basis_file"),
+        ("io.basis_file", "StaleBasis", "results.store.basis_file"),
+        ("results.basis_file", "load_basis", "results.store.basis_file"),
+        ("io.readers.rates", "read_table", "readers.tables.rates"),
+        ("case.running", "run_case", "case.commands.running"),
+        ("simulation.parametric.solving", "solve_ensemble", "parametric.solving"),
         ("problem.expression", "Expression", "expressions.expression"),
         ("problem.separation", "MAX_TERMS", "expressions.separation"),
         ("simulation", "Run", "simulation.run"),

@@ -1,1 +1,1 @@
-"""The error against the fine solution, and the global functions that measure and remove it."""
+"""The error against the fine solution, and the one loop that grows a basis to lower it."""

@@ -3,7 +3,7 @@
 Let rⁿ be the run's fine residual at level n, and K = A + sM. A sample is K⁻¹ Σ_n w_n rⁿ. Random
 weights w show the error at a typical level, a single level shows a short event, and constant
 weights show what builds up slowly. The samples show the error's shape and its rough size. They are
-no bound, so `simulation/localizing.py` calibrates them against the change from round to round.
+no bound, so `sampled.py` calibrates them against the change from round to round.
 """
 
 from dataclasses import dataclass
@@ -11,17 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from ..basis.krylov.space import KrylovSpace
+from ..model.fine_matrices import ShiftedSolver
 from ..parallel.collective import reduce_array
-from .norms import Errors, Meter, Scales
-from .reduction import Reduction
-from .solver import ShiftedSolver
+from ..tolerances import FAR_OFF
+from .norms import ErrorNorms
+from .scales import Errors, Scales
 
 # Random sums over the run, single levels that stand out, and sums that change slowly in time.
 _TYPICAL, _OUTSTANDING, _LASTING = 6, 3, 3
 # Samples only have to show the error's shape.
 _ACCURACY = 0.02
-#: A run whose samples are larger than this is nowhere near the solution.
-FAR_OFF = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,33 +40,33 @@ class ErrorSamples:
 
     def with_followers(self, solver: ShiftedSolver, count: int) -> np.ndarray:
         """The fields, and (K⁻¹sM)^k times the typical ones: what becomes of them in time."""
-        space, chain = solver.space, [self.fields[:, :_TYPICAL]]
+        operators, chain = solver.operators, [self.fields[:, :_TYPICAL]]
         for _ in range(count):
-            loads = solver.shift * space.M(chain[-1]) * space.free[:, None]
+            loads = solver.shift * operators.M(chain[-1]) * operators.free[:, None]
             chain.append(solver(loads, _ACCURACY))
         return np.hstack([self.fields, *chain[1:]])
 
 
 def sample_error(
-    meter: Meter,
+    norms: ErrorNorms,
     solver: ShiftedSolver,
     scales: tuple[Scales, np.ndarray],
     first_level: int,
     random: np.random.Generator,
 ) -> ErrorSamples:
-    """Sample the error of the meter's run, and add the samples to its reduction. Collective.
+    """Sample the error of a run, and add the samples to its global functions. Collective.
 
     K⁻¹r is about the error that fades within a few steps. A small residual that lasts builds up a
     much larger one, which only a march on the samples shows.
     """
-    reduction, comm, peaks = meter.reduction, solver.space.comm, scales[0].energy
-    steps, count = reduction.grid.steps, reduction.scenarios
+    krylov, comm, peaks = norms.krylov, solver.operators.comm, scales[0].energy
+    steps, count = krylov.grid.steps, krylov.scenarios
     weights = np.ones(steps + 1)
-    weights[first_level:] = (peaks / scales[0].energy_then[first_level:]).max(axis=1)
+    weights[first_level:] = (peaks / scales[0].energy_by_level[first_level:]).max(axis=1)
 
     def sums(levels: np.ndarray) -> np.ndarray:
         signs = random.choice([-1, 1], (count, levels.shape[1]))
-        return reduction.residual_sums(levels, signs / peaks[:, None] / np.sqrt(count))
+        return krylov.residual_sums(levels, signs / peaks[:, None] / np.sqrt(count))
 
     noise = random.standard_normal((steps + 1, _TYPICAL)) * weights[:, None] / np.sqrt(steps)
     # Constant over the whole run, over its first tenth, and over its first hundredth.
@@ -80,28 +80,28 @@ def sample_error(
     if energy > FAR_OFF:
         return ErrorSamples(typical / np.sqrt(_TYPICAL), energy, float(nodal), span, None)
     tests = typical, loads * solver.weights[1][:, None] ** 2
-    single = _outstanding(reduction, tests, weights[:, None] / peaks)
-    reduction.add(first)
+    single = _outstanding(krylov, tests, weights[:, None] / peaks)
+    krylov.add(first)
     second = solver(np.hstack([single, sums(lasting)]), _ACCURACY)
-    reduction.add(second)
+    krylov.add(second)
 
     worst = second[:, :_OUTSTANDING]
     squares = reduce_array(comm, np.einsum("nb,nb->b", worst, single))
-    error = reduction.since(reduction.y[..., :0])
+    error = krylov.since(krylov.y[..., :0])
     signs = random.choice([-1, 1], count) / peaks / np.sqrt(count)
-    marched = [meter.fields(error, np.full(count, level)) @ signs for level in lasting.sum(0) - 1]
+    marched = [norms.fields(error, np.full(count, level)) @ signs for level in lasting.sum(0) - 1]
     marched[0] *= weights[-1]
     return ErrorSamples(
         np.column_stack([typical / np.sqrt(_TYPICAL), worst / np.sqrt(_OUTSTANDING), *marched]),
         max(energy, float(np.sqrt(abs(squares).max()))),
         comm.allreduce(float(max(nodal, abs(worst).max(initial=0))), MPI.MAX),
         span,
-        meter.errors_and_map(error, *scales)[0],
+        norms.errors_and_map(error, *scales)[0],
     )
 
 
 def _outstanding(
-    reduction: Reduction, tests: tuple[np.ndarray, np.ndarray], weights: np.ndarray
+    krylov: KrylovSpace, tests: tuple[np.ndarray, np.ndarray], weights: np.ndarray
 ) -> np.ndarray:
     """The residuals of the levels that stand out, times `weights`[level, scenario].
 
@@ -109,7 +109,7 @@ def _outstanding(
     sums' solutions brings it out. The second kind of test sees tight rock.
     """
     half = _TYPICAL // 2
-    tested = reduction.tested_residual(np.hstack([tests[0][:, :half], tests[1][:, half:]]))
+    tested = krylov.tested_residual(np.hstack([tests[0][:, :half], tests[1][:, half:]]))
     tested *= weights[:, :, None]
     tested[0] = 0
     levels, scenarios = (np.zeros((length, _OUTSTANDING)) for length in weights.shape)
@@ -119,4 +119,4 @@ def _outstanding(
         levels[level, k], scenarios[scenario, k] = weights[level, scenario], 1
         # The levels next to it are much the same.
         tested[max(level - 2, 0) : level + 3, scenario] = 0
-    return reduction.residual_sums(levels, scenarios)
+    return krylov.residual_sums(levels, scenarios)

@@ -1,1 +1,1 @@
-"""Neighborhoods, partitions of unity and local spectral problems: the columns of R."""
+"""Bases: the columns of R, the methods that make them, and their matrices."""

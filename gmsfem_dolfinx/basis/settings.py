@@ -1,25 +1,25 @@
 """What decides a basis, checked before any work."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..problem.geometry import Geometry
 
-DEFAULT_TOLERANCE = 0.02
 MOST_MODES = 200
 
 # Fine cells along the edge of a default coarse cell, by dimension.
 _CELLS_PER_COARSE = {2: 12, 3: 6}
+PAPER_KEYS = "weight", "partition", "orthonormalize"
+#: The keys that describe local functions.
+LOCAL_KEYS = "coarse", "modes", "oversampling", "snapshots", "boundary_nodes", *PAPER_KEYS
 _CHOICES = {
-    "method": ("transient", "gmsfem", "global", "auto", "fine"),
     "weight": ("gradient", "kappa"),
     "partition": ("multiscale", "multilinear"),
 }
-_LOCAL_KEYS = ("coarse", "modes", "oversampling", "snapshots")
-_SNAPSHOTS = {"gmsfem": ("harmonic", "randomized", "full"), "transient": ("local", "global")}
 
 
 @dataclass(frozen=True)
@@ -43,50 +43,24 @@ class BasisSettings:
         """s in Â = A + s M."""
         return 2 / self.end if self.end else 0.0
 
-    @property
-    def is_local(self) -> bool:
-        """Whether the method starts from local functions."""
-        return self.method in _SNAPSHOTS
-
-    def resolved(self, geometry: Geometry) -> "BasisSettings":
-        """These settings with every default filled in. Collective."""
-        self._check()
-        filled = replace(self, coarse=self._coarse_for(geometry))
-        if self.modes is None and self.tolerance is None:
-            filled = replace(filled, tolerance=DEFAULT_TOLERANCE)
-        if not self.is_local:
-            return filled
-        if self.method == "gmsfem":
-            filled = replace(
-                filled,
-                end=None,
-                weight=self.weight or "gradient",
-                partition=self.partition or "multiscale",
-                snapshots=self.snapshots or ("harmonic" if geometry.dim == 2 else "randomized"),
-            )
-        filled = replace(filled, snapshots=filled.snapshots or "local")
-        if self.oversampling is None:
-            oversampled = filled.snapshots in ("local", "randomized") or (
-                filled.snapshots == "global" and not self.modes
-            )
-            # A wide margin makes better modes, but with a tolerance residuals do that for less.
-            margin = 0.5 if geometry.dim == 2 and self.modes else 0.3
-            filled = replace(filled, oversampling=margin * oversampled)
-        return filled
-
-    def _check(self) -> None:
+    def check(self, snapshots: Sequence[str], own_keys: Sequence[str]) -> None:
+        """For a method that has these kinds of `snapshots`, and that takes these keys."""
         for name, valid in _CHOICES.items():
-            if getattr(self, name) not in (*valid, *[None] * (name != "method")):
+            if getattr(self, name) not in (*valid, None):
                 raise unknown(name, getattr(self, name), valid)
-        local = [name for name in _LOCAL_KEYS if getattr(self, name) is not None]
-        local += ["boundary_nodes"] * (not self.boundary_nodes)
-        if local and not self.is_local:
+        default = BasisSettings()
+        foreign = [
+            key
+            for key in LOCAL_KEYS
+            if getattr(self, key) != getattr(default, key) and key not in own_keys
+        ]
+        if local := [key for key in foreign if key not in PAPER_KEYS]:
             raise InputError(
                 f"{local[0]} describes local functions, so it does not go with method = "
                 f'"{self.method}". Leave it out, or set method = "transient".'
             )
-        if self.snapshots not in (None, *_SNAPSHOTS.get(self.method, ())):
-            raise unknown(f"{self.method} snapshots", self.snapshots, _SNAPSHOTS[self.method])
+        if self.snapshots not in (None, *snapshots):
+            raise unknown(f"{self.method} snapshots", self.snapshots, snapshots)
         if self.snapshots == "global" and self.end is None:
             raise InputError('snapshots = "global" needs an end time; the steady state has none.')
         if self.modes is not None and self.tolerance is not None:
@@ -101,17 +75,15 @@ class BasisSettings:
             raise InputError(f"end must be positive and finite: {self.end}.")
         if self.oversampling is not None and not 0 <= self.oversampling <= 2:
             raise InputError(f"oversampling must be 0 to 2 coarse cells: {self.oversampling}.")
-        papers = [n for n in ("weight", "partition") if getattr(self, n) is not None]
-        papers += ["orthonormalize"] * (not self.orthonormalize)
-        if papers and self.method != "gmsfem":
-            raise InputError(f'{papers[0]} is a choice within method = "gmsfem" only.')
+        if foreign:
+            raise InputError(f'{foreign[0]} is a choice within method = "gmsfem" only.')
 
-    def _coarse_for(self, geometry: Geometry) -> tuple[int, ...]:
-        dim, cells = geometry.dim, geometry.lattice
+    def coarse_for(self, box: Any) -> tuple[int, ...]:
+        """The coarse cells per axis, as given or else by default, in the domain's `Box`."""
+        dim, cells, count = len(box.size), box.lattice, box.points
         if self.coarse is None:
-            count = geometry.comm.allreduce(geometry.owned)
             if cells is None:
-                cells = geometry.size * (count / geometry.size.prod()) ** (1 / dim)
+                cells = box.size * (count / box.size.prod()) ** (1 / dim)
             # Coarse cells grow slowly with the grid, which keeps the coarse system cheap.
             edge = _CELLS_PER_COARSE[dim] * np.clip((count / 5e4) ** (1 / 6), 0.8, 2 - dim / 4)
             return tuple(int(n) for n in np.maximum(np.rint(cells / edge), 1 + (cells >= 4)))
@@ -120,6 +92,30 @@ class BasisSettings:
             raise InputError(f"coarse needs {dim} positive whole numbers; got {list(coarse)}.")
         if cells is not None and (np.array(coarse) > cells).any():
             raise InputError(f"coarse = {list(coarse)} is finer than the {cells.tolist()} cells.")
-        if np.prod(coarse, dtype=object) > geometry.comm.allreduce(len(geometry.cells)):
+        if np.prod(coarse, dtype=object) > box.elements:
             raise InputError(f"coarse = {list(coarse)} has more cells than the mesh.")
         return coarse
+
+
+@dataclass(frozen=True)
+class ParameterCoverage:
+    """What a basis for many media was grown for, and how well it did on fresh samples."""
+
+    #: The parameters' values in the medium that its matrices and its lifting belong to.
+    home: dict[str, float]
+    ranges: dict[str, tuple[float, float]]
+    #: The worst error in each norm, and the number of samples that were checked.
+    errors: dict[str, float]
+    checked: int
+
+    def home_among(self, names: Collection[str]) -> dict[str, float]:
+        return {name: value for name, value in self.home.items() if name in names}
+
+    def outside(self, values: Mapping[str, float]) -> list[str]:
+        """The parameters whose values lie outside their ranges, in words."""
+        found = []
+        for name, value in values.items():
+            low, high = self.ranges.get(name) or (self.home.get(name, value),) * 2
+            if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
+                found.append(f"{name} = {value:g} is not within {low:g} to {high:g}")
+        return found

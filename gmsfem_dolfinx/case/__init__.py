@@ -1,7 +1,6 @@
 """A case file to the arguments of the Python API. Importing this does not load DOLFINx."""
 
-from .arguments import basis_arguments, solve_arguments
-from .build import build_problem, build_scenarios
+from .build import basis_arguments, build_problem, build_scenarios, solve_arguments
 from .inputs import Inputs, read_inputs
 from .loading import load_case
 from .schema import Case

@@ -1,4 +1,4 @@
-"""From a case and its inputs to a `Problem` and its scenarios."""
+"""From a case and its inputs to the arguments of the Python interface."""
 
 import math
 import re
@@ -20,6 +20,7 @@ from ..problem.conditions import (
     Well,
 )
 from ..problem.parameters import Observed, Parameter, Scaled, Zones
+from ..tolerances import TIME_TOLERANCE
 from . import schema
 from .inputs import Inputs, read_inputs
 from .placing import at_positions
@@ -253,3 +254,31 @@ class _Values:
                 )
             values[tag] = next(iter(named.values()))
         return values
+
+
+def basis_arguments(case: Case) -> dict[str, Any]:
+    """The case's keywords for `build_basis(problem, **...)`."""
+    time = case.time
+    end = None if time is None else time.times[-1] if time.end is None and time.times else time.end
+    return {"end": end} | case.basis.given("file")
+
+
+def solve_arguments(case: Case) -> dict[str, Any]:
+    """The case's keywords for `solve(problem, basis, **...)` and `solve_scenarios`."""
+    arguments: dict[str, Any] = {
+        "end": None,
+        "step": None,
+        "scheme": "auto",
+        "estimate": case.output.estimate,
+    }
+    if time := case.time:
+        is_given = "tolerance" in time.model_fields_set
+        arguments |= {
+            "scheme": time.chosen_scheme(),
+            "tolerance": time.tolerance if is_given else TIME_TOLERANCE,
+            "accurate_from": None,
+            "placement": time.placement,
+        }
+    # `every` only matters to what is saved, and these calls save nothing.
+    timing = case.timing_keys() | {"every": None}
+    return arguments | {key: value for key, value in timing.items() if value is not None}

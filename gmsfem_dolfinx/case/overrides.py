@@ -2,11 +2,14 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..basis.methods import METHODS
+from ..basis.settings import LOCAL_KEYS
 from ..errors import InputError, unknown
-from .schema import LOCAL_KEYS, PAPER_KEYS, SNAPSHOTS, SPLIT_KEYS
+from ..stepping.schemes import SCHEMES
+from .schema import SPLIT_KEYS
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _ARRAYS_OF_TABLES = ("well", "probe", "scenario")
@@ -94,24 +97,21 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
             drop(well, ("well", name), "pressure", ["rate"])
     drop(basis, ("basis",), "modes", ["tolerance"])
     drop(basis, ("basis",), "tolerance", ["modes"])
-    if isinstance(basis, dict) and basis.get("method") == "transient":
-        drop(basis, ("basis",), "method", [*PAPER_KEYS, "boundary_nodes"])
-    if isinstance(basis, dict) and basis.get("method") in ("auto", "global", "fine"):
-        drop(basis, ("basis",), "method", LOCAL_KEYS)
-        for key in LOCAL_KEYS:
+    if method := _named(basis, "method", METHODS):
+        foreign = [key for key in LOCAL_KEYS if key not in method.own_keys]
+        drop(basis, ("basis",), "method", [*foreign, *["boundary_nodes"] * bool(foreign)])
+        for key in () if method.is_local else LOCAL_KEYS:
             drop(basis, ("basis",), key, ["method"])
-    is_fine = isinstance(basis, dict) and basis.get("method") == "fine"
-    if is_fine and ("basis", "method") in changed and isinstance(time, dict):
-        blocks = time.get("scheme") in ("split", "corrected")
+    method, scheme = _named(basis, "method", METHODS), _named(time, "scheme", SCHEMES)
+    if method and method.is_fine and ("basis", "method") in changed and isinstance(time, dict):
+        blocks = time.get("scheme") == "split" or bool(scheme and scheme.needs_blocks)
         for key in ("split", *SPLIT_KEYS, *["scheme"] * blocks):
             if changed.isdisjoint({("time",), ("time", key)}):
                 time.pop(key, None)
-    if isinstance(basis, dict) and any(
-        basis.get("snapshots") in own and basis.get("method") != method
-        for method, own in SNAPSHOTS.items()
-    ):
+    others = [one for one in METHODS.values() if one is not method]
+    if isinstance(basis, dict) and any(basis.get("snapshots") in one.snapshots for one in others):
         drop(basis, ("basis",), "method", ["snapshots"])
-    if isinstance(time, dict) and time.get("scheme") in ("auto", "euler", "bdf2"):
+    if scheme and not scheme.needs_blocks:
         drop(time, ("time",), "split", ["scheme"])
     drop(time, ("time",), "times", ["step", "growth"])
     drop(time, ("time",), "step", ["times"] * (isinstance(time, dict) and "end" in time))
@@ -123,3 +123,8 @@ def _drop_displaced(data: dict[str, Any], changed: set[tuple[str, ...]]) -> None
         drop(side, ("boundary", name), "value", ["flux", "transfer", "ambient"])
         drop(side, ("boundary", name), "flux", ["value", "transfer", "ambient"])
         drop(side, ("boundary", name), "transfer", ["value", "flux"])
+
+
+def _named(table: Any, key: str, known: Mapping[str, Any]) -> Any:
+    """What a key of a table names, if both are valid."""
+    return known.get(str(table.get(key))) if isinstance(table, dict) else None

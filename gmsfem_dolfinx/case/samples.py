@@ -9,12 +9,12 @@ from typing import Any
 
 from ..errors import InputError
 from ..parallel.collective import on_root
+from ..parametric.members import Member, member_of, members_of
 from ..problem.parameters import checked
 from ..problem.problem import Problem
 from ..readers.contents import find_name
 from ..readers.limits import reading
-from ..readers.records import read_records
-from ..simulation.parametric.members import Member, member_of, members_of
+from ..readers.tables.records import read_records
 from .build import build_problem, build_scenarios
 from .inputs import Inputs
 from .schema import Case, Ensemble

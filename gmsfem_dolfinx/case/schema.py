@@ -7,11 +7,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
+from ..basis.methods import METHODS
+from ..basis.settings import LOCAL_KEYS
 from ..errors import InputError, unknown
 from ..expressions.parametric import check_name
 from ..problem import conditions, parameters
-from ..problem.timeline import Timeline, is_date
-from ..stepping.schemes import Corrected, Scheme, Split, check_scheme
+from ..problem.time.timeline import Timeline, is_date
+from ..stepping.schemes import SCHEMES, Corrected, Scheme, Split, scheme_of
 from ..stepping.timing import EQUAL_STEPS, Timing
 from .values import (
     Count,
@@ -38,9 +40,6 @@ from .values import (
     walk,
 )
 
-PAPER_KEYS = ("weight", "partition", "orthonormalize")
-LOCAL_KEYS = ("coarse", "modes", "boundary_nodes", "oversampling", "snapshots", *PAPER_KEYS)
-SNAPSHOTS = {"transient": ("local", "global"), "gmsfem": ("harmonic", "randomized", "full")}
 SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
 
 
@@ -206,7 +205,7 @@ class Ensemble(Section):
 
 class Basis(Section):
     coarse: Counts | None = None
-    method: Literal["auto", "global", "transient", "gmsfem", "fine"] | None = None
+    method: Literal[*METHODS] | None = None  # type: ignore[valid-type]
     modes: Count | None = None
     tolerance: Fraction | None = None
     end: Moment | None = None
@@ -237,7 +236,7 @@ class Time(Section):
     step: Positive | None = None
     growth: float | None = None
     times: list[Moment] | None = None
-    scheme: Literal["auto", "euler", "bdf2", "split", "corrected"] | None = None
+    scheme: Literal[*SCHEMES, "split"] | None = None  # type: ignore[valid-type]
     split: Annotated[list[Count], Field(min_length=1)] | None = None
     mu: Positive | None = None
     sigma: Positive | None = None
@@ -248,7 +247,7 @@ class Time(Section):
     accurate_from: Moment | None = None
     placement: Literal["auto", "whole", "blocks", "rows"] = "auto"
 
-    def chosen_scheme(self) -> Scheme:
+    def chosen_scheme(self) -> Scheme | str:
         """Keys that the named scheme does not use are ignored."""
         options = {key: value for key, value in self.given().items() if key in SPLIT_KEYS}
         if self.scheme == "split" or (self.scheme is None and (self.split or options)):
@@ -344,7 +343,7 @@ class Case(Section):
             for name in sorted(set(scenario.rates) - set(wells)):
                 raise unknown(f"well in scenario {scenario.name!r}:", name, wells)
         if self.time:
-            check_scheme(self.time.chosen_scheme(), self.basis.modes)
+            scheme_of(self.time.chosen_scheme(), self.basis.modes)
         self._check_times()
         self._check_samples()
         return self
@@ -373,7 +372,7 @@ class Case(Section):
     def _check_times(self) -> None:
         timing, time = Timing(**self.timing_keys()), self.time
         timing.check_keys()
-        if time and timing.is_automatic and isinstance(time.chosen_scheme(), Split):
+        if time and timing.is_automatic and scheme_of(time.chosen_scheme()).needs_equal_steps:
             raise InputError(EQUAL_STEPS)
         # The start and the calendar may have to come from a file.
         is_settled = not isinstance(self.equation.initial, EarlierResult) and (

@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, unknown
 from ..problem.conditions import Well, check_well
 from ..readers.limits import reading
-from ..readers.records import Record, read_records
+from ..readers.tables.records import Record, read_records
 
 _KEYS = ("rate", "pressure", "radius", "skin", "open", "share")
 _PLACES = ("x", "y", "z", "x2", "y2", "z2")

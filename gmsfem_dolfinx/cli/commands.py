@@ -80,7 +80,8 @@ def run(
         overwrite: Replace the results that are in the folder.
         petsc: Options for PETSc and SLEPc, in quotes.
     """
-    from ..case.running import Request, carry_out
+    from ..case.commands.request import Request
+    from ..case.commands.running import carry_out
 
     terminal = Terminal(_world().rank)
     request = Request(case, out, overrides or (), compare or (), resume, overwrite, petsc)
@@ -100,7 +101,7 @@ def check(case: str, /, *, out: Path = Path("results"), overrides: Overrides = N
     """
     comm, terminal = _world(), Terminal(_world().rank)
     loaded, inputs = _read(case, overrides)
-    from ..case.check import check_case, fields_picture
+    from ..case.commands.check import check_case, fields_picture
 
     picture = out / f"{loaded.name}-check.png"
     terminal.table(loaded.name, check_case(comm, loaded, inputs, picture, terminal))
@@ -133,7 +134,7 @@ def effective(
     """
     comm, terminal = _world(), Terminal(_world().rank)
     loaded, inputs = _read(case, overrides)
-    from ..case.effective import effective_of_case
+    from ..case.commands.effective import effective_of_case
 
     path = (out or Path("results", f"{loaded.name}-effective")) / "effective.json"
     found = effective_of_case(
@@ -162,11 +163,11 @@ def fit(
         overwrite: Replace the results that are in the folder.
         petsc: Options for PETSc, in quotes.
     """
-    from ..results.destination import Destination
+    from ..results.folder.destination import Destination
 
     terminal, (loaded, inputs) = Terminal(_world().rank), _read(case, overrides)
     with Destination(_world(), f"{loaded.name}-fit", out, None, overwrite) as place:
-        from ..case.fitting import fit_case
+        from ..case.commands.fitting import fit_case
 
         found, folder = fit_case(loaded, inputs, place, terminal, petsc)
     terminal.table(f"Fit of {loaded.name}", found.rows())
@@ -201,7 +202,7 @@ def plot(folder: Path, /) -> None:
     from ..parallel.environment import check_stack
 
     check_stack()
-    from ..results.drawing import draw_folder
+    from ..results.pictures.drawing import draw_folder
 
     terminal = Terminal(_world().rank)
     for picture in on_root(_world(), lambda: draw_folder(folder, terminal.note)):

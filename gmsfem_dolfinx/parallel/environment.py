@@ -4,14 +4,16 @@ import importlib
 import os
 import resource
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache, wraps
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import psutil
+from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
 
@@ -38,6 +40,7 @@ _FIRST_SPECIAL_SLURM_STEP = 0xFFFFFFF0  # the batch script, salloc's shell and t
 _TRIVIAL_BYTES = 5e6
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
+_controller = cache(ThreadpoolController)
 
 
 def check_stack() -> None:
@@ -171,3 +174,14 @@ def _room_in(group: Path, limit: str, usage: str, prefix: str) -> int:
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
         room += sum(int(counts.get(prefix + key, 0)) for key in ("active_file", "inactive_file"))
     return room
+
+
+def single_threaded[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with every BLAS pool limited to one thread."""
+
+    @wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _controller().limit(limits=1):
+            return function(*args, **kwargs)
+
+    return limited

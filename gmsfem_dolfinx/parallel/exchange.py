@@ -1,4 +1,6 @@
-"""Move rows of distributed arrays between ranks."""
+"""Move rows of distributed arrays between ranks, and order them whatever the partition."""
+
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -92,3 +94,20 @@ def rank_in_order(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
     route = Route(comm, keys // (largest // comm.size + 1))
     distinct, position = np.unique(route.send(keys), return_inverse=True)
     return route.reply(position + sum(comm.allgather(len(distinct))[: comm.rank]))
+
+
+def over_vertices(operation: np.ufunc, values: np.ndarray, connectivity: np.ndarray) -> np.ndarray:
+    """Reduce `values` over each element, without an array of all the vertices' values."""
+    return reduce(operation, (values.take(column, axis=0) for column in connectivity.T))
+
+
+def scrambled(ids: np.ndarray) -> np.ndarray:
+    """Hashes of numbers, whose sums tell sets of them apart."""
+    mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+def element_keys(ids: np.ndarray, connectivity: np.ndarray) -> np.ndarray:
+    """A sort key for each element that no partition changes: its lowest id, and then a hash."""
+    tail = (over_vertices(np.add, scrambled(ids), connectivity) >> np.uint64(36)).astype(np.int64)
+    return (over_vertices(np.minimum, ids, connectivity) << 28) | tail

@@ -16,7 +16,6 @@ from mpi4py import MPI
 from .collective import on_root
 
 _PACKAGE = Path(__file__).parents[1]
-_FOLDERS_WITH_KERNELS = ("parallel", "fine", "stepping", "basis", "coarse", "accuracy")
 
 
 def _is_writable(folder: Path) -> bool:
@@ -54,10 +53,9 @@ def _kernel_folder() -> Path:
     Numba only looks at the file that defines a kernel, and not at those that it inlines from.
     """
     digest = hashlib.sha256()
-    for folder in _FOLDERS_WITH_KERNELS:
-        for path in sorted((_PACKAGE / folder).glob("*.py")):
-            if b"@kernel" in (source := path.read_bytes()) or b"numba" in source:
-                digest.update(source)
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        if b"@kernel" in (source := path.read_bytes()) or b"numba" in source:
+            digest.update(source)
     name, beside = f"kernels-{digest.hexdigest()[:16]}", _PACKAGE / "__pycache__"
     if (chosen := os.environ.get("NUMBA_CACHE_DIR")) and _is_writable(Path(chosen) / name):
         return Path(chosen) / name

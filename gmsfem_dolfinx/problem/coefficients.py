@@ -8,16 +8,16 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ..errors import InputError
+from ..errors import InputError, point_text
 from ..expressions.expression import Expression
 from ..expressions.parametric import with_values
 from ..parallel.collective import together
 from ..parallel.jit import form_cache
 from .conditions import Coefficient, Table
-from .geometry import Geometry, point_text
-from .in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
+from .geometry import Geometry
 from .parameters import Scaled, Values, Zones
-from .timeline import Timeline
+from .time.in_time import OfTime, UflInTime, arguments_of, holds, takes_time_alone
+from .time.timeline import Timeline
 
 IF_NO_DATA = " If a file has no data there, make the cell inactive, or give the file a `fill`."
 _IF_OF_TIME = " A callable gets the points x; if yours is a function of time, name its argument t."

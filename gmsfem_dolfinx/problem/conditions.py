@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown
-from .timeline import as_date, is_date
+from .time.timeline import as_date, is_date
 
 #: A number, an expression, an array, a DOLFINx Function, a UFL expression or a callable.
 type Coefficient = Any

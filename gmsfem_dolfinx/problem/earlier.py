@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .timeline import Timeline
+from .time.timeline import Timeline
 
 #: As an initial state: the steady state of the data at the start.
 STEADY = "steady"

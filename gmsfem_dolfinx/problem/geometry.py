@@ -1,6 +1,6 @@
 """The user's mesh as plain arrays, on the nodes of its first-order Lagrange space."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import basix
@@ -8,29 +8,13 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
+from ..errors import InputError, point_text
 from ..parallel.collective import reduce_array
-from ..parallel.exchange import Window
-from .numbering import numbers_by_place
+from ..parallel.exchange import Route, Window, element_keys, over_vertices
 
 _CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 #: For a grid of unequal cells: its cells per axis, and the indices of each point of the mesh.
 GRIDS: WeakKeyDictionary[dolfinx.mesh.Mesh, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
-
-
-def over_vertices(operation: np.ufunc, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Reduce nodal `values` over each cell, without an array of all the vertices' values."""
-    return reduce(operation, (values.take(nodes, axis=0) for nodes in cells.T))
-
-
-def scrambled(ids: np.ndarray) -> np.ndarray:
-    """Hashes of node numbers, whose sums tell sets of nodes apart."""
-    mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-
-
-def point_text(point: np.ndarray) -> str:
-    return f"({', '.join(f'{value:g}' for value in point)})"
 
 
 class Geometry:
@@ -136,13 +120,8 @@ class Geometry:
 
     @cached_property
     def keys(self) -> np.ndarray:
-        """A sort key per cell that no partition changes: its lowest node, then a hash."""
-        return self.cell_keys(self.ids)
-
-    def cell_keys(self, ids: np.ndarray) -> np.ndarray:
-        """The keys under any numbering of the nodes."""
-        tail = (over_vertices(np.add, scrambled(ids), self.cells) >> np.uint64(36)).astype(np.int64)
-        return (over_vertices(np.minimum, ids, self.cells) << 28) | tail
+        """A sort key per cell that no partition changes."""
+        return element_keys(self.ids, self.cells)
 
     def _is_whole(self, shape: np.ndarray) -> bool:
         per_box = {3: 2, 4: 6 if self.dim == 3 else 1, 8: 1}[self.cells.shape[1]]
@@ -176,3 +155,17 @@ class Geometry:
             spans -= over_vertices(np.minimum, index, self.cells)
             regular &= bool((abs(steps - index) <= slack).all() and (spans == 1).all())
         return shape.astype(int) if self.comm.allreduce(regular, MPI.LAND) else None
+
+
+def numbers_by_place(
+    comm: MPI.Comm, x: np.ndarray, share: np.ndarray, tie_breaks: np.ndarray
+) -> np.ndarray:
+    """Each point's rank among those of all ranks, with the first column of `x` running fastest.
+
+    `share` is the last column, scaled to run from 0 to 1. Collective.
+    """
+    route = Route(comm, np.minimum(share * comm.size, comm.size - 1).astype(int))
+    order = np.lexsort([route.send(tie_breaks), *route.send(x).T])
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = sum(comm.allgather(len(order))[: comm.rank]) + np.arange(len(order))
+    return route.reply(numbers)

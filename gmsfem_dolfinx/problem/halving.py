@@ -11,16 +11,16 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..parallel.environment import require_memory
-from ..parallel.exchange import Route, rank_in_order
+from ..parallel.exchange import Route, rank_in_order, scrambled
 from .coefficients import Sampler
 from .conditions import Coefficient, Scenario
 from .earlier import EarlierState, earlier_state
-from .geometry import GRIDS, scrambled
-from .in_time import UflInTime
+from .geometry import GRIDS
 from .meshes import BYTES_PER_CELL, mesh_from_arrays
 from .parameters import Scaled, Zones
 from .problem import Problem
 from .structure import structure_of
+from .time.in_time import UflInTime
 
 # Cutting off a simplex's corners leaves these children. A vertex is the middle of an edge.
 _INNER_CHILDREN = {

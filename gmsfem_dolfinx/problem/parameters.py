@@ -90,3 +90,16 @@ def changed(parameters: Any, changes: Any) -> dict[str, Parameter]:
 
 def values_of(parameters: Any) -> dict[str, float]:
     return {name: one.value for name, one in checked(parameters).items()}
+
+
+def sample_values(name: str, sample: Any, parameters: Any) -> dict[str, float]:
+    """The values that a sample of this name gives to some of the `parameters`, checked."""
+    try:
+        if not isinstance(sample, Mapping) or (sample and not parameters):
+            raise InputError(
+                "A sample is a problem, or values for some of the problem's parameters."
+            )
+        values = changed(parameters, sample)
+    except InputError as error:
+        raise InputError(f"Sample {name}: {error}") from None
+    return {key: values[key].value for key in sample}

@@ -15,7 +15,7 @@ from ..parallel.environment import check_launcher
 from .conditions import Coefficient, Condition, Leakage, Well
 from .parameters import Parameter, changed, checked
 from .structure import structure_of
-from .timeline import Moment
+from .time.timeline import Moment
 
 
 def _read_only(value: Any) -> Any:

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import dolfinx
@@ -31,10 +31,10 @@ from .earlier import earlier_state
 from .geometry import Geometry
 from .medium import Medium, sample_medium
 from .parameters import Scaled, Zones, values_of
-from .timeline import Timeline
+from .time.timeline import Timeline
 
-if TYPE_CHECKING:
-    from .problem import Problem
+# A `Problem` checks itself with this module, which therefore cannot import its class.
+type Problem = Any
 
 # The array may be a buffer that now serves another problem, so such an edit cannot take effect.
 _EDITED = (
@@ -107,7 +107,7 @@ class _Imprint:
 _known: "WeakKeyDictionary[Problem, tuple[Structure, _Imprint, _Imprint]]" = WeakKeyDictionary()
 
 
-def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure:
+def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     """A problem's structure, which stays the same object for as long as it fits. Collective.
 
     What has not changed is taken over from last time, or from the problem that this one is `like`.
@@ -183,7 +183,7 @@ def structure_of(problem: "Problem", like: "Problem | None" = None) -> Structure
     return structure
 
 
-def _check_conditions(problem: "Problem") -> None:
+def _check_conditions(problem: Problem) -> None:
     if not (isinstance(problem.boundary, Mapping) and isinstance(problem.probes, Mapping)):
         raise InputError("boundary and probes must be dicts, which may be empty.")
     for side, condition in problem.boundary.items():
@@ -209,7 +209,7 @@ def _periodic_axes(given: Any, dim: int) -> tuple[int, ...]:
     return tuple(number for number, axis in enumerate(axes) if axis in (given or ""))
 
 
-def _check_sides(problem: "Problem", dim: int, periodic: tuple[int, ...]) -> None:
+def _check_sides(problem: Problem, dim: int, periodic: tuple[int, ...]) -> None:
     names = ["all", *BOX_SIDES[: 2 * dim]]
     for side, condition in problem.boundary.items():
         if condition.where is not None:
@@ -228,7 +228,7 @@ def _check_sides(problem: "Problem", dim: int, periodic: tuple[int, ...]) -> Non
             raise unknown("side", side, names)
 
 
-def _check_points(problem: "Problem", dim: int) -> None:
+def _check_points(problem: Problem, dim: int) -> None:
     names = [well.name for well in problem.wells]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(f"Two wells are named {min(repeated)!r}.")

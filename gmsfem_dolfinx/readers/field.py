@@ -17,10 +17,9 @@ from .compressed import unpacked
 from .contents import Contents, Entry, Request, Shape, find_name, listed, permeability_axis
 from .formats import READERS, TEXT_FORMATS, find_format
 from .headings import says_logarithm
-from .labels import Conversion, finite, names_colours
+from .labels import Conversion, finite, markers_of, masked, matches, names_colours, suspect
 from .layout import Arranged, arrange
 from .limits import check_count, reading
-from .nodata import markers_of, masked, matches, suspect
 from .places import are_equal, box_widths, cut_corners
 
 

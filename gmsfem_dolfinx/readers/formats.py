@@ -5,26 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError, unknown
-from . import (
-    ascii_grid,
-    eclipse,
-    eclipse_binary,
-    gslib,
-    matlab,
-    modflow,
-    netcdf,
-    npy,
-    pictures,
-    plain,
-    raster,
-    raw,
-    tiff,
-    vti,
-)
+from . import modflow
+from .arrays import matlab, netcdf, npy, raw, vti
 from .cache import remembered
 from .compressed import first_bytes, plain_suffix, unpacked
 from .contents import Contents, Request
-from .eclipse_syntax import PROPERTIES
+from .eclipse import binary as eclipse_binary
+from .eclipse import deck as eclipse
+from .eclipse.syntax import PROPERTIES
+from .rasters import ascii_grid, pictures, raster, tiff
+from .tables import gslib, plain
 from .text import text_of
 
 READERS: dict[str, Callable[[Path, Request], Contents]] = {

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..errors import InputError
 from .contents import Contents, Entry, Request, Shape
-from .eclipse_syntax import Keyword
+from .eclipse.syntax import Keyword
 from .limits import check_count
+from .tables.wrapped import doubt_wrapping, row_length
 from .text import text_of
 from .tokens import not_a_number, shown, to_number
-from .wrapped import doubt_wrapping, row_length
 
 _RECORD = re.compile(
     r"^[ \t]*(?:(?P<word>INTERNAL(?=[ \t]*$|[ \t]+(?:FACTOR|IPRN|[-+.\d#]))|OPEN/CLOSE(?=\s)"

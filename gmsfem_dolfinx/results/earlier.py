@@ -10,11 +10,11 @@ import numpy as np
 
 from ..errors import InputError, unknown
 from ..problem.earlier import EarlierState, StoredField
-from ..problem.timeline import Moment, Timeline
-from . import folder as files
-from .frames import is_steady, open_frames
-from .hdf5 import is_ours
-from .xdmf import VERTEX_ORDER
+from ..problem.time.timeline import Moment, Timeline
+from .folder import files
+from .store.frames import is_steady, open_frames
+from .store.hdf5 import is_ours
+from .store.xdmf import VERTEX_ORDER
 
 
 def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:

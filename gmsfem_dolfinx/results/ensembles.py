@@ -9,13 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel.collective import on_root
-from ..simulation.parametric.ensemble import Ensemble
-from . import folder as files
-from .atomic import replacing
-from .destination import Destination, flags_as_arguments
-from .hdf5 import created
+from ..parametric.ensemble import Ensemble
+from .folder import files
+from .folder.destination import Destination, flags_as_arguments
+from .store.atomic import replacing
+from .store.hdf5 import created
+from .store.tables import write_json, write_table
 from .summary import VERSION, versions
-from .tables import write_json, write_table
 
 HISTORIES_VERSION = 1
 
@@ -23,7 +23,7 @@ HISTORIES_VERSION = 1
 def plot_ensemble(
     comm: MPI.Comm, ensemble: Ensemble, levels: Sequence[float], title: str = ""
 ) -> Any:
-    from .charts import percentile_figure
+    from .pictures.charts import percentile_figure
 
     found = ensemble.percentiles(levels)
     return percentile_figure(ensemble.times, levels, found, title) if comm.rank == 0 else None

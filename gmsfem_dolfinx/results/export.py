@@ -1,7 +1,7 @@
-"""`Solution.write` and `Solution.plot`."""
+"""The files of a finished run, and its pictures: `Solution.write` and `Solution.plot`."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,18 +11,23 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, unknown
-from ..fine.space import FineSpace
-from ..parallel.clock import Clock
+from ..fem.space import FineSpace, on_mesh
+from ..model.operators import Operators
 from ..parallel.collective import on_root, together
+from ..parallel.progress import Clock
 from ..simulation.playback import Playback
 from ..simulation.solution import Solution
-from . import folder as files
-from .destination import Destination, flags_as_arguments
-from .drawing import PICTURE_KINDS
-from .final import histories_of, write_final, write_single_frame
-from .frames import open_frames
-from .series import FieldSeries, check_room
+from .folder import files
+from .folder.destination import Destination, flags_as_arguments
+from .pictures.drawing import PICTURE_KINDS, draw_results
+from .store.frames import FrameFile, open_frames
+from .store.series import FieldSeries, check_room
+from .store.slabs import ActiveMesh
+from .store.tables import Histories, write_history
 from .summary import Summary, settings_of
+
+#: Scenarios that a run draws; `gmsfem plot` draws all.
+MOST_DRAWN = 10
 
 
 def write_solution(
@@ -36,8 +41,13 @@ def write_solution(
     overwrite: bool,
 ) -> None:
     """Collective."""
-    space, grid, clock, title = playback.space, playback.grid, Clock(), folder.resolve().name
-    settings = playback.discrete.settings
+    space, grid, clock, title = (
+        on_mesh(playback.operators),
+        playback.grid,
+        Clock(),
+        folder.resolve().name,
+    )
+    settings = playback.settings
     settings = settings if every is None else replace(settings, every=every, output_times=None)
     levels, series = settings.saved_levels(grid), None
     destination = Destination(space.comm, title, folder, None, overwrite)
@@ -51,7 +61,7 @@ def write_solution(
                     series.append(playback.at_level(level)[:, [scenario]])
                 playback.release()
             write_final(folder, space, series, {"": solution}, title, pictures)
-        options = playback.discrete.options.given
+        options = playback.settings.options.given
         about = {
             "case": title,
             "settings": settings_of(solution, playback),
@@ -69,11 +79,12 @@ def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
 
 
 def plot_solution(
-    solution: Solution, space: FineSpace, u: np.ndarray, time: float, kind: str
+    solution: Solution, operators: Operators, u: np.ndarray, time: float, kind: str
 ) -> Any:
     """A figure on rank 0. Collective."""
-    from .pictures import Painter, history_figure
+    from .pictures.painter import Painter, history_figure
 
+    space = on_mesh(operators)
     if kind not in PICTURE_KINDS:
         raise unknown("kind of plot", kind, PICTURE_KINDS)
     if kind == "history":
@@ -87,3 +98,61 @@ def plot_solution(
                 with open_frames(path) as file:
                     return getattr(Painter(file), kind)(0, "")
     return None
+
+
+def histories_of(space: FineSpace, one: Solution) -> Histories:
+    inflow = space.by_label(one.inflow)
+    return Histories(
+        one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
+    )
+
+
+def write_single_frame(
+    path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
+) -> None:
+    """A file to draw from, with the field `u` and the error maps of `solutions`. Collective."""
+    level, steady = np.zeros(1, int), not next(iter(solutions.values())).steps
+    frames = FrameFile(path, ActiveMesh(space), level, np.array([time]), [*solutions], steady)
+    frames.start()
+    frames.append(u)
+    _write_errors(frames, [*solutions.values()])
+    frames.commit()
+
+
+def _write_errors(frames: FrameFile, solutions: Sequence[Solution]) -> None:
+    if estimates := [one.estimate for one in solutions if one.estimate]:
+        vector = frames.mesh.space.vector_of
+        frames.write_errors([(vector(one.map), vector(one.max_map)) for one in estimates])
+
+
+def write_final(
+    folder: Path,
+    space: FineSpace,
+    series: FieldSeries | None,
+    solutions: Mapping[str, Solution],
+    title: str,
+    pictures: bool,
+) -> None:
+    """Write the error maps, the histories and the pictures of a finished run. Collective."""
+    source = folder / (files.FRAMES if series else files.SCRATCH)
+    if series:
+        _write_errors(series.frames, [*solutions.values()])
+        series.publish()
+    elif pictures:
+        drawn = dict([*solutions.items()][:MOST_DRAWN])
+        u = np.column_stack([space.vector_of(one.u) for one in drawn.values()])
+        write_single_frame(source, space, next(iter(drawn.values())).times[-1], u, drawn)
+
+    def write() -> None:
+        places = files.scenario_folders(folder, [*solutions])
+        for place, one in zip(places, solutions.values(), strict=True):
+            write_history(place / files.HISTORY, histories := histories_of(space, one))
+            if pictures and one.observed and len(solutions) <= MOST_DRAWN:
+                from .pictures.painter import history_figure
+
+                history_figure(histories, title).save(place / "history.png")
+        if pictures:
+            draw_results(source, title, MOST_DRAWN)
+            files.clear(folder, [files.SCRATCH])
+
+    on_root(space.comm, write)

@@ -8,12 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel.collective import on_root
-from ..simulation.observations import Series
-from ..simulation.parametric.fit_result import Fit
-from . import folder as files
-from .destination import Destination, flags_as_arguments
+from ..parametric.fit_result import Fit
+from ..problem.observations import Series
+from .folder import files
+from .folder.destination import Destination, flags_as_arguments
+from .store.tables import write_json, write_table
 from .summary import versions
-from .tables import write_json, write_table
 
 VERSION = 1
 
@@ -27,7 +27,7 @@ def _data(fit: Fit, series: Sequence[Series]) -> dict[str, tuple[np.ndarray, np.
 
 
 def plot_fit(fit: Fit, series: Sequence[Series], title: str = "") -> Any:
-    from .charts import fit_figure
+    from .pictures.charts import fit_figure
 
     model = {one.label: one.history(fit.solution) for one in series}
     return (

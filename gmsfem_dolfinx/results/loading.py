@@ -1,7 +1,7 @@
 """Read a results folder back."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -15,19 +15,19 @@ from ..errors import InputError, unknown
 from ..parallel.collective import on_root, together
 from ..problem.earlier import EarlierState
 from ..problem.meshes import mesh_from_arrays
-from ..problem.timeline import Moment, Timeline
-from ..simulation.readable import Row, as_html, as_text
-from . import folder as files
-from .drawing import PICTURE_KINDS
+from ..problem.time.timeline import Moment, Timeline
+from ..readable import Readable, Row
 from .earlier import frame_at, read_state
-from .frames import is_steady, open_frames
-from .history import read_history
-from .raster import take
+from .folder import files
+from .pictures.drawing import PICTURE_KINDS
+from .pictures.raster import take
+from .store.frames import is_steady, open_frames
+from .store.tables import read_history
+from .store.xdmf import VERTEX_ORDER
 from .summary import read_summary, summary_rows
-from .xdmf import VERTEX_ORDER
 
 
-class Result:
+class Result(Readable):
     """What one run, or one of its scenarios, has written. Methods are collective.
 
     `times`, `dates`, `probes`, `inflow`, `stored` and `source` are as in a `Solution`. So is
@@ -90,7 +90,7 @@ class Result:
 
     def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """As `Solution.plot`, at one of the `saved_times`."""
-        from .pictures import Painter, history_figure
+        from .pictures.painter import Painter, history_figure
 
         if kind not in PICTURE_KINDS:
             raise unknown("kind of plot", kind, PICTURE_KINDS)
@@ -116,11 +116,8 @@ class Result:
         time = None if t is None or self._is_steady else self._timeline.number(t, "t")
         return frame_at(self.folder, self.saved_times, time)
 
-    def __repr__(self) -> str:
-        return as_text(f"Result in {self.folder}", self._rows())
-
-    def _repr_html_(self) -> str:
-        return as_html(f"Result in {self.folder}", self._rows())
+    def _table(self) -> tuple[str, Iterable[Row]]:
+        return f"Result in {self.folder}", self._rows()
 
     def _rows(self) -> Iterator[Row]:
         yield from summary_rows(self.summary) if self.summary else [("state", "not finished")]

@@ -13,27 +13,19 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .. import __version__
-from ..accuracy.norms import Errors
+from ..accuracy.scales import Errors
+from ..basis.methods import FINE, method_of
 from ..basis.settings import BasisSettings
 from ..errors import InputError
-from ..fine.space import FineSpace
-from ..parallel.clock import Clock
+from ..fem.space import FineSpace
 from ..parallel.collective import on_root
+from ..parallel.progress import Clock
+from ..readable import MOST_LISTED, NORMS, Row, final_wells, other_errors, stages, well_rows
 from ..simulation.playback import Playback
-from ..simulation.readable import (
-    MOST_LISTED,
-    NORMS,
-    Row,
-    final_wells,
-    other_errors,
-    stages,
-    well_rows,
-)
 from ..simulation.solution import Solution, named_warnings
-from ..stepping.schemes import Corrected, Scheme, Split
-from . import folder as files
-from .keys import BASIS_SETTINGS, stored
-from .tables import write_json
+from .folder import files
+from .store.keys import BASIS_SETTINGS, stored
+from .store.tables import write_json
 
 VERSION = 2
 
@@ -56,30 +48,21 @@ def basis_keys(settings: BasisSettings) -> dict[str, Any]:
     keys = {
         key: value for key, value in stored(settings, BASIS_SETTINGS).items() if value is not None
     }
-    return keys if settings.is_local else {key: keys[key] for key in ("method", "tolerance")}
-
-
-def scheme_keys(scheme: Scheme) -> dict[str, Any]:
-    """A time scheme, as the keys of a case."""
-    if isinstance(scheme, Corrected):
-        return {"scheme": "corrected", "split": scheme.blocks}
-    if not isinstance(scheme, Split):
-        return {"scheme": scheme}
-    keys: dict[str, Any] = {"scheme": "split", "split": scheme.blocks}
-    keys |= {key: getattr(scheme, key) for key in ("coupling", "startup", "allow_unstable")}
-    if scheme.coupling != "symmetric":
-        keys["mu"], keys["sigma"] = scheme.weights
-    return keys
+    return (
+        keys
+        if method_of(settings).is_local
+        else {key: keys[key] for key in ("method", "tolerance")}
+    )
 
 
 def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
     """Those keys of a case that a run from Python has too."""
-    given = playback.discrete.settings
+    given = playback.settings
     used = {"basis": basis_keys(solution.basis.settings) if solution.basis else {"method": "fine"}}
     if not playback.grid.steady:
         keys = ("start", "end", "step", "growth", "times", "tolerance", "placement")
         time = {key: getattr(given, key) for key in keys if getattr(given, key) is not None}
-        used["time"] = time | scheme_keys(playback.scheme)
+        used["time"] = time | playback.scheme.keys()
     return used
 
 
@@ -202,11 +185,8 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
     results = list(content["scenarios"].values()) if "scenarios" in content else [content]
     first, method = results[0], content.get("method") or "local functions"
     yield "method", method
-    coarse = (
-        f"{content['coarse_dofs']:,} coarse, "
-        if method != "fine" and content["coarse_dofs"]
-        else ""
-    )
+    has_basis = method != FINE.name and content["coarse_dofs"]
+    coarse = f"{content['coarse_dofs']:,} coarse, " if has_basis else ""
     yield "unknowns", f"{coarse}{content['fine_dofs']:,} fine"
     steps = f"{content['steps']:,} steps, " if content["steps"] else ""
     yield "time scheme", steps + content["scheme"]

@@ -1,51 +1,54 @@
 """The multiscale basis as users see it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-import dolfinx
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..basis.build import region_for
-from ..basis.local_functions import LocalFunctions
-from ..basis.settings import BasisSettings
-from ..basis.transient import partition_of_unity
-from ..coarse.layout import Layout
-from ..coarse.space import CoarseSpace
+from ..algebra.blocks import block_nest, block_rows
+from ..algebra.linear import petsc_indices
+from ..basis.galerkin import renewed_summands
+from ..basis.local.build import region_for
+from ..basis.local.functions import LocalFunctions
+from ..basis.local.transient import partition_of_unity
+from ..basis.local.updating import rebuilt
+from ..basis.matrices import Layout
+from ..basis.methods import FINE, GLOBAL, method_of
+from ..basis.settings import BasisSettings, ParameterCoverage
+from ..basis.space import CoarseSpace
 from ..errors import InputError
-from ..fine.space import FineSpace, fine_space
-from ..parallel.clock import Clock
+from ..fem.discretization import discretize
+from ..model.discretization import Discretization
+from ..model.operators import Operators
+from ..model.space import FineGrid, Space
 from ..parallel.collective import warn
+from ..parallel.environment import single_threaded
 from ..parallel.exchange import Route
-from ..parallel.indices import petsc_indices
 from ..parallel.options import Options, options_of_call
-from ..parallel.progress import showing_progress
-from ..parallel.threads import single_threaded
+from ..parallel.progress import Clock, showing_progress
 from ..problem.problem import Problem
-from ..problem.timeline import Moment
-from ..stepping.coarse_system import block_nest, block_rows
+from ..problem.time.timeline import Moment
+from ..readable import NORMS, Readable, Row, stages
 from ..stepping.timing import Timing
-from .local_basis import local_basis
-from .readable import Row, as_html, as_text, served_rows, stages
-from .updating import updated
 
 
 @dataclass(frozen=True)
 class Neighborhood:
-    """The support of one coarse node's functions, as a submesh with the functions on it."""
+    """The support of one coarse node's functions, as a submesh with Functions on it."""
 
-    mesh: dolfinx.mesh.Mesh
-    chi: dolfinx.fem.Function
+    mesh: Any
+    chi: Any
     #: The basis functions χφ, in their order.
-    modes: list[dolfinx.fem.Function]
+    modes: list[Any]
     #: Of the modes that came from the spectral problem.
     eigenvalues: np.ndarray
 
 
-class Basis:
+class Basis(Readable):
     """A multiscale basis, from `build_basis`, `load_basis` or `Solution.basis`.
 
     It holds local functions, global ones, or both. Where the fine solve was chosen, it stands for
@@ -53,16 +56,34 @@ class Basis:
     `worst_errors` are plain data. All else is collective.
     """
 
-    def __init__(self, space: CoarseSpace):
-        #: What the solver works with. It is no part of the public interface.
-        self.space, self._functions = space, space.functions
+    def __init__(
+        self,
+        discretization: Discretization,
+        functions: CoarseSpace,
+        settings: BasisSettings,
+        seconds: Mapping[str, float],
+        coverage: ParameterCoverage | None = None,
+        is_fine: bool = False,
+    ):
+        #: What the solver works with. These are no part of the public interface.
+        self.discretization, self.functions, self.coverage = discretization, functions, coverage
+        local, operators = functions.local, functions.operators
+        self.settings = local.settings if local else settings
+        is_fine = is_fine or method_of(self.settings).is_fine
+        self.space: Space = FineGrid(operators) if is_fine else functions
         #: "transient" or "gmsfem" if it has local functions, and else "global" or "fine".
-        self.method, self.size, self.settings = space.method, space.size, space.settings
+        self.method = self.settings.method if local else (FINE if is_fine else GLOBAL).name
+        self.size = (
+            operators.comm.allreduce(int(operators.free.sum())) if is_fine else functions.size
+        )
         #: Local functions per coarse node, indexed [z, y, x].
-        self.counts, self.seconds = space.counts, space.seconds
+        self.counts: Any = (
+            functions.counts if local else np.zeros(np.add(settings.coarse or (), 1)[::-1], int)
+        )
+        self.seconds = {stage: seconds.get(stage, 0.0) for stage in ("setup", "offline")}
         #: If it was grown for many media: each parameter's range, and the worst errors found there.
-        self.ranges = dict(space.served.ranges) if space.served else {}
-        self.worst_errors = dict(space.served.errors) if space.served else {}
+        self.ranges = dict(coverage.ranges) if coverage else {}
+        self.worst_errors = dict(coverage.errors) if coverage else {}
 
     def updated(self, problem: Problem, *, petsc_options: Options = None) -> "Basis":
         """The basis for a problem on the same mesh whose medium differs in places.
@@ -70,18 +91,16 @@ class Basis:
         Only the patches that the change touches are built again. Global functions are kept, and the
         next solve adds those that the tolerance needs. This basis stays as it is.
         """
-        with options_of_call(problem.mesh.comm, petsc_options) as options:
-            return Basis(updated(self.space, problem, options))
+        discretization = discretize(problem)
+        with options_of_call(discretization.comm, petsc_options) as options:
+            return _updated(self, discretization, options)
 
-    def __repr__(self) -> str:
-        return as_text("Basis", self._rows())
-
-    def _repr_html_(self) -> str:
-        return as_html("Basis", self._rows())
+    def _table(self) -> tuple[str, Iterable[Row]]:
+        return "Basis", self._rows()
 
     def _rows(self) -> Iterator[Row]:
-        settings, functions = self.settings, self._functions
-        if self.method == "fine":
+        settings, functions = self.settings, self.functions
+        if not self.space.is_reduced:
             yield "method", "fine: it stands for the fine space"
         elif not self.size:
             yield "method", f"{settings.method}: its functions are made by the first solve"
@@ -92,51 +111,54 @@ class Basis:
         if functions.local:
             yield "coarse cells", " x ".join(map(str, settings.coarse or ()))
             yield "per coarse node", f"{self.counts.min()} to {self.counts.max()} functions"
-        yield "fine unknowns", f"{functions.space.size:,}"
+        yield "fine unknowns", f"{functions.operators.size:,}"
         yield "tolerance", f"{settings.tolerance or 'none, as the modes are fixed'}"
-        if self.space.served:
-            yield from served_rows(self.space.served)
+        if self.coverage:
+            yield from _coverage_rows(self.coverage)
         yield "seconds", stages(self.seconds)
 
     @cached_property
     def _spread(self) -> Layout:
-        functions = self._functions
-        return Layout(functions.space.comm, np.zeros(self.size, int), functions.owners())
+        functions = self.functions
+        return Layout(functions.operators.comm, np.zeros(self.size, int), functions.owners())
 
     @cached_property
-    def _free_nodes(self) -> PETSc.IS:
-        space = self._functions.space
-        rows = space.nodes.dofs[: space.owned][space.free].astype(PETSc.IntType)
-        return PETSc.IS().createGeneral(rows, comm=space.comm)
+    def _free_rows(self) -> PETSc.IS:
+        operators = self.functions.operators
+        rows = operators.unknowns.dofs[: operators.owned][operators.free].astype(PETSc.IntType)
+        return PETSc.IS().createGeneral(rows, comm=operators.comm)
 
     @cached_property
     def R(self) -> PETSc.Mat:
         """The prolongation. Its rows are the dofs of `Solution.u`; its columns, the rows of C."""
-        space = self._functions.space
-        rows = scipy.sparse.csr_array((space.owned, self.size))
-        if self.method == "fine":
-            columns = int(space.free.sum())
-            first = sum(space.comm.allgather(columns)[: space.comm.rank])
-            places = np.flatnonzero(space.free), first + np.arange(columns)
+        operators = self.functions.operators
+        rows = scipy.sparse.csr_array((operators.owned, self.size))
+        if not self.space.is_reduced:
+            columns = int(operators.free.sum())
+            first = sum(operators.comm.allgather(columns)[: operators.comm.rank])
+            places = np.flatnonzero(operators.free), first + np.arange(columns)
             rows = scipy.sparse.csr_array((np.ones(columns), places), shape=rows.shape)
         else:
             columns = len(self._spread.rows)
-            if self._functions.local:
-                rows = self._local_rows(self._functions.local)
+            if self.functions.local:
+                rows = self._local_rows(self.functions.local)
             rows = scipy.sparse.hstack(
-                [rows[:, : self._functions.local_size], self._functions.spanning.values], "csr"
+                [rows[:, : self.functions.local_size], self.functions.spanning.values], "csr"
             )[:, np.argsort(self._spread.numbers)].sorted_indices()
-        rows = rows[: space.geometry.owned]
+        rows = rows[: self.discretization.field_rows()]
         csr = petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data
-        sizes = (space.geometry.owned, None), (columns, self.size)
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
+        sizes = (rows.shape[0], None), (columns, self.size)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=operators.comm)
 
     @staticmethod
     def _local_rows(spaces: LocalFunctions) -> scipy.sparse.csr_array:
-        """The local functions' values at this rank's owned nodes."""
-        comm, owned, parts = spaces.comm, spaces.space.owned, [np.empty((3, 0))]
+        """The local functions' values at this rank's own unknowns."""
+        comm, owned, parts = spaces.comm, spaces.region.operators.owned, [np.empty((3, 0))]
         for one in spaces.local:
-            dofs, columns = spaces.region.dofs[one.nodes], np.arange(spaces.size)[spaces.rows(one)]
+            dofs, columns = (
+                spaces.region.dofs[one.unknowns],
+                np.arange(spaces.size)[spaces.rows(one)],
+            )
             places = np.meshgrid(dofs, columns, indexing="ij")
             parts.append(np.reshape([*places, one.functions], (3, -1)))
         entries, ends = np.hstack(parts).T, np.cumsum(comm.allgather(owned))
@@ -147,14 +169,17 @@ class Basis:
 
     def matrices(self, split: Sequence[int] = (1, 1)) -> tuple[PETSc.Mat, PETSc.Mat]:
         """C = RᵀMR and B = RᵀAR as MatNest, in blocks of so many modes; the last takes the rest."""
-        space = self._functions.space
-        if self.method == "fine":
-            free = self._free_nodes
-            C, B = (m.to_petsc(space.free).createSubMatrix(free, free) for m in (space.M, space.A))
+        operators = self.functions.operators
+        if not self.space.is_reduced:
+            free = self._free_rows
+            C, B = (
+                m.to_petsc(operators.free).createSubMatrix(free, free)
+                for m in (operators.M, operators.A)
+            )
             modes = np.arange(*C.getOwnershipRange())
         else:
-            C, B = (self._spread.matrix(summand) for summand in self.space.summands)
-            modes = self._functions.mode_numbers()[self._spread.rows]
+            C, B = (self._spread.matrix(summand) for summand in self.functions.summands())
+            modes = self.functions.mode_numbers()[self._spread.rows]
         fields = block_rows(C, modes, split)
         weights = np.ones((len(fields), len(fields)))
         return block_nest(C, fields, weights), block_nest(B, fields, weights)
@@ -171,39 +196,26 @@ class Basis:
 
     def neighborhood(self, index: int | Sequence[int]) -> Neighborhood:
         """The neighborhood of the coarse node with these indices (x, y[, z]), or this number."""
-        spaces = self._functions.local
+        spaces = self.functions.local
         if spaces is None:
-            region = region_for(self._functions.space, self.settings)
+            region = region_for(self.functions.operators, self.settings)
             spaces = LocalFunctions(region, self.settings, partition_of_unity(region))
         grid = spaces.region.grid
-        space, geometry = spaces.space, spaces.space.geometry
         shape = grid.shape.tolist() if np.ndim(index) else [grid.size]
         try:
             node = int(np.ravel_multi_index(tuple(np.atleast_1d(index)), shape, order="F"))
         except ValueError:
             node = -1
         mine = next((one for one in spaces.local if one.coarse_node == node), None)
-        eigenvalues = [e for e in space.comm.allgather(mine and mine.eigenvalues) if e is not None]
+        eigenvalues = [e for e in spaces.comm.allgather(mine and mine.eigenvalues) if e is not None]
         if not eigenvalues:
             raise InputError(
                 f"The grid of {grid.shape.tolist()} coarse nodes has no neighborhood {index}."
             )
         values = np.zeros((len(spaces.region.dofs), 1 + spaces.counts[node]))
         if mine:
-            values[mine.nodes] = np.column_stack([mine.chi, mine.functions])
-        values = space.spread(spaces.region.window.combine(values))
-
-        cells = space.medium.cells[(values[:, 0] != 0)[space.cells].any(axis=1)].astype(np.int32)
-        mesh, cell_map, _, _ = dolfinx.mesh.create_submesh(geometry.mesh, geometry.dim, cells)
-        V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        parents = cell_map.sub_topology_to_topology(
-            np.arange(len(V.dofmap.list), dtype=np.int32), False
-        )
-        functions = [dolfinx.fem.Function(V) for _ in values.T]
-        for function, column in zip(functions, values.T, strict=True):
-            column = column[space.nodes.of_geometry]
-            function.x.array[V.dofmap.list] = column[geometry.V.dofmap.list[parents]]
-            function.x.scatter_forward()
+            values[mine.unknowns] = np.column_stack([mine.chi, mine.functions])
+        mesh, functions = self.discretization.on_support(spaces.region.window.combine(values))
         return Neighborhood(mesh, functions[0], functions[1:], eigenvalues[0])
 
 
@@ -250,30 +262,89 @@ def build_basis(
         modes, tolerance, method, end, boundary_nodes, oversampling,
         weight, partition, snapshots, orthonormalize,
     )  # fmt: skip
-    comm = problem.mesh.comm
+    discretization = discretize(problem)
+    comm = discretization.comm
     with showing_progress(comm, progress), options_of_call(comm, petsc_options) as options:
-        basis = basis_for(problem, settings, options)
+        basis = basis_for(discretization, settings, options)
     # Options for the solvers of a run may be meant for the solve that follows.
     for message in options.unused_warnings(comm, "basis_"):
         warn(comm, message)
     return basis
 
 
-def resolved_for(settings: BasisSettings, space: FineSpace) -> BasisSettings:
+def resolved_for(settings: BasisSettings, discretization: Discretization) -> BasisSettings:
     """With every default filled in, and with `end` counted from the problem's start. Collective."""
     if settings.end is not None:
-        timing = Timing(end=settings.end).on(space.sampler.timeline)
+        timing = Timing(end=settings.end).on(discretization.timeline)
         settings = replace(settings, end=timing.end - timing.start)
-    return settings.resolved(space.geometry)
+    return method_of(settings).resolved(settings, discretization.operators.box)
 
 
 @single_threaded
-def basis_for(problem: Problem, settings: BasisSettings, options: Options) -> Basis:
-    """Collective."""
+def basis_for(discretization: Discretization, settings: BasisSettings, options: Options) -> Basis:
+    """From the settings as a user gives them. Collective."""
     clock = Clock()
     with clock("setup"):
-        space = fine_space(problem)
-    settings = resolved_for(settings, space)
-    if settings.is_local:
-        return Basis(local_basis(problem, space, settings, options, clock))
-    return Basis(CoarseSpace.empty(space, settings, clock, settings.method == "fine"))
+        settings = resolved_for(settings, discretization)
+    with clock("offline"):
+        functions = method_of(settings).build(discretization, settings, options)
+        functions.summands()
+    return Basis(discretization, functions, settings, clock.seconds)
+
+
+def require_fit(basis: Basis, discretization: Discretization) -> None:
+    """Refuse a discretization with other matrices than the basis's. Collective."""
+    if (own := basis.functions.operators) is discretization.operators:
+        return
+    if own.domain is not discretization.operators.domain:
+        raise InputError(
+            "The basis is on another mesh object. Build it on this one, or save and load it."
+        )
+    before, now = basis.discretization.fingerprint(), discretization.fingerprint()
+    if changed := [name for name in now if before.get(name) != now[name]]:
+        raise InputError(
+            f"The basis was built for another {' and '.join(changed)}. Build a new one, or "
+            "pass basis.updated(problem)."
+        )
+
+
+def require_same_unknowns(home: Operators, sample: Operators) -> None:
+    if not home.has_unknowns_of(sample):
+        raise InputError(
+            "The parameters change which cells are active or which nodes have a given value, so no "
+            "one basis serves them. Keep kappa above zero over their whole range."
+        )
+
+
+@single_threaded
+def _updated(basis: Basis, discretization: Discretization, options: Options) -> Basis:
+    """With new functions where the medium differs. If the unknowns differ too, none is kept."""
+    clock, before, settings, coverage = Clock(), basis.functions, basis.settings, basis.coverage
+    with clock("setup"):
+        if coverage:
+            discretization = discretization.at(coverage.home_among(discretization.parameters))
+        operators = discretization.operators
+        if operators.domain is not before.operators.domain:
+            raise InputError("The basis is on another mesh object. Build a new one on this mesh.")
+    is_changed = operators.changed_elements(before.operators)
+    with clock("offline"):
+        if is_changed is None or not basis.space.is_reduced:
+            functions, coverage = method_of(settings).build(discretization, settings, options), None
+        elif (functions := before.on(operators, keeps_lifting=False)).local and before.local:
+            region = functions.local.region
+            is_stale = region.reaching(region.on_elements(is_changed))
+            local = rebuilt(functions.local, is_stale, discretization, options)
+            known = renewed_summands(local, is_stale, before.local, before.local_summands())
+            functions = CoarseSpace(local, functions.spanning, known)
+        functions.summands()
+    # The errors that were found on samples are those of the medium before.
+    coverage = coverage and replace(coverage, errors={}, checked=0)
+    return Basis(discretization, functions, settings, clock.seconds, coverage)
+
+
+def _coverage_rows(coverage: ParameterCoverage) -> Iterator[Row]:
+    ranges = [f"{name} {low:g} to {high:g}" for name, (low, high) in coverage.ranges.items()]
+    yield "ranges", ", ".join(ranges[:4]) + f" and {len(ranges) - 4} more" * (len(ranges) > 4)
+    if coverage.checked:
+        errors = ", ".join(f"{label} {coverage.errors[norm]:.2e}" for norm, label in NORMS.items())
+        yield f"worst error of {coverage.checked} fresh samples", errors

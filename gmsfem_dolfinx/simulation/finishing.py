@@ -6,122 +6,151 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy.bounds import has_maximum_principle
-from ..accuracy.estimate import Assessment
-from ..coarse.observers import History
-from ..stepping.integrator import TimeIntegrator
-from ..stepping.schemes import describe
-from .advice import accuracy_warnings, idle_tolerance_warnings
-from .control import ErrorControl
-from .estimate import estimates
+from ..accuracy.control import ErrorControl
+from ..accuracy.scales import Assessment
+from ..algebra.terms import inner
+from ..model.discretization import Discretization
+from ..model.fine import FineModel
+from ..model.model import Model
+from ..model.operators import Operators
+from ..model.outputs import History
+from .advice import (
+    accuracy_warnings,
+    idle_tolerance_warnings,
+    range_warnings,
+    splitting_error,
+    time_warnings,
+)
+from .basis import Basis
 from .inspection import Inspection
-from .observations import series_of
-from .plan import Plan
 from .playback import Playback
-from .solution import Solution
-from .time_advice import range_warnings, time_warnings
+from .solution import Estimate, Solution
+from .task import Plan, data_warnings
 
 
 def solutions_of(
-    plan: Plan,
-    playback: Playback,
-    integrator: TimeIntegrator,
-    history: History,
-    estimate: bool,
-    fields: bool,
+    plan: Plan, playback: Playback, model: Model, history: History, estimate: bool, fields: bool
 ) -> list[Solution]:
     """The `Solution` of each scenario, with its estimate and its warnings. Collective."""
-    discrete, basis = playback.discrete, plan.basis
-    space, grid, count = discrete.space, discrete.grid, len(discrete.names)
-    comm, levelled = space.comm, grid.steady and discrete.floating is not None
-    u = playback.at_level(grid.steps) if fields or levelled else np.empty((space.owned, 0))
+    fine, task, basis, operators = playback.model, plan.task, plan.basis, playback.operators
+    discretization, grid, comm, count = fine.discretization, fine.grid, task.comm, len(fine.names)
+    levelled = grid.steady and fine.floating is not None
+    u = playback.at_level(grid.steps) if fields or levelled else np.empty((operators.owned, 0))
     if levelled:
-        history.stored[-1] = comm.allreduce(space.M.sums @ u)
-        for name, row in space.probes.items():
-            history.probes[name][-1] = comm.allreduce((row @ u)[0])
-        for name, bore in space.bores.items():
-            well, at_well = history.wells[name], comm.allreduce((space.wells[name] @ u)[0])
-            well["pressure"][-1] = at_well + well["rate"][-1] / bore.indices.sum()
-
-    shared = [*plan.warnings, *discrete.warnings()]
-    shared += idle_tolerance_warnings(discrete.settings, plan.scheme, basis)
+        _read_again(history, fine, u)
     judged: Any = [None] * count
-    warnings = [list(shared) for _ in range(count)]
-    with plan.clock("estimate"):
-        found = _assess(plan, playback) if estimate or plan.is_enriched else None
-        if found is not None and basis is not None:
-            judged = estimates(space, found, grid.times, plan.first_level, fields)
-            for k, own in enumerate(warnings):
-                own += accuracy_warnings(
-                    found, k, basis.space, discrete, plan.first_level, plan.is_enriched
-                )
-        if estimate and (discrete.finer or grid.steady):
-            inspection = Inspection(playback, integrator)
-            errors = [] if grid.steady else plan.time_errors or inspection.time_errors()
-            for k, error in enumerate(errors):
-                warnings[k] += time_warnings(plan, error)
+    shared = task.warnings + data_warnings(discretization, task.schedule, task.settings, grid)
+    warnings = [shared + idle_tolerance_warnings(plan)] * count
+    with task.clock("estimate"):
+        if basis is not None and (estimate or task.enriches):
+            found = plan.assessment or _assess(plan, fine, basis)
+            judged = estimates(discretization, found, grid.times, plan.goal.first_level, fields)
+            warnings = [
+                own + accuracy_warnings(plan, basis, found, k) for k, own in enumerate(warnings)
+            ]
+        if estimate and (fine.finer or grid.steady):
+            inspection = Inspection(playback, model)
+            for k, error in enumerate(
+                [] if grid.steady else plan.time_errors or inspection.time_errors()
+            ):
+                warnings[k] = warnings[k] + time_warnings(plan, error)
                 judged[k] = judged[k] and replace(
                     judged[k], time=error.worst(plan.first_probe_level)
                 )
-            for own, excursion in zip(warnings, inspection.excursions(), strict=True):
-                own += range_warnings(plan, excursion)
-            for own, leaks in zip(warnings, inspection.barrier_warnings(), strict=True):
-                own += leaks
+            seen = zip(warnings, inspection.excursions(), inspection.grid_warnings(), strict=True)
+            warnings = [own + range_warnings(plan, beyond) + leaks for own, beyond, leaks in seen]
     playback.samples.clear()
-    if space.assembler.monotone and not has_maximum_principle(space):
-        plan.notes.append(
-            "monotone is no guarantee here: some cells have obtuse angles, or axes other than "
-            "those of kappa."
-        )
-    if space.geometry.mesh.geometry.cmaps[0].degree > 1:
-        plan.notes.append("The mesh's cells are of higher order. Only their corners are used.")
-    unused = discrete.options.unused_warnings(comm)
-
-    norms: Any = np.transpose(space.norms(u)).tolist() if fields else [[None, None]] * count
-    functions: Any = [space.function(column) for column in u.T] if fields else [None] * count
-    seconds = {stage: comm.allreduce(s, MPI.MAX) for stage, s in plan.clock.seconds.items()}
-    observed = {one.label: one.points(grid.times[-1]) for one in series_of(discrete.problem)}
-    levels = slice(int(grid.steady), None)
+    plan.notes.extend(discretization.notes())
+    unused = task.settings.options.unused_warnings(comm)
+    norms: Any = np.transpose(operators.norms(u)).tolist() if fields else [[None, None]] * count
+    seconds = {stage: comm.allreduce(s, MPI.MAX) for stage, s in task.clock.seconds.items()}
+    observed = {one.label: one.points(grid.times[-1]) for one in discretization.observed()}
     return [
         Solution(
-            u=functions[k],
+            u=discretization.field(u[:, k]) if fields else None,
             l2_norm=norms[k][0],
             energy_norm=norms[k][1],
-            times=grid.times[levels],
-            probes={name: values[levels, k] for name, values in history.probes.items()},
-            inflow={name: values[levels, k] for name, values in history.inflow.items()},
-            stored=history.stored[levels, k],
-            source=history.source[levels, k],
+            times=grid.times[int(grid.steady) :],
+            **history.of_scenario(k, int(grid.steady)),
             estimate=judged[k],
             basis=basis,
-            scheme="steady" if grid.steady else describe(plan.scheme),
+            scheme="steady" if grid.steady else plan.scheme.name,
             steps=0 if grid.steady else grid.steps,
-            fine_dofs=space.size,
+            fine_dofs=operators.size,
             coarse_dofs=basis.size if basis else None,
             seconds=seconds,
             warnings=warnings[k] + unused,
             notes=plan.notes,
             _playback=playback if fields else None,
             _scenario=k,
-            _timeline=space.sampler.timeline,
+            _timeline=discretization.timeline,
             method=plan.method,
             observed=observed,
-            wells={
-                name: {what: values[levels, k] for what, values in well.items()}
-                for name, well in history.wells.items()
-            },
         )
         for k in range(count)
     ]
 
 
-def _assess(plan: Plan, playback: Playback) -> Assessment | None:
-    discrete = playback.discrete
-    if plan.basis is None or plan.assessment is not None:
-        return plan.assessment
-    if plan.coarse is None:
-        return Assessment.exact(discrete.grid.steps + 1, discrete.space.owned, len(discrete.names))
-    control = ErrorControl(discrete, plan.first_level, plan.basis.settings.tolerance)
-    found = control.assess(plan.coarse, plan.scheme)
+def _read_again(history: History, model: FineModel, u: np.ndarray) -> None:
+    """A steady state's floating pieces were shifted after it was read, so read it from `u`."""
+    operators = model.operators
+    history.stored[-1] = operators.comm.allreduce(operators.M.sums @ u)
+    values = iter(inner(operators.comm, u, operators.gauges).T)
+    for probe in history.probes.values():
+        probe[-1] = next(values)
+    for name in operators.gauged_wells:
+        well, indices = history.wells[name], model.forcing.well_data[name].indices
+        well["pressure"][-1] = next(values) + well["rate"][-1] / np.sum(np.asarray(indices))
+
+
+def _assess(plan: Plan, model: FineModel, basis: Basis) -> Assessment:
+    if not plan.space.is_reduced:
+        return Assessment.exact(model.grid.steps + 1, model.operators.owned, len(model.names))
+    control = ErrorControl(model, replace(plan.goal, scheme=plan.scheme))
+    found = control.assess(basis.functions)
     control.release()
     return found
+
+
+def estimates(
+    discretization: Discretization,
+    found: Assessment,
+    times: np.ndarray,
+    first_level: int,
+    maps: bool,
+) -> list[Estimate]:
+    """An assessment as users see it, per scenario. Without `maps`, those are None. Collective."""
+    steps = len(times) - 1
+    count = 1 + int(np.ceil(np.log10(steps / first_level) - 1e-9))
+    levels = np.unique(np.geomspace(first_level, steps, count).round().astype(int))
+    field, operators = discretization.field, discretization.operators
+    total, then = found.total, found.basis.energy_by_level
+    return [
+        Estimate(
+            energy=float(max(total.energy[k], total.energy_by_level[first_level:, k].max())),
+            basis=float(then[-1, k]),
+            history=dict(zip(times[levels].tolist(), then[levels, k].tolist(), strict=True)),
+            splitting=splitting_error(found, k),
+            map=field(_energy_map(operators, found.final_error[:, k], then[-1, k]), "error")
+            if maps
+            else None,
+            l2=float(total.l2[k]),
+            max=float(total.max[k]),
+            max_map=field(found.worst_error[:, k], "error_max") if maps else None,
+        )
+        for k in range(then.shape[1])
+    ]
+
+
+def _energy_map(operators: Operators, error: np.ndarray, size: float) -> np.ndarray:
+    """The root of the error's energy density at each unknown, scaled to the mean square `size`²."""
+    if not size:
+        return np.zeros(operators.owned)
+    unknowns, volume, comm = operators.unknowns, operators.l2_product.sums, operators.comm
+    connectivity = unknowns.connectivity
+    energies = operators.diffusion.energies(connectivity, unknowns.spread(error[:, None]), True)
+    shares = np.repeat(np.maximum(energies[:, 0], 0), connectivity.shape[1])
+    # On a rank with no elements, bincount gives integers.
+    shares = unknowns.collect(np.bincount(connectivity.ravel(), shares, len(unknowns.dofs)) * 1.0)
+    shares *= comm.allreduce(volume.sum()) / max(comm.allreduce(shares.sum()), 1e-300)
+    return size * np.sqrt(shares / np.where(volume > 0, volume, 1))

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy.barriers import Barriers
 from ..accuracy.bounds import data_bounds, dirichlet_extremes
-from ..accuracy.time_error import TimeError, TimeErrorModel
+from ..accuracy.scales import range_of
+from ..model.model import Model
 from ..parallel.collective import reduce_array
-from ..stepping.integrator import TimeIntegrator
+from ..stepping.time_error import TimeError, TimeErrorModel
 from .playback import Playback
 
 # The fields that are searched for the extremes of u, with a few scenarios and with many.
@@ -29,34 +29,29 @@ class Excursion:
 
 
 class Inspection:
-    """Checks a finished run's time steps, range and barriers.
+    """Checks a finished run's time steps, its range and its grid.
 
     Building it and every method are collective.
     """
 
-    def __init__(self, playback: Playback, integrator: TimeIntegrator):
-        self.playback, self.integrator, self.discrete = playback, integrator, playback.discrete
-        space, grid, count = playback.space, playback.grid, len(self.discrete.names)
+    def __init__(self, playback: Playback, model: Model):
+        self.playback, self.model, self.forcing = playback, model, playback.model.forcing
+        operators, grid, count = playback.operators, playback.grid, len(playback.model.names)
         levels = [level for level in playback.sampled_levels if level in playback.samples]
         self._levels = levels[: _FIELDS if count <= _MANY else _FIELDS_OF_MANY]
         levels = [0] * (not grid.steady) + self._levels
-        active = slice(None) if space.valence.all() else space.valence > 0
-        found = [dirichlet_extremes(space, self.discrete.forcing)]
+        found = [reduce_array(operators.comm, dirichlet_extremes(operators, self.forcing), MPI.MAX)]
         for level in levels:
-            u = playback.field(level, playback.samples.get(level), less_offset=True)[active]
-            found.append(np.array([-u.min(axis=0, initial=np.inf), u.max(axis=0, initial=-np.inf)]))
-        extremes = reduce_array(space.comm, np.array(found), MPI.MAX)
+            u = playback.field(level, playback.samples.get(level), less_offset=True)
+            found.append(operators.extremes(u) * [[-1], [1]])
+        extremes = np.array(found)
         #: The lowest and the highest u less its offset, per scenario, and when they were seen.
         self.low, self.high = extremes.max(axis=0) * [[-1], [1]]
         self._when = grid.times[levels][extremes[1:].argmax(axis=0)]
-        rounding = 1e-8 * np.maximum(-self.low, self.high) + 1e-12 * abs(
-            self.discrete.forcing.offset
-        )
-        self.range = np.maximum(self.high - self.low, rounding + 1e-150)
+        self.range = range_of(self.low, self.high, self.forcing.offset)
 
     def excursions(self) -> list[Excursion]:
-        forcing = self.discrete.forcing
-        bounds = data_bounds(self.playback.space, forcing, self.playback.grid.steady)
+        bounds = data_bounds(self.playback.operators, self.forcing, self.playback.grid.steady)
         values = np.array([self.low, self.high])
         beyond = (values - bounds) * [[-1], [1]]
         # Against the data's own range where they have one: an overshoot must not widen its scale.
@@ -70,27 +65,23 @@ class Inspection:
                 beyond[side, k] / scale[k],
             )
             for k, (side, offset) in enumerate(
-                zip(beyond.argmax(axis=0), forcing.offset, strict=True)
+                zip(beyond.argmax(axis=0), self.forcing.offset, strict=True)
             )
         ]
 
-    def barrier_warnings(self) -> list[list[str]]:
-        playback, barriers = self.playback, Barriers(self.playback.space)
-        if not barriers.count:
-            return [[] for _ in self.discrete.names]
-        return barriers.warnings(
-            playback.field(level, playback.samples[level], less_offset=True)
-            for level in self._levels[:_FIELDS_OF_MANY]
-        )
+    def grid_warnings(self) -> list[list[str]]:
+        playback, levels = self.playback, self._levels[:_FIELDS_OF_MANY]
+        fields = (playback.field(level, playback.samples[level], True) for level in levels)
+        return playback.discretization.field_warnings(fields, len(playback.model.names))
 
     @cached_property
-    def model(self) -> TimeErrorModel:
-        playback, grid, settings = self.playback, self.playback.grid, self.discrete.settings
-        assert self.discrete.finer is not None
+    def time_model(self) -> TimeErrorModel:
+        playback, grid, settings = self.playback, self.playback.grid, self.playback.settings
         outputs = grid.levels_at(settings.outputs()) if settings.is_automatic else np.empty(0, int)
         checked = np.union1d(outputs[outputs > 0], [grid.steps])
-        arguments = self.integrator, self.discrete.finer, playback.samples, checked
-        return TimeErrorModel(playback.trial, playback.lifted, *arguments)
+        return TimeErrorModel(
+            playback.model, self.model, playback.scheme, playback.samples, checked
+        )
 
     def time_errors(self) -> list[TimeError]:
-        return self.model.errors(self.range)
+        return self.time_model.errors(self.range)

@@ -2,50 +2,51 @@
 
 import numpy as np
 
-from ..accuracy.time_error import sample_levels
-from ..coarse.space import CoarseSpace
+from ..algebra.linear import free_dropped
 from ..errors import InputError
-from ..parallel.threads import single_threaded
-from ..problem.timeline import Moment
-from ..stepping.integrator import State, TimeIntegrator
-from ..stepping.linear import free_dropped
-from ..stepping.schemes import Scheme
-from .discrete import DiscreteProblem
+from ..parallel.environment import single_threaded
+from ..problem.time.timeline import Moment
+from ..stepping.march import March
+from ..stepping.stepper import State
+from ..stepping.time_error import sample_levels
+from .task import Plan
 
 # A run keeps all its states if they hold at most this many numbers, and else only a few.
 _NUMBERS_KEPT, _FEWEST_KEPT = 1e6, 4
 
 
 class Playback:
-    """A problem in the space that it is solved in. Every method is collective."""
+    """The states that a run of a plan keeps. Every method is collective."""
 
-    def __init__(self, discrete: DiscreteProblem, coarse: CoarseSpace | None, scheme: Scheme):
-        self.discrete, self.coarse, self.scheme = discrete, coarse, scheme
-        self.space, self.grid = discrete.space, discrete.grid
-        self.trial = discrete.trial(coarse, scheme)
-        self.lifted = discrete.lifted(self.trial)
-        count = max(_NUMBERS_KEPT // (2 * self.trial.size * len(discrete.names) + 50), _FEWEST_KEPT)
+    def __init__(self, plan: Plan):
+        self.model, self.space, self.scheme = model, space, _ = plan.model, plan.space, plan.scheme
+        self.discretization, self.operators, self.grid = (
+            model.discretization,
+            model.operators,
+            model.grid,
+        )
+        self.settings, self.lifting = plan.task.settings, model.lifting_for(space)
+        count = max(_NUMBERS_KEPT // (2 * space.size * len(model.names) + 50), _FEWEST_KEPT)
         #: The run keeps the state of every level that is a multiple of this.
         self.stride = int(np.ceil(self.grid.steps / count))
         self.kept: dict[int, State] = {}
         #: The run also keeps z alone at these levels, for `Inspection`.
-        self.sampled_levels = [1] if self.grid.steady else sample_levels(self.trial, self.lifted)
-        self._is_sampled = set(self.sampled_levels if discrete.finer or self.grid.steady else ())
+        self.sampled_levels = [1] if self.grid.steady else sample_levels(space, self.lifting)
+        self._is_sampled = set(self.sampled_levels if model.finer or self.grid.steady else ())
         self.samples: dict[int, np.ndarray] = {}
-        self._replay: TimeIntegrator | None = None
+        self._replay: March | None = None
 
-    def integrator(self, states: np.ndarray | None = None) -> TimeIntegrator:
-        """A new one, at level 0. It only replays the `states` of all levels, if they are known."""
-        integrator = self.discrete.integrator(self.coarse, self.trial, self.lifted, self.scheme)
-        integrator.recorded = states
-        return integrator
+    def march(self, known: np.ndarray | None = None) -> March:
+        """A new one, at level 0. It only replays the states of all levels, if they are `known`."""
+        model = self.model.project(self.space, self.lifting)
+        return March(model, self.scheme, self.settings.tolerance, known)
 
-    def keep(self, integrator: TimeIntegrator) -> None:
+    def keep(self, state: State) -> None:
         """Keep what is wanted of the state after a step. Not collective."""
-        if (level := integrator.level) % self.stride == 0:
-            self.kept[level] = integrator.state()
-        if level in self._is_sampled:
-            self.samples[level] = integrator.z
+        if state.level % self.stride == 0:
+            self.kept[state.level] = state
+        if state.level in self._is_sampled:
+            self.samples[state.level] = state.z
 
     def restore_samples(self, samples: dict[int, np.ndarray]) -> None:
         """Take over those of the run that this one resumes. Not collective."""
@@ -58,30 +59,30 @@ class Playback:
     @single_threaded
     def field(self, level: int, z: np.ndarray | None, less_offset: bool = False) -> np.ndarray:
         """u from the state `z` of a level, as a fine vector with a column per scenario."""
-        u, offset = self.lifted.known_at(level), self.discrete.forcing.offset
+        u, offset = self.lifting.known_at(level), self.model.forcing.offset
         if level and z is not None:
-            u = self.discrete.settle(u + self.trial.prolong(z.T))
+            u = self.model.settle(u + self.space.prolong(z.T))
         if less_offset or not offset.any():
             return u
-        return u + np.outer(self.space.valence > 0, offset)
+        return u + np.outer(self.operators.active, offset)
 
     @single_threaded
     def at_level(self, level: int) -> np.ndarray:
         """A level that was not kept takes the steps from the last one that was."""
         if level in self.kept or not level:
             return self.field(level, self.kept[level].z if level else None)
-        start = max((kept for kept in self.kept if kept < level), default=0)
-        if self._replay is None or not start <= self._replay.level <= level:
-            self._replay = self._replay if self._replay and start else self.integrator()
+        start, replay = max((kept for kept in self.kept if kept < level), default=0), self._replay
+        if replay is None or not start <= replay.state.level <= level:
+            self._replay = replay = replay if replay and start else self.march()
             if start:
-                self._replay.resume(self.kept[start])
-        while self._replay.level < level:
-            self._replay.step()
-        return self.field(level, self._replay.z)
+                replay.resume(self.kept[start])
+        for _ in replay.to(level):
+            pass
+        return self.field(level, replay.state.z)
 
     def at_time(self, moment: Moment) -> np.ndarray:
         """Linear between two levels. The steady state holds at any time."""
-        times, t = self.grid.times, self.space.sampler.timeline.number(moment, "t")
+        times, t = self.grid.times, self.discretization.timeline.number(moment, "t")
         if self.grid.steady:
             return self.at_level(1)
         slack = 1e-9 * self.grid.lengths.min() + 4 * np.spacing(abs(times).max())
@@ -96,4 +97,4 @@ class Playback:
     def release(self) -> None:
         """Free the factor that stepping on has made."""
         self._replay = None
-        free_dropped(self.space.comm)
+        free_dropped(self.operators.comm)

@@ -5,11 +5,13 @@ from typing import Any
 
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
+from ..stepping.schemes import BDF2, EULER
 from .basis import Basis
-from .planning import Planner
 from .settings import RunSettings
 from .simulation import Simulation
 from .solution import Solution, warn_of
+from .solve import plan_run
+from .task import Task
 
 
 class Run(Simulation):
@@ -23,7 +25,9 @@ class Run(Simulation):
         scenarios: Sequence[Scenario] | None = None,
         **settings: Any,
     ):
-        super().__init__(Planner(problem, basis, RunSettings(**settings), scenarios).plan())
+        super().__init__(plan_run(Task(problem, basis, RunSettings(**settings), scenarios)))
+        if self.scheme in (EULER, BDF2):
+            self.scheme = self.scheme.name  # type: ignore[assignment]
 
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
         solutions = super().finish(estimate, fields)

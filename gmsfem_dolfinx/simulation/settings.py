@@ -6,8 +6,9 @@ from typing import Any
 
 from ..errors import InputError, unknown
 from ..parallel.options import Options, SolverOptions, parse_options
-from ..stepping.schemes import TIME_TOLERANCE, Scheme
+from ..stepping.schemes import Scheme
 from ..stepping.timing import Timing
+from ..tolerances import TIME_TOLERANCE
 
 PLACEMENTS = ("auto", "whole", "blocks", "rows")
 
@@ -16,7 +17,7 @@ PLACEMENTS = ("auto", "whole", "blocks", "rows")
 class RunSettings(Timing):
     """The arguments of `solve` and `solve_scenarios`, which describe them."""
 
-    scheme: Scheme = "auto"
+    scheme: Scheme | str = "auto"
     tolerance: float = TIME_TOLERANCE
     estimate: bool = True
     placement: str = "auto"

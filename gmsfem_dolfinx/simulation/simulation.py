@@ -1,28 +1,33 @@
 """Carry out a plan. The caller can advance the run in stages, and save and restore it."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy.time_error import is_own_model
-from ..coarse.observers import History, Observers
-from ..errors import InputError
-from ..parallel.collective import reduce_array
+from ..errors import InputError, RunError
+from ..model.outputs import History
+from ..parallel.collective import reduce_array, together
+from ..parallel.environment import single_threaded
 from ..parallel.progress import progress
-from ..parallel.threads import single_threaded
-from ..stepping.corrected import Memory
-from ..stepping.integrator import State
+from ..stepping.stepper import State
+from ..stepping.time_error import is_own_model
+from .advice import floating_note
 from .finishing import solutions_of
-from .plan import Plan
 from .playback import Playback
 from .solution import Solution
+from .task import Plan
 
 # Ranks agree on whether time is up once in this many steps.
 _STEPS_BETWEEN_MEETINGS = 8
 # A saved state includes the samples for the estimate if they hold at most so many numbers.
 _NUMBERS_SAVED = 5e6
+
+#: Gets the time, and u then: a Function or, with named scenarios, a dict of them.
+type Callback = Callable[[float, Any], Any]
 
 
 class Simulation:
@@ -31,125 +36,126 @@ class Simulation:
     @single_threaded
     def __init__(self, plan: Plan):
         self.plan, self.basis, self.method, self.scheme = plan, plan.basis, plan.method, plan.scheme
-        self.space, self.grid, self.names = (
-            plan.discrete.space,
-            plan.discrete.grid,
-            plan.discrete.names,
-        )
-        self.comm, self.notes, self._clock = self.space.comm, plan.notes, plan.clock
-        self._start(None)
+        self.space, self.grid, self.names = plan.model.operators, plan.model.grid, plan.model.names
+        self.comm, self._clock = plan.task.comm, plan.task.clock
+        self.notes = plan.notes + floating_note(plan.model)
+        self._start(plan)
 
-    def _start(self, offset: np.ndarray | None) -> None:
+    def _start(self, plan: Plan) -> None:
         with self._clock("setup"):
-            discrete = self.plan.discrete
-            discrete = discrete if offset is None else discrete.with_offset(offset)
-            self._playback = Playback(discrete, self.plan.coarse, self.scheme)
-            self._observers = Observers(self._playback.lifted)
-            self._rows = self._observers.rows(self._playback.trial.restrict)
+            self._playback = Playback(plan)
         with self._clock("stepping"):
-            self._integrator = self._playback.integrator(
-                self.plan.states if offset is None else None
-            )
+            self._march = self._playback.march(plan.states)
+        with self._clock("setup"):
+            self._model = self._march.model
+            self._rows = self._model.outputs.rows(plan.space.restrict)
         self._readings = np.zeros((self.grid.steps + 1, self._rows.shape[0], len(self.names)))
 
     @property
     def offset(self) -> np.ndarray:
         """Per scenario, the constant that the run has taken out of u. Not collective."""
-        return self._playback.discrete.forcing.offset
+        return self._playback.model.forcing.offset
 
     @property
     def level(self) -> int:
         """The steps taken so far. Not collective."""
-        return self._integrator.level
+        return self._march.state.level
 
     @single_threaded
     def advance(self, until: int | None = None, seconds: float = np.inf) -> None:
         """Step up to level `until`, or for about `seconds`. The state then has passed the watch."""
-        integrator, playback, report = self._integrator, self._playback, progress.get()
-        until = self.grid.steps if until is None else min(until, self.grid.steps)
-        deadline, is_fine = time.perf_counter() + seconds, self.method == "fine"
-        stage = "Fine solve" if is_fine else "Time steps"
+        steps, report, is_fine = self.grid.steps, progress.get(), not self.plan.space.is_reduced
+        deadline, stage = time.perf_counter() + seconds, "Fine solve" if is_fine else "Time steps"
         with self._clock("stepping"), np.errstate(over="ignore", invalid="ignore"):
-            while integrator.level < until:
-                integrator.step()
-                level = integrator.level
-                self._readings[level] = self._rows @ integrator.z.T
-                playback.keep(integrator)
-                if level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
-                    report(stage, level, self.grid.steps)
-                    if seconds < np.inf and self.comm.allreduce(
-                        time.perf_counter() > deadline, MPI.LOR
-                    ):
+            for state in self._march.to(steps if until is None else min(until, steps)):
+                self._readings[state.level] = self._rows @ state.z.T
+                self._playback.keep(state)
+                if state.level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
+                    report(stage, state.level, steps)
+                    is_late = time.perf_counter() > deadline
+                    if seconds < np.inf and self.comm.allreduce(is_late, MPI.LOR):
                         break
-            integrator.watch()
-        report(stage, integrator.level, self.grid.steps)
+            self._march.watch()
+        report(stage, self.level, steps)
 
     def field(self, less_offset: bool = False) -> np.ndarray:
-        """u now, on this rank's owned nodes, with a column per scenario."""
-        return self._playback.field(self.level, self._integrator.z, less_offset)
+        """u now, as a fine vector with a column per scenario."""
+        return self._playback.field(self.level, self._march.state.z, less_offset)
+
+    def call_back(self, callback: Any, u: np.ndarray) -> None:
+        """Hand the present field `u` to the user's function. If that raises on one rank, all do."""
+        field, own = self.plan.task.discretization.field, None
+        fields = {name: field(u[:, k]) for k, name in enumerate(self.names)}
+        try:
+            with together(self.comm):
+                try:
+                    callback(float(self.grid.times[self.level]), fields.get("", fields))
+                except Exception as error:
+                    own = error
+                    raise
+        except (InputError, RunError):
+            if own is None:
+                raise
+        if own is not None:
+            raise own
 
     def history(self) -> History:
         """Levels 0 to now; after a failure, to the last that passed the watch."""
-        readings = self._readings[: self._integrator.watched + 1]
-        return self._observers.history(reduce_array(self._integrator.system.comm, readings))
+        readings = self._readings[: self._march.watched + 1]
+        return self._model.outputs.history(reduce_array(self._model.matrices.comm, readings))
 
     def state(self) -> dict[str, np.ndarray]:
-        """All that `restore` needs, with both time levels, whole on every rank."""
-        now, trial = self._integrator.state(), self._playback.trial
-        samples = self._playback.samples
-        if len(samples) * trial.size * len(self.names) > _NUMBERS_SAVED:
+        """All that `restore` needs, whole on every rank. These are the keys of a checkpoint."""
+        now, space, samples = self._march.state, self.plan.space, self._playback.samples
+        if len(samples) * space.size * len(self.names) > _NUMBERS_SAVED:
             samples = {}
-        corrected = {}
-        if np.ndim(now.memory.unsolved):
-            corrected["unsolved"] = trial.whole(np.transpose(now.memory.unsolved))
-            corrected["least_eigenvalue"] = np.array(now.memory.least_eigenvalue)
+        # A stepper remembers vectors of the space, or else numbers that are equal on all ranks.
+        memory = {
+            k: space.whole(v.T) if np.ndim(v) == 2 else np.array(v) for k, v in now.memory.items()
+        }
         return {
-            **{f"sample-{level}": trial.whole(z.T) for level, z in samples.items()},
+            **{f"sample-{level}": space.whole(z.T) for level, z in samples.items()},
             "level": np.array(now.level),
             "offset": self.offset,
-            "z": trial.whole(now.z.T),
-            "increment": trial.whole(now.last.T),
-            "explained": now.explained,
-            **corrected,
-            "readings": reduce_array(self._integrator.system.comm, self._readings[: now.level + 1]),
+            "z": space.whole(now.z.T),
+            "increment": space.whole(now.last.T),
+            "explained": np.zeros(len(self.names)),
+            **memory,
+            "readings": reduce_array(self._model.matrices.comm, self._readings[: now.level + 1]),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from the `state` of a run with the same problem, basis and step, on any ranks."""
-        level, readings = int(state["level"]), state["readings"]
-        shape = (self._playback.trial.size, len(self.offset))
+        state, plan = dict(state), self.plan
+        level, readings = int(state.pop("level")), state.pop("readings")
+        shape = plan.space.size, len(self.offset)
         if state["z"].shape != shape or readings.shape != self._readings[: level + 1].shape:
             raise InputError(
                 "The saved state does not fit this basis, these probes or this end time."
             )
         # States of format 1 have no offset.
-        if not np.array_equal(offset := state.get("offset", 0 * self.offset), self.offset):
-            self._start(offset)
-        rows = self._playback.trial.rows
-        z, last = (state[name][rows].T.copy() for name in ("z", "increment"))
-        memory = Memory()
-        if "unsolved" in state:
-            memory = Memory(state["unsolved"][rows].T.copy(), float(state["least_eigenvalue"]))
-        self._playback.kept[level] = State(level, z, last, np.array(state["explained"]), memory)
-        self._integrator.resume(self._playback.kept[level])
-        samples = {
-            int(name.removeprefix("sample-")): values[rows].T.copy()
-            for name, values in state.items()
-            if name.startswith("sample-")
-        }
-        if level and not samples and not is_own_model(self._playback.trial):
+        if not np.array_equal(offset := state.pop("offset", 0 * self.offset), self.offset):
+            self._start(replace(plan, model=plan.model.with_offset(offset), states=None))
+        rows = plan.space.rows
+        state = {k: v[rows].T.copy() if np.ndim(v) == 2 else v for k, v in state.items()}
+        names = [name for name in state if name.startswith("sample-")]
+        samples = {int(name.removeprefix("sample-")): state.pop(name) for name in names}
+        now = self._playback.kept[level] = State(
+            level, state.pop("z"), state.pop("increment"), state
+        )
+        self._march.resume(now)
+        if level and not samples and not is_own_model(plan.space):
             self.notes.append(
                 "The estimate of the time error knows only the states since the resume."
             )
-        self._playback.restore_samples(samples | ({level: z} if level else {}))
-        self._readings[: level + 1] = readings * (self._integrator.system.comm.rank == 0)
+        self._playback.restore_samples(samples | ({level: now.z} if level else {}))
+        self._readings[: level + 1] = readings * (self._model.matrices.comm.rank == 0)
 
     @single_threaded
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
         """Step to the end, and return one solution per scenario."""
         self.advance()
-        self._playback.kept[self.level] = self._integrator.state()
-        self._integrator.release()
-        return solutions_of(
-            self.plan, self._playback, self._integrator, self.history(), estimate, fields
-        )
+        self._playback.kept[self.level] = self._march.state
+        self._march.release()
+        plan = replace(self.plan, notes=self.notes)
+        return solutions_of(plan, self._playback, self._model, self.history(), estimate, fields)

@@ -1,48 +1,74 @@
 """What a solve returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy.norms import Scales
+from ..accuracy.scales import Scales
 from ..errors import InputError, unknown
-from ..fine.flux import cell_flux
-from ..parallel.collective import reduce_array, warn
+from ..parallel.collective import warn
 from ..problem.earlier import EarlierState
-from ..problem.timeline import Moment, Timeline
-from .basis import Basis
-from .estimate import Estimate
-from .playback import Playback
-from .readable import (
+from ..problem.time.timeline import Moment, Timeline
+from ..readable import (
     MOST_LISTED,
     NORMS,
+    Readable,
     Row,
-    as_html,
-    as_text,
     final_wells,
     other_errors,
     stages,
     well_rows,
 )
+from .basis import Basis
+from .playback import Playback
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Relative errors against the fine solution with the same time steps, found without it."""
+
+    #: In the energy norm: at the worst level against the largest value of the run or, if that is
+    #: more, at the end time against the value then.
+    energy: float
+    #: The basis's part of the error in energy at the end time, against the value then.
+    basis: float
+    #: That part at the end time and, from `accurate_from` on, at one time per decade.
+    history: dict[float, float]
+    #: Against the unsplit solution, in the worst norm at the worst level; None if unsplit.
+    splitting: float | None
+    #: Where the basis's error sits at the end: its root mean square over the domain is `basis`.
+    map: Any = field(repr=False)
+    #: In L2 at the worst level, against the largest value of the run.
+    l2: float
+    #: At the worst node and level, as a share of the range of u over the run.
+    max: float
+    #: That share for each node.
+    max_map: Any = field(repr=False)
+    #: The time scheme's own error at the end and in the probes, as a share of the range of u. The
+    #: figures above do not include it. None for the steady state.
+    time: float | None = None
+    #: The fine grid's own error at the end, if it was compared with a finer one: the largest of
+    #: the `grid_parts`, which are by "probes", "inflow" and "wells", and then by name.
+    grid: float | None = None
+    grid_parts: dict[str, dict[str, float]] | None = None
 
 
 @dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(Readable):
     """The state at the end time, and histories with one entry for each of `times`.
 
     The steady state has a single entry. Attributes are plain data, equal on all ranks. Methods
     are collective.
     """
 
-    #: Zero in inactive cells. It and the norms are None if fields were switched off.
-    u: dolfinx.fem.Function
+    #: A DOLFINx Function that is 0 in inactive cells. It and the norms need fields switched on.
+    u: Any
     l2_norm: float
     energy_norm: float
     times: np.ndarray
@@ -77,15 +103,15 @@ class Solution:
     #: The times and values that were measured, by labels such as "probe:NAME" or "rate:NAME".
     observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
-    def at(self, t: Moment) -> dolfinx.fem.Function:
+    def at(self, t: Moment) -> Any:
         """u at any time of the run. Between two time levels it is interpolated linearly."""
-        return self._fields().space.function(self._at(t))
+        return self._fields().discretization.field(self._at(t))
 
     def as_initial(self, t: Moment = None) -> EarlierState:
         """u at the time `t` or else at the end, as the `initial` of a problem on the same mesh."""
         timeline = replace(self._timeline, start=self._time(t))
         return EarlierState(
-            self._fields().space.function(self._at(t)), timeline if self.steps else None
+            self._fields().discretization.field(self._at(t)), timeline if self.steps else None
         )
 
     @property
@@ -93,9 +119,9 @@ class Solution:
         """The date of each of `times`, if the problem has dates."""
         return self._timeline.dates(self.times)
 
-    def flux(self, t: Moment = None) -> dolfinx.fem.Function:
+    def flux(self, t: Moment = None) -> Any:
         """−κ grad u at the centre of each cell, at the time `t` or else at the end."""
-        return cell_flux(self._fields().space, self._at(t))
+        return self._fields().discretization.flux(self._at(t))
 
     def write(
         self,
@@ -124,7 +150,7 @@ class Solution:
                 the maps of the estimate, and "history" the probes, wells, inflows and storage.
         """
         return exporter().plot_solution(
-            self, self._fields().space, self._at(t), self._time(t), kind
+            self, self._fields().operators, self._at(t), self._time(t), kind
         )
 
     def errors(
@@ -136,20 +162,13 @@ class Solution:
         """
         if self.u is None or reference.u is None:
             raise InputError("Errors need fields; solve with fields=True.")
-        space = self._fields().space
-        if reference.u.function_space.mesh is not space.geometry.mesh:
-            raise InputError("The two solutions are on different meshes.")
-        mine, theirs = (space.vector_of(one.u)[:, None] for one in (self, reference))
-        active = theirs[space.valence > 0]
-        found = -active.min(initial=np.inf), active.max(initial=-np.inf)
-        low, high, worst = reduce_array(
-            space.comm, np.array([*found, abs(mine - theirs).max(initial=0)]), MPI.MAX
-        )
-        middle = np.array([high - low]) / 2
-        bounds = np.array([[-low], [high]]) - middle
-        l2, energy = space.norms(theirs)
-        scales = Scales.of(space, l2[None], energy[None], bounds, middle, np.zeros(1))
-        l2, energy = space.norms(mine - theirs)
+        operators, vector_of = self._fields().operators, self._fields().discretization.vector_of
+        mine, theirs = (vector_of(one.u)[:, None] for one in (self, reference))
+        bounds, (l2, energy) = operators.extremes(theirs), operators.norms(theirs)
+        middle = bounds.mean(axis=0)
+        scales = Scales.of(operators, l2[None], energy[None], bounds - middle, middle, np.zeros(1))
+        l2, energy = operators.norms(mine - theirs)
+        worst = abs(operators.extremes(mine - theirs)).max()
         errors = {
             "l2": l2 / scales.l2,
             "energy": energy / scales.energy,
@@ -172,17 +191,16 @@ class Solution:
     def _at(self, t: Moment) -> np.ndarray:
         playback = self._fields()
         if t is None:
-            return playback.space.vector_of(self.u)
+            return playback.discretization.vector_of(self.u)
         return playback.at_time(t)[:, self._scenario]
 
-    def __repr__(self) -> str:
-        return as_text("Solution", self._rows())
-
-    def _repr_html_(self) -> str:
-        return as_html("Solution", self._rows())
+    def _table(self) -> tuple[str, Iterable[Row]]:
+        return "Solution", self._rows()
 
     def _rows(self) -> Iterator[Row]:
-        coarse = f"{self.coarse_dofs:,} coarse, " if self.method != "fine" else ""
+        coarse = (
+            f"{self.coarse_dofs:,} coarse, " if self.basis and self.basis.space.is_reduced else ""
+        )
         yield "method", self.method
         yield "unknowns", f"{coarse}{self.fine_dofs:,} fine"
         steps = f"{self.steps:,} steps to t = {self.times[-1]:g}, " * bool(self.steps)

@@ -1,24 +1,36 @@
-"""Solve a problem in one call."""
+"""Solve a problem. `run` shows the stages of any solve: choose, grow, march and record."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from mpi4py import MPI
+
+from ..accuracy.control import ErrorControl
+from ..algebra.linear import free_dropped
+from ..basis.methods import AUTO, FINE, method_of
+from ..basis.settings import BasisSettings
 from ..errors import InputError
+from ..fem.discretization import discretize
+from ..model.discretization import Discretization
+from ..parallel.environment import single_threaded
 from ..parallel.options import Options, options_of_call
 from ..parallel.progress import showing_progress
 from ..problem.conditions import Scenario
+from ..problem.parameters import sample_values
 from ..problem.problem import Problem
-from ..problem.timeline import Moment
-from ..stepping.linear import free_dropped
-from ..stepping.schemes import TIME_TOLERANCE, Scheme
-from .basis import Basis, build_basis
-from .callback import Callback, call_back
-from .grid_error import with_grid_errors
-from .parametric.members import member_of
-from .planning import Planner
+from ..problem.time.timeline import Moment
+from ..stepping.grid import TimeGrid
+from ..stepping.schemes import Scheme
+from ..tolerances import DEFAULT_TOLERANCE, TIME_TOLERANCE
+from .basis import Basis, basis_for, build_basis
+from .choice import choose, grow_basis
+from .compare import grid_errors
 from .settings import RunSettings
-from .simulation import Simulation
+from .simulation import Callback, Simulation
 from .solution import Solution, warn_of
+from .step_control import StepControl
+from .task import Plan, Task
 
 
 def solve(
@@ -29,7 +41,7 @@ def solve(
     step: float | None = None,
     growth: float | None = None,
     times: Sequence[Moment] | None = None,
-    scheme: Scheme = "auto",
+    scheme: Scheme | str = "auto",
     tolerance: float = TIME_TOLERANCE,
     estimate: bool = True,
     accurate_from: Moment = None,
@@ -67,7 +79,109 @@ def solve(
     """
     settings = RunSettings.among(locals())
     basis = basis or build_basis(problem, method="auto")
-    return _solve(problem, basis, [Scenario("")], settings, callback, progress, compare_grid)[""]
+    return run(problem, basis, [Scenario("")], settings, callback, progress, compare_grid)[""]
+
+
+def run(
+    problem: Problem | Discretization,
+    basis: Basis | None,
+    scenarios: Sequence[Scenario],
+    settings: RunSettings,
+    callback: Callback | None,
+    progress: bool,
+    compare_grid: bool = False,
+    fields: bool = True,
+) -> dict[str, Solution]:
+    """The solution of each scenario. Collective."""
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function of (t, u).")
+    if compare_grid and not (fields and settings.estimate):
+        raise InputError("compare_grid adds to the estimate, so it needs estimate and fields on.")
+    comm = discretize(problem).comm
+    with showing_progress(comm, progress), options_of_call(comm, settings.options):
+        # Choose and grow.
+        plan = plan_run(Task(problem, basis, settings, scenarios))
+        # March.
+        simulation = Simulation(plan)
+        for level in plan.task.settings.saved_levels(simulation.grid).tolist() if callback else ():
+            simulation.advance(level)
+            simulation.call_back(callback, simulation.field())
+        simulation.advance()
+        # Record.
+        solutions = dict(
+            zip(simulation.names, simulation.finish(settings.estimate, fields), strict=True)
+        )
+        del simulation
+        if compare_grid:
+            solutions = with_grid_errors(scenarios, plan, solutions)
+    free_dropped(comm)
+    warn_of(comm, solutions)
+    return solutions
+
+
+@single_threaded
+def plan_run(task: Task, steps: StepControl | None = None) -> Plan:
+    """Choose a method and grow its basis. Collective.
+
+    If the steps are not given, a trial run may ask for shorter ones. The basis then grows on.
+    """
+    steps, basis, control, notes = steps or StepControl(task), task.basis, None, list[str]()
+    while True:
+        control, outcome = (
+            ErrorControl(task.model(steps.grid), task.goal(steps.grid), control),
+            None,
+        )
+        if basis is not None and task.enriches:
+            with task.clock("offline"):
+                choice = choose(task, control, basis)
+                basis, outcome, reasons = grow_basis(control, basis, choice)
+            # Once "auto" has taken local functions it is not asked again, and its reason stands.
+            notes = reasons or notes
+        if plan := steps.accept(task.plan(control, basis, outcome, notes)):
+            control.release()
+            return plan
+
+
+def solve_on(grid: TimeGrid, task: Task) -> Simulation:
+    """A run that takes the steps of another. Collective."""
+    return Simulation(plan_run(task, StepControl(task, given=grid)))
+
+
+@single_threaded
+def with_grid_errors(
+    scenarios: Sequence[Scenario], plan: Plan, solutions: Mapping[str, Solution]
+) -> dict[str, Solution]:
+    """The solutions, with the grid's error from a second solve on a finer one. Collective."""
+    task, is_fine = plan.task, bool(plan.basis and method_of(plan.basis.settings).is_fine)
+    # With the same steps, their error cancels. The bases are to add little to the difference.
+    settings = replace(task.settings, scheme=plan.scheme.unsplit, enrich=True, estimate=False)
+    wanted = BasisSettings(
+        method=(FINE if is_fine else AUTO).name, tolerance=DEFAULT_TOLERANCE / 10
+    )
+
+    def solved(on: Discretization, scenarios: Sequence[Scenario]) -> list[Solution]:
+        basis = basis_for(on, wanted, settings.options)
+        return solve_on(plan.model.grid, Task(on, basis, settings, scenarios)).finish(False)
+
+    with task.clock("grid"):
+        own = (
+            solved(task.discretization, scenarios)
+            if plan.space.is_reduced
+            else [*solutions.values()]
+        )
+        finer, finer_scenarios = task.discretization.halved(scenarios)
+        errors = [
+            grid_errors(plan.model, one, finer, other)
+            for one, other in zip(own, solved(finer, finer_scenarios), strict=True)
+        ]
+        free_dropped(finer.comm)
+    seconds, judged = {"grid": task.comm.allreduce(task.clock.seconds["grid"], MPI.MAX)}, {}
+    for (name, one), parts in zip(solutions.items(), errors, strict=True):
+        worst = max((error for part in parts.values() for error in part.values()), default=None)
+        assert one.estimate is not None
+        estimate = replace(one.estimate, grid=worst, grid_parts=parts)
+        judged[name] = replace(one, estimate=estimate, seconds=one.seconds | seconds)
+    return judged
 
 
 def solve_scenarios(
@@ -79,7 +193,7 @@ def solve_scenarios(
     step: float | None = None,
     growth: float | None = None,
     times: Sequence[Moment] | None = None,
-    scheme: Scheme = "auto",
+    scheme: Scheme | str = "auto",
     tolerance: float = TIME_TOLERANCE,
     estimate: bool = True,
     fields: bool = True,
@@ -110,14 +224,14 @@ def solve_scenarios(
         raise InputError("Give each scenario a name of its own.")
     solutions: dict[str, Solution] = {}
     for values, group in media.items() or [((), [])]:
-        own = (
-            member_of(group[0].name, dict(values), problem.parameters).problem(problem)
-            if values
-            else problem
-        )
+        own: Any = problem
+        if values:
+            own = discretize(problem).at(
+                sample_values(group[0].name, dict(values), problem.parameters)
+            )
         start = basis.updated(own) if basis and values and not basis.ranges else basis
         start = start or build_basis(own, method="auto")
-        solutions |= _solve(own, start, group, settings, callback, progress, compare_grid, fields)
+        solutions |= run(own, start, group, settings, callback, progress, compare_grid, fields)
     return {one.name: solutions[one.name] for one in scenarios}
 
 
@@ -143,36 +257,4 @@ def solve_fine(
     The solution has no `estimate`, but a large error of the time steps gets a warning. Collective.
     """
     settings = RunSettings.among(locals())
-    return _solve(problem, None, [Scenario("")], settings, callback, progress)[""]
-
-
-def _solve(
-    problem: Problem,
-    basis: Basis | None,
-    scenarios: Sequence[Scenario],
-    settings: RunSettings,
-    callback: Callback | None,
-    progress: bool,
-    compare_grid: bool = False,
-    fields: bool = True,
-) -> dict[str, Solution]:
-    if callback is not None and not callable(callback):
-        raise InputError("callback must be a function of (t, u).")
-    if compare_grid and not (fields and settings.estimate):
-        raise InputError("compare_grid adds to the estimate, so it needs estimate and fields on.")
-    comm = problem.mesh.comm
-    with showing_progress(comm, progress), options_of_call(comm, settings.options):
-        plan = Planner(problem, basis, settings, scenarios).plan()
-        simulation = Simulation(plan)
-        if callback is not None:
-            for level in plan.discrete.settings.saved_levels(simulation.grid).tolist():
-                simulation.advance(level)
-                call_back(callback, simulation, simulation.field())
-        found = simulation.finish(settings.estimate, fields)
-        solutions = dict(zip(simulation.names, found, strict=True))
-        del simulation
-        if compare_grid:
-            solutions = with_grid_errors(problem, scenarios, plan, solutions)
-    free_dropped(comm)
-    warn_of(comm, solutions)
-    return solutions
+    return run(problem, None, [Scenario("")], settings, callback, progress)[""]

@@ -4,26 +4,26 @@ Each round takes a trial run on a grid, estimates its error, and shortens the st
 to it. The steps are thus known before the run itself starts, and its basis is made for them.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy.time_error import TimeError
+from .. import tolerances
+from ..algebra.linear import free_dropped
+from ..errors import InputError
 from ..parallel.progress import progress
-from ..problem.schedule import Schedule
+from ..problem.time.schedule import Schedule
 from ..stepping.grid import TimeGrid
-from ..stepping.linear import free_dropped
+from ..stepping.schemes import Scheme
 from ..stepping.sizes import StepSizes
+from ..stepping.time_error import TimeError
+from ..stepping.timing import EQUAL_STEPS
 from .inspection import Inspection
-from .plan import Plan
 from .playback import Playback
 from .settings import RunSettings
+from .task import Plan, Task
 
 _MOST_ROUNDS = 12
-# The estimate has to come down to this share of the tolerance. It can be half the true error, it
-# sees only some nodes and times, and a fifth of the error takes little more than twice the steps.
-_TRUSTED = 0.2
 # With nothing to see before it, the first guess resolves the run from this share of it on.
 _FIRST_SHARE = 1 / 16
 # The run is resolved from this share of the first time that is wanted, to leave its start behind.
@@ -36,11 +36,11 @@ _NUMBERS_RECORDED = 2e7
 _MOST_STEERING = 4
 
 
-def first_sizes(settings: RunSettings, schedule: Schedule, order: int) -> StepSizes:
+def first_sizes(settings: RunSettings, schedule: Schedule, scheme: Scheme) -> StepSizes:
     """A guess from the data and the output times alone."""
     start, outputs = settings.start, settings.outputs()
     stops = np.unique([*schedule.breaks, *outputs[outputs > start], settings.end])
-    sizes = StepSizes(start, stops, schedule.jumps, order, settings.tolerance)
+    sizes = StepSizes(start, stops, schedule.jumps, scheme, settings.tolerance)
     wanted = _AHEAD * (np.array([*outputs, settings.accurate_from or start]) - start)
     sizes.resolve_from(wanted[wanted > 0].min(initial=_FIRST_SHARE * sizes.duration))
     for _ in range(_MOST_ROUNDS):
@@ -51,54 +51,84 @@ def first_sizes(settings: RunSettings, schedule: Schedule, order: int) -> StepSi
     return sizes
 
 
-def plan_with_steps(
-    sizes: StepSizes, plan_on: Callable[[TimeGrid, Plan | None], Plan], fixed: int
-) -> Plan:
-    """The plan whose steps hold the time tolerance, as far as trial runs show. Collective.
+class StepControl:
+    """The time `grid` of a run: as it is given, or as trial runs show it to be needed.
+
+    Building it and every method are collective.
 
     Args:
-        plan_on: makes the plan for a grid, and can build on that of the round before.
-        fixed: the steps that a resumed run has taken already.
+        given: the grid of another run, to take as it is.
+        saved: that of a run that is resumed, whose levels up to `level` stay.
     """
-    plan, grid = None, sizes.grid()
-    for _ in range(_MOST_ROUNDS):
-        plan = plan_on(grid, plan)
-        with plan.clock("estimate"):
+
+    def __init__(
+        self,
+        task: Task,
+        given: TimeGrid | None = None,
+        saved: TimeGrid | None = None,
+        level: int = 0,
+    ):
+        settings, self._saved, self._level, self._rounds = task.settings, saved, level, 0
+        self._sizes: StepSizes | None = None
+        if given is None and settings.is_automatic:
+            if task.scheme.needs_equal_steps:
+                raise InputError(EQUAL_STEPS)
+            outputs = settings.outputs()
+            if (
+                saved
+                and saved.end == settings.end
+                and (saved.levels_at(outputs[outputs > saved.times[level]]) >= 0).all()
+            ):
+                given = saved
+            else:
+                self._sizes = task.comm.bcast(first_sizes(settings, task.schedule, task.scheme))
+        self._own = given or (
+            self._sizes.grid() if self._sizes else settings.given_grid(task.scheme.formula)
+        )
+        self.grid = given or self._after_saved()
+
+    def _after_saved(self) -> TimeGrid:
+        return self._own if self._saved is None else self._own.after(self._saved, self._level)
+
+    def accept(self, plan: Plan) -> Plan | None:
+        """The plan, if its steps hold the time tolerance. If not, `grid` now has shorter ones."""
+        if self._sizes is None:
+            return plan
+        tried, self._rounds = self._own, self._rounds + 1
+        with plan.task.clock("estimate"):
             inspection, states = _trial_run(plan)
-            errors, tried = inspection.time_errors(), grid
-            if _refine(sizes, plan, inspection, errors, fixed):
-                grid = sizes.grid()
+            errors = inspection.time_errors()
+            if _refine(self._sizes, plan, inspection, errors, self._level):
+                self._own = self._sizes.grid()
         del inspection
-        free_dropped(plan.discrete.space.comm)
-        if np.array_equal(grid.times, tried.times):
-            break
-    assert plan is not None
-    return replace(plan, states=states, time_errors=errors)
+        free_dropped(plan.task.comm)
+        if np.array_equal(self._own.times, tried.times) or self._rounds == _MOST_ROUNDS:
+            return replace(plan, states=states, time_errors=errors)
+        self.grid = self._after_saved()
+        return None
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _trial_run(plan: Plan) -> tuple[Inspection, np.ndarray | None]:
-    playback, grid = Playback(plan.discrete, plan.coarse, plan.scheme), plan.discrete.grid
-    integrator, states = playback.integrator(plan.states), plan.states
-    is_kept = (grid.steps + 1) * playback.trial.size * len(plan.discrete.names) <= _NUMBERS_RECORDED
-    if is_new := states is None and is_kept:
-        states = np.zeros((grid.steps + 1, *integrator.z.shape))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for level in range(1, grid.steps + 1):
-            integrator.step()
-            playback.keep(integrator)
-            progress.get()("Choosing the steps", level, grid.steps)
-            if is_new and states is not None:
-                states[level] = integrator.z
-        integrator.watch()
-    integrator.release()
-    return Inspection(playback, integrator), states
+    """What a run of the plan shows, and its states if there is room for them."""
+    playback, steps = Playback(plan), plan.model.grid.steps
+    run, states = playback.march(plan.states), plan.states
+    is_kept = (steps + 1) * plan.space.size * len(plan.model.names) <= _NUMBERS_RECORDED
+    new = np.zeros((steps + 1, *run.state.z.shape)) if states is None and is_kept else None
+    for state in run.to(steps):
+        playback.keep(state)
+        progress.get()("Choosing the steps", state.level, steps)
+        if new is not None:
+            new[state.level] = state.z
+    run.release()
+    return Inspection(playback, run.model), states if new is None else new
 
 
 def _refine(
     sizes: StepSizes, plan: Plan, inspection: Inspection, errors: list[TimeError], fixed: int
 ) -> bool:
     """Lower the bound on the steps where that is needed, and return whether it was."""
-    grid, first = plan.discrete.grid, max(plan.first_probe_level, fixed + 1)
+    grid, first = plan.model.grid, max(plan.first_probe_level, fixed + 1)
     start = int(np.searchsorted(grid.times - grid.start, sizes.resolved_from))
     is_earlier = not fixed and sizes.resolve_from(_first_move(plan, errors, sizes.tolerance))
     if is_earlier:
@@ -106,9 +136,9 @@ def _refine(
         fixed, first = min(start, grid.steps - 1), min(max(first, start + 1), grid.steps)
     worst = np.array([one.worst(first) for one in errors])
     steering = np.argsort(-worst)[:_MOST_STEERING]
-    failing = steering[worst[steering] > _TRUSTED * sizes.tolerance]
+    failing = steering[worst[steering] > tolerances.TRUSTED * sizes.tolerance]
     for k in failing:
-        local = inspection.model.local_errors(k, errors[k], first)
+        local = inspection.time_model.local_errors(k, errors[k], first)
         local[:fixed] = 0
         sizes.refine(grid, local, worst[k])
     return is_earlier or bool(len(failing))
@@ -120,7 +150,7 @@ def _first_move(plan: Plan, errors: list[TimeError], tolerance: float) -> float:
     Histories are read between their levels, and on a logarithmic axis. So from then on, the steps
     are to stay a small share of the time elapsed.
     """
-    grid, moves = plan.discrete.grid, np.max([one.probe_moves for one in errors], axis=0)
+    grid, moves = plan.model.grid, np.max([one.probe_moves for one in errors], axis=0)
     if not (has_moved := moves > tolerance).any():
         return np.inf
     level, elapsed = int(has_moved.argmax()), grid.times - grid.start
@@ -131,5 +161,5 @@ def _first_move(plan: Plan, errors: list[TimeError], tolerance: float) -> float:
             return np.inf  # it drifts steadily, or has jumped and settled at once
         # Near its cause, a probe moves as the root of the time, and further off it starts late.
         first = elapsed[1] * np.sqrt(tolerance / moves[1])
-    wanted = plan.discrete.settings.accurate_from
+    wanted = plan.task.settings.accurate_from
     return float(first if wanted is None else max(first, _AHEAD * (wanted - grid.start)))

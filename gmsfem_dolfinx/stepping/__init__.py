@@ -1,1 +1,1 @@
-"""Time schemes for C Z' + B Z = f and their stability. Nothing here knows of meshes."""
+"""Time grids, the schemes that step a model through them, and their error in time."""

@@ -5,78 +5,84 @@ step leaves is added to that of the next. So the steps' errors do not add up, an
 about the error of its last two solves.
 
 The iterations can stall for a while, so their progress says little about the error. The test for
-stopping uses a bound of Gauss–Radau type instead: ‖error‖²_K ≤ rᵀP⁻¹r / (λ g). Here g = 1 + β g
+stopping uses a bound of Gauss–Radau type instead (Meurant and Tichý, 2019):
+ ‖error‖²_K ≤ rᵀP⁻¹r / (λ g). Here g = 1 + β g
 follows the iterations' β from g = 1, and λ is the least eigenvalue of P⁻¹K. The least Ritz value of
 all solves so far stands in for λ.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from .. import tolerances
+from ..algebra.banded import EXCESS
+from ..algebra.blocks import block_nest
+from ..algebra.linear import Operator
+from ..algebra.sparse import Product
+from ..algebra.terms import inner
 from ..errors import RunError
-from .coarse_system import EXCESS, CoarseSystem, block_nest
-from .grid import TimeGrid
-from .linear import Operator
-from .norms import SquaredNorm
-from .schemes import Corrected
+from ..model.model import Model
+from .stepper import Stepper
 
 _MOST_ITERATIONS = 5000
-# The share of the tolerance that one step may leave, since two such errors can add up.
-_SHARE = 0.5
 # The norms of u cost as much as an iteration and change slowly, so they are renewed only so often.
 _MEASURE_EVERY = 8
 
 
-class Memory(NamedTuple):
-    """What one corrected step hands on to the next."""
+class _SquaredNorm:
+    """uᵀPu for a fine matrix P and u = R z + K w(t), from coarse quantities alone.
 
-    #: The residual that it has left.
-    unsolved: np.ndarray | float = 0.0
-    least_eigenvalue: float = 1.0
-
-
-class CorrectedStep:
-    """Maps (r, δ⁻) to δ⁺, as the other steppers do.
+    The norm of z will not do, since z can be large where it only cancels the lifting K w.
 
     Args:
-        norms: those of u in the storage and in the diffusion, which the tolerance is relative to.
+        coarse: applies RᵀPR.
     """
 
-    def __init__(
-        self,
-        system: CoarseSystem,
-        scheme: Corrected,
-        grid: TimeGrid,
-        tolerance: float,
-        norms: Sequence[SquaredNorm],
-    ):
-        assert scheme.blocks is not None
-        self.system, self.grid, self.norms = system, grid, norms
-        self.fields, self.iterations = system.fields(scheme.blocks), 0
-        self.memory, self._number = Memory(), -1
-        self._numbers = grid.matrix_numbers([weights for _, weights in system.varying])
+    def __init__(self, model: Model, coarse: Product, fine: Product):
+        lifted, self._coarse, self._dot = model.lifting.later, coarse, model.matrices.dot
+        images = lifted.mapped(fine)
+        self._gram = inner(model.lifting.products.comm, lifted.shapes, images.shapes)
+        self._cross = images.mapped(model.space.restrict)
+
+    def __call__(self, level: int, z: np.ndarray) -> np.ndarray:
+        w = self._cross.coefficients(self._cross.weights[level])
+        own = self._dot(z, self._coarse(z) + 2 * self._cross.at(level).T)
+        return abs(own + np.einsum("si,si->s", w @ self._gram, w))
+
+
+class CorrectedStepper(Stepper):
+    """Its memory holds the residual that the last step has left, and the least Ritz value."""
+
+    def __init__(self, model: Any, blocks: Sequence[int], tolerance: float):
+        self.model, self.matrices, self.grid = model, model.matrices, model.grid
+        matrices, products = model.matrices, model.lifting.products
+        pairs = (matrices.mass, products.M), (matrices.diffusion, products.energy_product)
+        self.norms = [_SquaredNorm(model, *pair) for pair in pairs]
+        self.fields, self._number = matrices.fields(blocks), -1
+        self._numbers = self.grid.matrix_numbers(model.changes)
         # A residual that is small for one K may be large for another, so it is not carried there.
         self._is_carried = np.diff(self._numbers, append=self._numbers[-1]) == 0
-        self._shares = _SHARE * tolerance / np.where(self._is_carried, 1, grid.steps)
+        steps = np.where(self._is_carried, 1, self.grid.steps)
+        self._shares = tolerances.CORRECTED_SHARE * tolerance / steps
 
     def _prepare(self, level: int) -> None:
-        system, length = self.system, self.grid.lengths[level]
-        matrix = system.combination(self.grid.stencil[level, 0], length, factored=True)
-        blocks = block_nest(matrix, self.fields, np.eye(len(self.fields)))
-        self.K, self._diagonal = Operator(matrix), matrix.getDiagonal().array.copy()
-        self.precondition = system.block_solver(blocks, self.fields, "additive", approximate=True)
+        matrices, grid, weights = self.matrices, self.grid, self.model.weights(level)
+        K = matrices.combination(grid.stencil[level, 0], grid.lengths[level], weights, True)
+        blocks = block_nest(K, self.fields, np.eye(len(self.fields)))
+        self.K, self._diagonal = Operator(K), K.getDiagonal().array.copy()
+        self.precondition = matrices.block_solver(blocks, self.fields, "additive", approximate=True)
         self._number = self._numbers[level]
 
-    def __call__(
-        self, level: int, z: np.ndarray, residual: np.ndarray, last: np.ndarray
-    ) -> np.ndarray:
+    def __call__(self, level: int, z: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Iterate from δ⁻ = `last` until the error bound holds in every scenario; return δ⁺."""
         if self._numbers[level] != self._number:
             self._prepare(level)
-        dot, (unsolved, least) = self.system.dot, self.memory
+        dot, least = self.matrices.dot, float(self.memory.get("least_eigenvalue", 1.0))
+        unsolved = self.memory.get("unsolved", 0.0)
+        residual = self.model.residual(level, z) * self.grid.lengths[level]
         increment, residual = last.copy(), residual + unsolved - self.K(last)
         direction = self.precondition(residual)
         product, growth = dot(residual, direction), np.ones(len(z))
@@ -96,8 +102,8 @@ class CorrectedStep:
                 least = min(least, _least_ritz_value(np.array(lengths), np.array(ratios)))
                 allowed = self._allowed(level, z, increment, residual, (direction, image))
                 if (product <= least * growth * allowed).all():
-                    self.iterations += iteration + 1
-                    self.memory = Memory(residual * self._is_carried[level], least)
+                    unsolved = residual * self._is_carried[level]
+                    self.memory = {"unsolved": unsolved, "least_eigenvalue": least}
                     return increment
             direction = step + ratios[-1][:, None] * direction
         raise RunError(
@@ -118,10 +124,10 @@ class CorrectedStep:
         The error is taken to divide between C and τB as the last search direction does. `search`
         holds that direction and its product with K.
         """
-        system, dot, (direction, image) = self.system, self.system.dot, search
-        stored, energy = (norm(system, level, z + increment) for norm in self.norms)
+        dot, (direction, image) = self.matrices.dot, search
+        stored, energy = (norm(level, z + increment) for norm in self.norms)
         energy *= self.grid.lengths[level]
-        in_mass = _ratio(dot(direction, system.mass(direction)), dot(direction, image))
+        in_mass = _ratio(dot(direction, self.matrices.mass(direction)), dot(direction, image))
         # A single direction is a weak witness, so neither norm is taken to hold under a tenth.
         parts = np.clip([in_mass, 1 - in_mass], 0.1, 1)
         sizes = (np.array([np.where(stored > 0, stored, np.inf), energy]) / parts).min(axis=0)

@@ -1,68 +1,54 @@
-"""Time levels, and the discrete derivative on them."""
+"""Make the time levels of a run: regular, listed, cut at given times, or finer than others."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..algebra.levels import EULER_FORMULA, Formula, Levels
 from ..errors import InputError
 
 MOST_STEPS = 10_000_000
-# BDF2 would carry a short step's slope too far, so a step that grows more is one of backward Euler.
-_LARGEST_GROWTH = 3.0
 #: Two times are the same if they differ by less than this share of a step.
 ROUNDING = 1e-9
 
 
-class TimeGrid:
-    """Time levels, with the derivative of backward Euler (`order` 1) or of BDF2 (2) on them.
-
-    Two equal times stand for the steady state: one step, in which the derivative is zero.
+class TimeGrid(Levels):
+    """The levels of a run, with the arguments of `Levels`.
 
     Args:
-        lengths: of the steps. Those that are meant to be equal are so to the bit.
-        restarts: levels whose steps BDF2 takes by backward Euler, as the data jump before them.
         is_cut: the last step is cut short to land on the end.
         shortest: the shortest step, apart from those that are cut to land somewhere.
-        follows_data: the levels lie on the data's jumps, so a step that ends on one is before it.
     """
 
     def __init__(
         self,
         times: np.ndarray,
         lengths: np.ndarray,
-        order: int = 1,
+        formula: Formula = EULER_FORMULA,
         restarts: Sequence[int] | np.ndarray = (),
         is_cut: bool = False,
         shortest: float | None = None,
         follows_data: bool = False,
     ):
-        self.times, self.order, self.follows_data = times, order, follows_data
-        self.start, self.duration = float(times[0]), float(times[-1] - times[0])
-        self.steady, self.steps = not self.duration, len(lengths)
-        self.end = None if self.steady else float(times[-1])
+        super().__init__(times, lengths, formula, restarts, follows_data)
+        self.end, self.is_cut = None if self.steady else float(times[-1]), is_cut
         #: The last level from which a run can go on to a later end as if it had never stopped.
         self.whole_steps = self.steps - int(is_cut)
-        #: The length of the step that ends at each level.
-        self.lengths = np.append(lengths[0], lengths)
         self.shortest = shortest or float(lengths[: max(self.whole_steps, 1)].min())
-        self.restarts = np.asarray(restarts, int)
-        #: τ · du/dt at level n is stencil[n] · (uⁿ, uⁿ⁻¹, uⁿ⁻²).
-        self.stencil = np.zeros((self.steps + 1, 3))
-        if not self.steady:
-            self.stencil[1:] = 1, -1, 0
-        if order == 2 and not self.steady:
-            ratio = np.append([0, 0], lengths[1:] / lengths[:-1])
-            ratio[ratio > _LARGEST_GROWTH] = ratio[self.restarts] = 0
-            lag = ratio**2 / (1 + ratio)
-            self.stencil[2:] = np.column_stack([1 + ratio - lag, -1 - ratio, lag])[2:]
-
-    @classmethod
-    def steady_state(cls, time: float = 0.0) -> "TimeGrid":
-        return cls(np.full(2, time), np.ones(1))
+        #: The time scale of the fastest modes that the steps tell apart. With a lag of ½ they damp
+        #: no mode, and one with the time scale τ / n lasts for n steps.
+        self.quickest = self.shortest * max(1 - 2 * self.lag, 1 / self.steps)
+        #: The s of K = A + sM, midway between the fastest and the slowest rate of the run.
+        self.shift = 0.0 if self.steady else float(2 / np.sqrt(self.quickest * self.duration))
 
     @classmethod
     def regular(
-        cls, end: float, step: float, order: int = 1, start: float = 0.0, growth: float = 1.0
+        cls,
+        end: float,
+        step: float,
+        formula: Formula = EULER_FORMULA,
+        start: float = 0.0,
+        growth: float = 1.0,
     ) -> "TimeGrid":
         """Steps from `step` on, each `growth` times the last. A shorter last one lands on `end`."""
         count = (end - start) / step
@@ -77,15 +63,15 @@ class TimeGrid:
         if is_cut := bool(rest > ROUNDING * lengths[-1] or not whole):
             lengths[-1] = rest
         steps = whole + is_cut
-        return cls(np.append(start + elapsed[:steps], end), lengths[:steps], order, is_cut=is_cut)
+        return cls(np.append(start + elapsed[:steps], end), lengths[:steps], formula, is_cut=is_cut)
 
     @classmethod
-    def listed(cls, times: np.ndarray, order: int = 1) -> "TimeGrid":
+    def listed(cls, times: np.ndarray, formula: Formula = EULER_FORMULA) -> "TimeGrid":
         """Steps that differ by the rounding of the `times` alone get one length."""
         lengths, rounding = np.diff(times), 4 * np.spacing(abs(times).max())
         sizes, size = np.unique(lengths, return_inverse=True)
         is_new = np.diff(sizes, prepend=-np.inf) > rounding
-        return cls(times, sizes[is_new][np.cumsum(is_new) - 1][size], order)
+        return cls(times, sizes[is_new][np.cumsum(is_new) - 1][size], formula)
 
     @property
     def is_uniform(self) -> bool:
@@ -114,8 +100,7 @@ class TimeGrid:
         old = np.searchsorted(times, self.times)
         lengths, is_whole = np.diff(times), np.diff(old) == 1
         lengths[old[:-1][is_whole]] = self.lengths[1:][is_whole]
-        is_cut = self.whole_steps < self.steps
-        return TimeGrid(times, lengths, self.order, (), is_cut, self.shortest)
+        return TimeGrid(times, lengths, self.formula, (), self.is_cut, self.shortest)
 
     def after(self, earlier: "TimeGrid", level: int) -> "TimeGrid":
         """The levels of an `earlier` grid up to `level`, and this grid's from there on."""
@@ -125,9 +110,9 @@ class TimeGrid:
         return TimeGrid(
             np.append(earlier.times[: level + 1], rest.times[first + 1 :]),
             np.append(earlier.lengths[1 : level + 1], rest.lengths[first + 1 :]),
-            self.order,
+            self.formula,
             np.append(earlier.restarts[earlier.restarts <= level], later),
-            self.whole_steps < self.steps and first < rest.steps,
+            self.is_cut and first < rest.steps,
             min(self.shortest, earlier.shortest),
             self.follows_data,
         )
@@ -140,43 +125,4 @@ class TimeGrid:
         # A jump within a step spoils the next one too.
         within = plain.levels_after(jumps[plain.levels_at(jumps) < 0])
         restarts = np.union1d(plain.levels_after(jumps), within[within < plain.steps] + 1)
-        return TimeGrid(plain.times, lengths, 2, restarts, follows_data=True)
-
-    def matrix_numbers(self, changes: Sequence[np.ndarray]) -> np.ndarray:
-        """Levels with the same number solve with the same matrix, up to a factor.
-
-        `changes` holds the weights of the parts of A that vary in time.
-        """
-        mantissa, exponent = np.frexp(self.stencil[1:, 0] / self.lengths[1:])
-        rounded = np.ldexp(np.round(mantissa + 1e-12 / np.pi, 12), exponent)
-        if changes:
-            rounded = np.column_stack([rounded, *(change[1:] for change in changes)])
-        return np.append(-1, np.unique(rounded, return_inverse=True, axis=0)[1])
-
-    def rates(self, means: np.ndarray) -> np.ndarray:
-        """From a load's mean over each step to the values under which the scheme adds just that.
-
-        They are the scheme's derivative of the load's integral. Row 0 is left as it is.
-        """
-        rates = means.copy()
-        rates[1:] += (np.diff(means, axis=0).T * (self.stencil[1:, 0] - 1)).T
-        return rates
-
-    def derivative(self, values: np.ndarray) -> np.ndarray:
-        """The scheme's derivative of values at the first levels, along axis 0; zero at level 0."""
-        count = len(values)
-        weights = (self.stencil / self.lengths[:, None])[:count].T.reshape(
-            3, count, *[1] * (values.ndim - 1)
-        )
-        result = weights[0] * values
-        result[1:] += weights[1, 1:] * values[:-1]
-        result[2:] += weights[2, 2:] * values[:-2]
-        return result
-
-    def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        """w' with Σ w'ⁿ uⁿ = Σ wⁿ (du/dt)ⁿ, for weights indexed [level, sum]."""
-        terms = weights[:, None] * (self.stencil / self.lengths[:, None])[:, :, None]
-        result = terms[:, 0].copy()
-        result[:-1] += terms[1:, 1]
-        result[:-2] += terms[2:, 2]
-        return result
+        return TimeGrid(plain.times, lengths, Formula(2), restarts, follows_data=True)

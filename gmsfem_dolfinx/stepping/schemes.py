@@ -1,21 +1,112 @@
-"""The time schemes that a user can name."""
+"""The time schemes, and all that the rest of the package may ask of one.
+
+A case file is checked against these before PETSc is loaded, so they import their steppers late.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ..algebra.levels import EULER_FORMULA, Formula
 from ..errors import InputError, unknown
+from .stepper import Stepper
+
+if TYPE_CHECKING:
+    from ..model.model import Model
+    from ..model.space import Space
 
 COUPLINGS = ("diagonal", "triangular", "symmetric")
 
 
-class _Default(float):
-    """Tells a default from the same number that a user has given."""
+class Scheme(Protocol):
+    """A way to step a model in time. A class that derives from this gives `name` and `stepper`."""
+
+    #: The power of the step with which its error falls.
+    order: int = 1
+    #: The equation that its states solve or, if it needs blocks, that they come close to.
+    formula: Formula = EULER_FORMULA
+    #: Whether it solves groups of modes apart, and so needs a basis.
+    needs_blocks: bool = False
+    needs_equal_steps: bool = False
+
+    @property
+    def name(self) -> str: ...
+
+    def stepper(self, model: "Model", tolerance: float) -> Stepper:
+        """The `tolerance` is the distance from its formula that an iterating scheme may keep."""
+
+    def check(self, model: "Model") -> None:
+        """Refuse a model that it cannot step. Collective."""
+        return None
+
+    def on(self, space: "Space") -> "Scheme":
+        """The scheme with any choice settled that depends on the space."""
+        return self
+
+    def leap(self, model: "Model", team: Any) -> np.ndarray | None:
+        """The states of all levels, if it can find them sooner than one by one.
+
+        With a `team` of ranks that each hold a copy of the model, these may be only the first ones.
+        """
+        return None
+
+    @property
+    def modes_per_block(self) -> Sequence[int] | None:
+        return None
+
+    @property
+    def blocks_at_once(self) -> int:
+        """How many of its blocks can be solved side by side."""
+        return len(self.modes_per_block or (1,))
+
+    @property
+    def unsplit(self) -> "Scheme":
+        """The scheme that solves its formula exactly."""
+        return Implicit(self.formula) if self.needs_blocks else self
+
+    def keys(self) -> dict[str, Any]:
+        """Those of a case file that ask for it."""
+        return {"scheme": self.name}
 
 
-TIME_TOLERANCE: float = _Default(1e-3)
+class Implicit(Scheme):
+    """Solves the formula of the grid with one linear solve a step: backward Euler, or BDF2."""
+
+    def __init__(self, formula: Formula):
+        self.formula, self.order = formula, formula.steps
+
+    @property
+    def name(self) -> str:
+        return ("euler", "bdf2")[self.order - 1]
+
+    def stepper(self, model: "Model", tolerance: float) -> Stepper:
+        from .implicit import ImplicitStepper
+
+        return ImplicitStepper(model, model.grid.steps)
+
+    def leap(self, model: "Model", team: Any) -> np.ndarray | None:
+        from .implicit import states_of_modes
+        from .stretches import states_of_stretches
+
+        states = states_of_modes(model)
+        return states_of_stretches(model, team) if states is None and team else states
+
+
+class _Automatic(Implicit):
+    """Backward Euler. Splitting saves too little to pay for its correction while a factor fits."""
+
+    @property
+    def name(self) -> str:
+        return "auto"
+
+    def on(self, space: "Space") -> Scheme:
+        return EULER if space.can_be_factored() else Corrected().on(space)
+
+
+EULER, BDF2, AUTOMATIC = Implicit(EULER_FORMULA), Implicit(Formula(2)), _Automatic(EULER_FORMULA)
 
 
 def _checked_blocks(blocks: Sequence[int]) -> tuple[int, ...]:
@@ -29,8 +120,8 @@ def _checked_blocks(blocks: Sequence[int]) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Split:
-    """The paper's three-level scheme, which solves blocks of modes independently.
+class Split(Scheme):
+    """The three-level scheme of Efendiev, Pun and Vabishchevich (2021), which solves blocks apart.
 
     Args:
         blocks: modes per block, lowest first. The last block also takes any further modes.
@@ -47,6 +138,7 @@ class Split:
     coupling: str = "diagonal"
     startup: int = 1
     allow_unstable: bool = False
+    needs_blocks = needs_equal_steps = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "blocks", _checked_blocks(self.blocks))
@@ -67,9 +159,44 @@ class Split:
         default = 1.0 if self.coupling == "symmetric" else max(len(self.blocks) / 2, 1.0)
         return self.mu or default, self.sigma or default
 
+    @property
+    def name(self) -> str:
+        return f"split {'+'.join(map(str, self.blocks))}, {self.coupling}"
+
+    @property
+    def modes_per_block(self) -> Sequence[int]:
+        return self.blocks
+
+    @property
+    def blocks_at_once(self) -> int:
+        return len(self.blocks) if self.coupling == "diagonal" else 1
+
+    def keys(self) -> dict[str, Any]:
+        keys: dict[str, Any] = {"scheme": "split", "split": self.blocks}
+        keys |= {key: getattr(self, key) for key in ("coupling", "startup", "allow_unstable")}
+        if self.coupling != "symmetric":
+            keys["mu"], keys["sigma"] = self.weights
+        return keys
+
+    def check(self, model: "Model") -> None:
+        from .split import check_stability
+
+        if model.changes:
+            raise InputError(
+                "A plain split scheme needs constant matrices, but a transfer varies in time "
+                'or a well opens or shuts. Use scheme = "corrected" or "auto".'
+            )
+        if self.coupling == "diagonal" and not self.allow_unstable:
+            check_stability(model.matrices, self.blocks, self.weights, model.grid.lengths[0])
+
+    def stepper(self, model: "Model", tolerance: float) -> Stepper:
+        from .split import SplitStepper
+
+        return SplitStepper(model, self.blocks, self.weights, self.coupling, self.startup)
+
 
 @dataclass(frozen=True)
-class Corrected:
+class Corrected(Scheme):
     """A split step, then conjugate gradients on the unsplit one until the tolerance holds.
 
     The diagonal blocks precondition, so the unsplit matrix is never factored. With no `blocks`,
@@ -77,36 +204,48 @@ class Corrected:
     """
 
     blocks: Sequence[int] | None = None
+    needs_blocks = True
 
     def __post_init__(self) -> None:
         if self.blocks is not None:
             object.__setattr__(self, "blocks", _checked_blocks(self.blocks))
 
+    @property
+    def name(self) -> str:
+        return f"corrected {'+'.join(map(str, self.blocks or ()))}"
 
-#: "euler", "bdf2", "corrected", "auto", or one of the classes above.
-type Scheme = str | Split | Corrected
+    @property
+    def modes_per_block(self) -> Sequence[int] | None:
+        return self.blocks
+
+    def keys(self) -> dict[str, Any]:
+        return {"scheme": "corrected", "split": self.blocks}
+
+    def on(self, space: "Space") -> Scheme:
+        return self if self.blocks else Corrected(space.default_blocks())
+
+    def stepper(self, model: "Model", tolerance: float) -> Stepper:
+        from .corrected import CorrectedStepper
+
+        return CorrectedStepper(model, self.blocks or (), tolerance)
 
 
-def check_scheme(scheme: Scheme, modes: int | None) -> Scheme:
-    """The scheme, with "corrected" as its class, if it fits a basis of so many fixed modes."""
-    if scheme == "corrected":
-        return Corrected()
-    if scheme == "split":
+#: The schemes that a word alone can name.
+SCHEMES: dict[str, Scheme] = {
+    "auto": AUTOMATIC,
+    "euler": EULER,
+    "bdf2": BDF2,
+    "corrected": Corrected(),
+}
+
+
+def scheme_of(given: Scheme | str, modes: int | None = None) -> Scheme:
+    """The scheme that a user has given or named, if it fits a basis of so many fixed modes."""
+    if given == "split":
         raise InputError("A split scheme needs its blocks: pass Split((1, 5)), for example.")
-    if not isinstance(scheme, Split | Corrected):
-        if scheme not in ("auto", "euler", "bdf2"):
-            raise unknown("scheme", scheme, ("auto", "euler", "bdf2", "corrected"))
-    elif modes is not None and scheme.blocks is not None and sum(scheme.blocks) != modes:
-        raise InputError(
-            f"The split {list(scheme.blocks)} adds up to {sum(scheme.blocks)}, but modes = {modes}."
-        )
+    scheme: Any = SCHEMES.get(given) if isinstance(given, str) else given
+    if Scheme not in type(scheme).__mro__:
+        raise unknown("scheme", given, SCHEMES)
+    if modes is not None and (blocks := scheme.modes_per_block) and sum(blocks) != modes:
+        raise InputError(f"The split {list(blocks)} adds up to {sum(blocks)}, but modes = {modes}.")
     return scheme
-
-
-def describe(scheme: Scheme) -> str:
-    if isinstance(scheme, str):
-        return scheme
-    blocks = "+".join(map(str, scheme.blocks or ()))
-    return (
-        f"split {blocks}, {scheme.coupling}" if isinstance(scheme, Split) else f"corrected {blocks}"
-    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import RunError
 from .grid import TimeGrid
+from .schemes import Scheme
 
 # The bound rises by at most this much per unit of time, so that steps change gradually.
 _STEEPEST = 0.5
@@ -28,9 +29,10 @@ class StepSizes:
     """
 
     def __init__(
-        self, start: float, stops: np.ndarray, jumps: np.ndarray, order: int, tolerance: float
+        self, start: float, stops: np.ndarray, jumps: np.ndarray, scheme: Scheme, tolerance: float
     ):
-        self.start, self.order, self.tolerance = start, order, tolerance
+        self.start, self.tolerance = start, tolerance
+        self.order, self._formula = scheme.order, scheme.formula
         self.duration = duration = float(stops[-1] - start)
         self._rounding = 1e-13 * duration + 8 * np.spacing(abs(stops).max())
         is_apart = np.diff(stops, prepend=start) > self._rounding
@@ -39,7 +41,7 @@ class StepSizes:
         # Times such as seconds since 1970 leave few digits for a step.
         self._least = max(_SHORTEST * duration, 256 * np.spacing(max(abs(start), abs(stops[-1]))))
         # Steps of this share of the elapsed time follow any decay exp(−λt) to about the tolerance.
-        self._share = min(3.5 * math.sqrt(tolerance) if order == 2 else 8 * tolerance, 0.25)
+        self._share = min(3.5 * math.sqrt(tolerance) if self.order > 1 else 8 * tolerance, 0.25)
         #: The time after the start from which the steps keep to that share.
         self.resolved_from = duration
         self._times, self._bounds = np.array([start, stops[-1]]), np.full(2, duration)
@@ -115,8 +117,8 @@ class StepSizes:
                 shortest = min(shortest, wanted := bound(t))
                 # After a very short step that had to land somewhere, it pays to start anew.
                 is_fresh = is_fresh or 64 * last < min(wanted, stop - t) and t in self._stops
-                if self.order == 1 or is_fresh:
-                    step = self._rung(wanted / (1 if self.order == 1 else 1.5))
+                if self._formula.steps == 1 or is_fresh:
+                    step = self._rung(wanted / (1 if self._formula.steps == 1 else 1.5))
                 else:
                     wanted = min(wanted, 2.4 * last)
                     gamma = self._rung(wanted * (wanted + last) / (2 * wanted + last))
@@ -134,7 +136,7 @@ class StepSizes:
                         f"{MOST_CHOSEN_STEPS:,} steps here. Raise it, or give time.step."
                     )
         return TimeGrid(
-            np.array(times), np.array(lengths[1:]), self.order, restarts,
+            np.array(times), np.array(lengths[1:]), self._formula, restarts,
             shortest=shortest / 2, follows_data=True,
         )  # fmt: skip
 

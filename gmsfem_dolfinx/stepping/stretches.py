@@ -7,17 +7,20 @@ a short Chebyshev series gives without the steps between.
 """
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from ..fine.terms import Terms
+from ..algebra.blocks import BlockMatrices
+from ..algebra.levels import EULER_FORMULA
+from ..algebra.linear import as_scipy
+from ..algebra.matrices import Slabs
+from ..algebra.terms import Terms
+from ..model.model import Model
 from ..parallel.progress import progress
-from .coarse_system import CoarseSystem
-from .slabs import Slabs
 
 #: More stretches would make wider blocks, but also more starts to find.
 STRETCHES = 24
+# They pay from so many entries of B, and so many steps in each.
+_PAYS_FROM, _SHORTEST = 1e5, 25
 # With τ/γ as this over the root of the steps, the series has the fewest terms: 70 for 2000 steps.
 _POLE = 3.5
 # The series is cut where its terms fall below this error. Each further term costs a solve.
@@ -26,8 +29,22 @@ _SERIES_POINTS, _SERIES_ERROR = 256, 1e-12
 _MISMATCH = 1e-9
 
 
+def states_of_stretches(model: Model, team: MPI.Comm) -> np.ndarray | None:
+    """The states of the first levels, if the model suits this and is large enough. Collective."""
+    matrices, grid, length = model.matrices, model.grid, model.grid.whole_steps // STRETCHES
+    is_plain = grid.formula == EULER_FORMULA and grid.is_uniform and not model.changes
+    if not (is_plain and isinstance(matrices, BlockMatrices) and model.loads[0].scenarios == 1):
+        return None
+    is_large = matrices.B.type == "seqaij" and matrices.B.getInfo()["nz_used"] > _PAYS_FROM
+    if not (is_large and length >= _SHORTEST and team.size <= STRETCHES):
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        states = march_in_stretches(team, matrices, model.loads[0], grid.lengths[1], length)
+    return None if states is None else np.vstack([0 * states[0], states])[:, None]
+
+
 def march_in_stretches(
-    world: MPI.Comm, system: CoarseSystem, load: Terms, step: float, length: int
+    world: MPI.Comm, matrices: BlockMatrices, load: Terms, step: float, length: int
 ) -> np.ndarray | None:
     """The states of levels 1 to `STRETCHES` · `length`, from zero, as rows. Collective.
 
@@ -35,17 +52,17 @@ def march_in_stretches(
     None if rounding keeps them from joining.
     """
     mine = np.array_split(np.arange(STRETCHES), world.size)[world.rank]
-    mass, stiffness = _slabs(system.C), _slabs(system.B)
+    mass, stiffness = Slabs(as_scipy(matrices.C)), Slabs(as_scipy(matrices.B))
     shapes = np.ascontiguousarray(load.shapes.T[load.column])
     starts = z = _states_at(
-        system, mass, load.weights, shapes, step, length * mine, length * STRETCHES
+        matrices, mass, load.weights, shapes, step, length * mine, length * STRETCHES
     )
-    solve, states = system.solver(1, step, 1), np.empty((STRETCHES, length, system.rows))
+    solve, states = matrices.solver(1, step, (), 1), np.empty((STRETCHES, length, matrices.rows))
     for k in range(length):
         residual = load.weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
         states[mine, k] = z = z + solve(step * residual)
         progress.get()("Trial run", k + 1, length)
-    counts = np.array(world.allgather(len(mine))) * length * system.rows
+    counts = np.array(world.allgather(len(mine))) * length * matrices.rows
     world.Allgatherv(MPI.IN_PLACE, [states, counts])
 
     def square(rows: np.ndarray) -> float:
@@ -53,15 +70,11 @@ def march_in_stretches(
 
     gaps = states[mine - 1, -1] * (mine > 0)[:, None] - starts
     joins = square(gaps) <= _MISMATCH**2 * square(states[:, -1])
-    return states.reshape(-1, system.rows) if world.allreduce(bool(joins), MPI.LAND) else None
-
-
-def _slabs(matrix: PETSc.Mat) -> Slabs:
-    return Slabs(scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size))
+    return states.reshape(-1, matrices.rows) if world.allreduce(bool(joins), MPI.LAND) else None
 
 
 def _states_at(
-    system: CoarseSystem,
+    matrices: BlockMatrices,
     mass: Slabs,
     weights: np.ndarray,
     shapes: np.ndarray,
@@ -72,7 +85,7 @@ def _states_at(
     """Z at some `levels` of a run of so many `steps`, with the loads fᵐ = weights[m] · shapes.
 
     S = (C + γB)⁻¹C has eigenvalues s between 0 and 1, and (K⁻¹C)ᵏ K⁻¹ = g_k(S) (C + γB)⁻¹ with
-    g_k(s) = sᵏ / (s + (1 − s) τ/γ)ᵏ⁺¹. Clenshaw's recurrence sums their series in 2S − 1.
+    g_k(s) = sᵏ / (s + (1 − s) τ/γ)ᵏ⁺¹. Clenshaw's recurrence (1955) sums their series in 2S − 1.
     """
     ratio = _POLE / np.sqrt(steps)
     angles = np.pi * (np.arange(_SERIES_POINTS) + 0.5) / _SERIES_POINTS
@@ -82,8 +95,8 @@ def _states_at(
     series[0] /= 2
     series = series[: 1 + np.flatnonzero(abs(series).max(axis=1) > _SERIES_ERROR)[-1]]
     loads = np.stack([step * series[:, :n] @ weights[n:0:-1].copy() for n in levels], axis=1)
-    solve = system.solver(1, step / ratio, 1)
-    last = older = np.zeros((len(levels), system.rows))
+    solve = matrices.solver(1, step / ratio, (), 1)
+    last = older = np.zeros((len(levels), matrices.rows))
     for degree in reversed(range(len(series))):
         factor = 2 if degree else 1
         image = solve(loads[degree] @ shapes + 2 * factor * (mass @ last.T).T)

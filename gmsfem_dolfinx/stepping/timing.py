@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from ..algebra.levels import EULER_FORMULA, Formula
 from ..errors import InputError
-from ..problem.timeline import Moment, Timeline
+from ..problem.time.timeline import Moment, Timeline
 from .grid import MOST_STEPS, TimeGrid
 
 EQUAL_STEPS = (
@@ -88,16 +89,16 @@ class Timing:
         times = times[(times >= self.start - slack) & (times <= (self.end or 0) + slack)]
         return np.clip(times, self.start, self.end)
 
-    def given_grid(self, order: int = 1) -> TimeGrid:
+    def given_grid(self, formula: Formula = EULER_FORMULA) -> TimeGrid:
         """Unless the steps are automatic. A step is cut where an output time falls within it."""
         if self.end is None:
             return TimeGrid.steady_state(self.start)
         if self.step is not None:
-            grid = TimeGrid.regular(self.end, self.step, order, self.start, self.growth or 1.0)
+            grid = TimeGrid.regular(self.end, self.step, formula, self.start, self.growth or 1.0)
         else:
             last = self.end - 1e-12 * (self.end - self.start)
             within = [t for t in self.times or () if self.start < t < last]
-            grid = TimeGrid.listed(np.array([self.start, *within, self.end]), order)
+            grid = TimeGrid.listed(np.array([self.start, *within, self.end]), formula)
         return grid.with_stops(self.outputs())
 
     def saved_levels(self, grid: TimeGrid) -> np.ndarray:

@@ -7,8 +7,10 @@ from mpi4py import MPI
 from random_problems import NORMS, basis_warnings, judge, random_problem
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.simulation import Run, choice, trials
-from gmsfem_dolfinx.simulation.costs import Costs
+from gmsfem_dolfinx.accuracy import trials
+from gmsfem_dolfinx.basis.workload import Workload
+from gmsfem_dolfinx.model.costs import SolverCosts
+from gmsfem_dolfinx.simulation import Run, choice
 
 WORLD = MPI.COMM_WORLD
 ignore_warnings = pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.AccuracyWarning")
@@ -41,7 +43,7 @@ def test_the_energy_of_a_nearly_flat_solution_is_not_lost_in_rounding():
 
 @pytest.mark.parametrize("seed", [169, 196, 230, 366, 505, *range(1, 8)])
 def test_rough_solves_meet_it_too(monkeypatch, seed):
-    monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
+    monkeypatch.setattr(Workload, "global_solver", lambda *_: "multigrid")
     assert_honest(judge(*random_problem(seed), method="global"), 0.02)
 
 
@@ -102,7 +104,7 @@ def test_awkward_problems_meet_it(method, name):
 
 @pytest.mark.slow
 def test_multigrid_that_cannot_see_stiff_inclusions_does_not_stall(monkeypatch):
-    monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
+    monkeypatch.setattr(Workload, "global_solver", lambda *_: "multigrid")
     mesh = dolfinx.mesh.create_unit_square(WORLD, 100, 100)
     sides = {"xmin": gms.Dirichlet(1.0), "xmax": gms.Dirichlet(0.0)}
     problem = gms.Problem(mesh, gms.inclusions((100, 100), contrast=1e9), boundary=sides)
@@ -187,7 +189,7 @@ WELL_TIMES = {"end": 0.1, "step": 0.0005}
 
 @pytest.fixture
 def local_is_cheapest(monkeypatch):
-    monkeypatch.setattr(Costs, "local_functions", lambda *_: 0.0)
+    monkeypatch.setattr(Workload, "local_functions", lambda *_: 0.0)
 
 
 @pytest.mark.slow
@@ -254,13 +256,13 @@ def test_auto_changes_course_when_global_functions_prove_dear(monkeypatch):
 
 @pytest.mark.parallel
 def test_a_factor_takes_over_when_multigrid_fails(monkeypatch):
-    monkeypatch.setattr(Costs, "global_solver", lambda *_: "multigrid")
-    monkeypatch.setattr("gmsfem_dolfinx.accuracy.solver._MOST_ITERATIONS", 1)
+    monkeypatch.setattr(Workload, "global_solver", lambda *_: "multigrid")
+    monkeypatch.setattr("gmsfem_dolfinx.model.fine_matrices._MOST_ITERATIONS", 1)
     assert_honest(judge(well_field(cells=32, count=1), WELL_TIMES, method="global"), 0.02)
 
 
 def test_no_room_for_functions_is_a_warning(monkeypatch):
-    monkeypatch.setattr(Costs, "room_for_functions", lambda *_: False)
+    monkeypatch.setattr(SolverCosts, "room_for_functions", lambda *_: False)
     problem = well_field(cells=16)
     with pytest.warns(gms.AccuracyWarning, match="was not met"):
         gms.solve(problem, gms.build_basis(problem, method="global"), **WELL_TIMES)

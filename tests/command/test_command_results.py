@@ -24,8 +24,8 @@ from command_tools import (
 )
 from PIL import Image
 
-from gmsfem_dolfinx.results import raster
-from gmsfem_dolfinx.results.render import render_3d
+from gmsfem_dolfinx.results.pictures import raster
+from gmsfem_dolfinx.results.pictures.render import render_3d
 
 READ_WITH_PYVISTA = """
 import json, sys, pyvista

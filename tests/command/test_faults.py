@@ -28,7 +28,7 @@ from command_tools import (
 )
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.results.atomic import replacing
+from gmsfem_dolfinx.results.store.atomic import replacing
 
 FAULTS = Path(__file__).with_name("faults")
 RUN = "run", "small.toml", "--out", "out"
@@ -65,7 +65,7 @@ def test_a_second_run_into_the_same_folder_is_refused(tmp_path, ranks):
 
 def test_a_folder_is_held_before_anything_is_written_to_it(here):
     waits = patched("""
-import time, gmsfem_dolfinx.case.running as running
+import time, gmsfem_dolfinx.case.commands.running as running
 running.check_stack = lambda: time.sleep(60)""")
     first = start(here, *RUN, program=waits)
     try:
@@ -112,8 +112,8 @@ def test_a_run_that_settles_early_has_its_inflow(tmp_path):
 
 STAGES = {
     "parsing": "from cyclopts import App as m; name = 'parse_args'",
-    "reading": "import gmsfem_dolfinx.case.running as m; name = 'read_inputs'",
-    "building": "import gmsfem_dolfinx.simulation.local_basis as m; name = 'build_local_functions'",
+    "reading": "import gmsfem_dolfinx.case.commands.running as m; name = 'read_inputs'",
+    "building": "import gmsfem_dolfinx.basis.local.build as m; name = 'transient_spaces'",
     "finishing": "import gmsfem_dolfinx.simulation.simulation as m; name = 'solutions_of'",
 }
 
@@ -240,7 +240,7 @@ def test_a_folder_is_synced_after_a_file_takes_its_place(tmp_path, monkeypatch):
 
 
 def test_the_child_that_renders_loads_no_mpi():
-    code = "import sys, gmsfem_dolfinx.results.render; print(*sys.modules)"
+    code = "import sys, gmsfem_dolfinx.results.pictures.render; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "PIL.Image" in modules and "mpi4py" not in modules
 
@@ -251,13 +251,13 @@ def test_kernels_need_no_writable_install_or_home_and_are_never_stale(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(gms.__file__).parent, package, ignore=ignored)
     # Files in the place of folders stop root too.
-    for folder in (package, package / "fine", package / "basis"):
+    for folder in (package, package / "fem/mesh", package / "basis"):
         (folder / "__pycache__").touch()
-    (package / "fine/helper.py").write_text(
+    (package / "fem/mesh/helper.py").write_text(
         "import numba\n@numba.njit(inline='always')\ndef inner(): return 1\n"
     )
     (package / "basis/caller.py").write_text(
-        "from ..fine.helper import inner\nfrom ..parallel.jit import kernel\n"
+        "from ..fem.mesh.helper import inner\nfrom ..parallel.jit import kernel\n"
         "@kernel('i8()')\ndef outer(): return inner()\n"
     )
     (scratch := tmp_path / "tmp").mkdir()
@@ -271,6 +271,6 @@ def test_kernels_need_no_writable_install_or_home_and_are_never_stale(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert [value_and_hits(), value_and_hits()] == [["1", "0"], ["1", "1"]]
-    helper = package / "fine/helper.py"
+    helper = package / "fem/mesh/helper.py"
     helper.write_text(helper.read_text().replace("return 1", "return 22"))
     assert value_and_hits() == ["22", "0"]

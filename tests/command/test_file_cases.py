@@ -10,7 +10,7 @@ from command_tools import gmsfem, summary
 from mpi4py import MPI
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.results import fonts
+from gmsfem_dolfinx.results.pictures import fonts
 
 CASES = Path(__file__).with_name("files")
 DROP = "boundary = { xmin = { value = 1 }, xmax = { value = 0 } }\n"

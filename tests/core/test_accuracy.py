@@ -125,7 +125,7 @@ def test_a_poor_split_warns_with_its_true_error():
         split = gms.solve(problem, basis, **TIMES, scheme=gms.Split((4, 4)))
     runs = (Run(problem, basis, **TIMES, scheme=s) for s in (gms.Split((4, 4)), "euler"))
     errors = errors_over_time(*runs)
-    worst = max(errors.energy[0], errors.l2[0], errors.max[0], errors.then[-1, 0])
+    worst = max(errors.energy[0], errors.l2[0], errors.max[0], errors.energy_by_level[-1, 0])
     # The estimate divides by the norms of the fine solution, and not of the unsplit one.
     assert split.estimate.splitting == pytest.approx(worst, rel=0.01)
 

@@ -282,7 +282,7 @@ def test_auto_splits_and_then_iterates_as_factors_outgrow_memory(
         {"end": 0.004, "step": 0.002, "estimate": False},
     )
     expected = gms.solve(problem, basis, **times, scheme="euler")
-    monkeypatch.setattr("gmsfem_dolfinx.simulation.systems._LARGEST_FACTOR", room / WORLD.size)
+    monkeypatch.setattr("gmsfem_dolfinx.basis.matrices._LARGEST_FACTOR", room / WORLD.size)
     solution = gms.solve(problem, basis, **times, placement=placement)
     assert solution.scheme.startswith(chosen)
     assert max(solution.errors(expected).values()) < 1e-3
@@ -293,7 +293,7 @@ def test_a_band_factor_agrees_with_lu(monkeypatch, capfd, definite):
     problem, times = flow_problem(), {"end": 0.04, "step": 0.001, "estimate": False}
     basis = gms.build_basis(problem, (2, 6), 4)
     expected = gms.solve(problem, basis, **times)
-    monkeypatch.setattr("gmsfem_dolfinx.simulation.systems._CACHED", 0)
+    monkeypatch.setattr("gmsfem_dolfinx.basis.matrices._CACHED", 0)
     if not definite:
         monkeypatch.setattr("scipy.linalg.lapack.dpbtrf", lambda band, **_: (band, 1))
     found = gms.solve(problem, basis, **times, petsc_options="-coarse_ksp_view")

@@ -7,12 +7,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.fine.compression import compress
-from gmsfem_dolfinx.fine.terms import Terms
-from gmsfem_dolfinx.simulation import trials
+from gmsfem_dolfinx.algebra.blocks import BlockMatrices
+from gmsfem_dolfinx.algebra.compression import compress
+from gmsfem_dolfinx.algebra.matrices import Slabs
+from gmsfem_dolfinx.algebra.terms import Terms
 from gmsfem_dolfinx.stepping import stretches
-from gmsfem_dolfinx.stepping.coarse_system import CoarseSystem
-from gmsfem_dolfinx.stepping.slabs import Slabs
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -51,7 +50,7 @@ def closed_rod(size=30):
         return PETSc.Mat().createAIJ(csr.shape, csr=arrays, comm=MPI.COMM_SELF)
 
     method = {"ksp_type": "preonly", "pc_type": "lu"}
-    system = CoarseSystem(matrix(mass), matrix(stiffness), lambda *_: method, {}, np.zeros(size))
+    system = BlockMatrices(matrix(mass), matrix(stiffness), lambda *_: method, {}, np.zeros(size))
     return mass, stiffness, system
 
 
@@ -87,12 +86,14 @@ def test_stretches_change_no_estimate(monkeypatch):
     basis, joined = gms.build_basis(problem, coarse=(4, 4), modes=3, end=0.6155), []
     plain = gms.solve(problem, basis, end=0.6155, step=1e-3).estimate
 
+    original = stretches.march_in_stretches
+
     def watched(*arguments):
-        joined.append(stretches.march_in_stretches(*arguments))
+        joined.append(original(*arguments))
         return joined[-1]
 
-    monkeypatch.setattr(trials, "_STRETCHES_FROM", 0)
-    monkeypatch.setattr(trials, "march_in_stretches", watched)
+    monkeypatch.setattr(stretches, "_PAYS_FROM", 0)
+    monkeypatch.setattr(stretches, "march_in_stretches", watched)
     found = gms.solve(problem, basis, end=0.6155, step=1e-3).estimate
     assert joined[0] is not None
     for norm in "energy", "l2", "max":

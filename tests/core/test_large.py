@@ -11,9 +11,9 @@ from mpi4py.util import pkl5
 from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.algebra.linear import petsc_indices
+from gmsfem_dolfinx.basis.matrices import Layout
 from gmsfem_dolfinx.case import load_case, read_inputs
-from gmsfem_dolfinx.coarse.layout import Layout
-from gmsfem_dolfinx.parallel.indices import petsc_indices
 
 pytestmark = pytest.mark.parallel
 

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.special import exp1, k0
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.fine.space import fine_space
+from gmsfem_dolfinx.fem.space import fine_space
 
 pytestmark = [
     pytest.mark.parallel,

@@ -9,10 +9,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.fine.terms import Terms
-from gmsfem_dolfinx.stepping.coarse_system import CoarseSystem
+from gmsfem_dolfinx.algebra.blocks import BlockMatrices
+from gmsfem_dolfinx.algebra.terms import Terms
+from gmsfem_dolfinx.model.model import Model
 from gmsfem_dolfinx.stepping.grid import TimeGrid
-from gmsfem_dolfinx.stepping.integrator import TimeIntegrator
+from gmsfem_dolfinx.stepping.march import march
+from gmsfem_dolfinx.stepping.schemes import scheme_of
 
 #: The placement "rows", for tests that iterate: thousands of reductions crawl on shared cores.
 ROWS_ON_OWN_CORES = pytest.param(
@@ -30,25 +32,18 @@ def system_of(C, B):
         return PETSc.Mat().createAIJ(dense.shape, csr=csr, comm=PETSc.COMM_SELF)
 
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
-    return CoarseSystem(matrix(C), matrix(B), lambda *_: direct, None, np.arange(len(C)))
+    return BlockMatrices(matrix(C), matrix(B), lambda *_: direct, None, np.arange(len(C)))
 
 
 def marched(C, B, scheme, tau, start, loads):
     """Z⁰, Z¹, … as rows, from the package's stepping layer, whose first load carries Z⁰."""
     loads = np.array(loads)
     loads[1] += C @ start / tau
-    grid = TimeGrid.regular(tau * (len(loads) - 1), tau)
-    each = np.arange(len(C))
-    terms = Terms(np.eye(len(C)), loads, each, 0 * each, 1)
-    march = TimeIntegrator(
-        system_of(C, B), grid, scheme, [terms], (C @ start)[None], tolerance=1e-3
-    )
-    Z = [start]
-    for _ in loads[1:]:
-        march.step()
-        Z.append(march.z[0])
-    march.watch()
-    return np.array(Z)
+    scheme = scheme_of(scheme)
+    grid = TimeGrid.regular(tau * (len(loads) - 1), tau, scheme.formula)
+    model = Model(grid, system_of(C, B), [Terms.of(np.eye(len(C)), loads)])
+    model.initial_load = (C @ start)[None]
+    return np.vstack([start, march(model, scheme)[1:, 0]])
 
 
 def problem_on(grid, comm=MPI.COMM_SELF, sides=("all",), **data):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from paper_tools import nodal, problem_on
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.basis.eigen import EigenSolver
+from gmsfem_dolfinx.basis.local.eigen import EigenSolver
 
 MODES = 4
 OPTIONS = [

@@ -11,7 +11,7 @@ from paper_tools import ROWS_ON_OWN_CORES, marched, problem_on, system_of
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
-from gmsfem_dolfinx.stepping.stability import check_stability
+from gmsfem_dolfinx.stepping.split import check_stability
 
 
 def offered(refusal):
@@ -33,7 +33,7 @@ def test_the_check_agrees_with_the_spectral_radius(p):
         tau, given = 10 ** rng.uniform(-3, 1), (p / 2 * rng.uniform(0.4, 1.15, 2)).round(3)
         grows = spectral_radius(C, B, block, tau, *given) > 1
         try:
-            check_stability(system_of(C, B), gms.Split(np.bincount(block), *given), tau)
+            check_stability(system_of(C, B), np.bincount(block).tolist(), tuple(given), tau)
         except gms.InputError as refusal:
             assert grows
             assert_safe_and_nearly_smallest(C, B, block, tau, given, offered(refusal))

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from parametric_tools import CELLS, FIELD, RANGES, TIMES, aquifer, distance, sample_of
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.simulation.parametric import marching, projection
+from gmsfem_dolfinx.basis.space import CoarseSpace
+from gmsfem_dolfinx.parametric import samples as small_models
 
 pytestmark = [
     pytest.mark.parallel,
@@ -69,7 +70,7 @@ def test_every_history_is_that_of_the_sample(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("times", [TIMES, {"end": 1.0}, {}, {"end": 3, "step": 0.01}], ids=str)
 def test_local_functions_and_every_way_to_march(times, monkeypatch):
-    monkeypatch.setattr(marching, "_DENSE", 0)
+    monkeypatch.setattr(small_models, "_DENSE", 0)
     problem = aquifer(boundary={"xmin": gms.Dirichlet("y")}, initial="y")
     ensemble = shared(problem, "transient", **times)
     assert ensemble.basis.method == "transient" and max(ensemble.basis.worst_errors.values()) < 0.02
@@ -101,8 +102,8 @@ def test_percentiles(grown):
 
 
 def test_samples_are_summed_without_a_new_projection(grown, monkeypatch):
-    (problem, ensemble), calls, galerkin = grown, [], projection.galerkin
-    monkeypatch.setattr(projection, "galerkin", lambda *a: calls.append(1) or galerkin(*a))
+    (problem, ensemble), calls, galerkin = grown, [], CoarseSpace.galerkin
+    monkeypatch.setattr(CoarseSpace, "galerkin", lambda *a: calls.append(1) or galerkin(*a))
     counts = []
     for samples in (2, 40):
         gms.solve_ensemble(problem, samples, ensemble.basis, estimate=False, **TIMES)

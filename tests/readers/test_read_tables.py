@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gmsfem_dolfinx.errors import InputError
-from gmsfem_dolfinx.readers import forget, plain, read_field, read_table
+from gmsfem_dolfinx.readers import forget, read_field, read_table
+from gmsfem_dolfinx.readers.tables import plain
 
 GRID = [[1.5, 2000.25, 3.0], [4.0, -5.0, 0.006]]
 

@@ -10,7 +10,7 @@ from scipy.special import exp1
 from time_tools import CASES, WORLD, bar, true_error
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.stepping.fine_system import FineSystem
+from gmsfem_dolfinx.model.fine_matrices import FineMatrices
 
 pytestmark = [
     pytest.mark.parallel,
@@ -69,8 +69,8 @@ def test_automatic_steps_hold_their_tolerance(name, method):
 
 
 def test_steps_land_on_breaks_and_output_times_with_few_factors(monkeypatch):
-    made, solver = [], FineSystem.solver
-    monkeypatch.setattr(FineSystem, "solver", lambda *given: made.append(1) or solver(*given))
+    made, solver = [], FineMatrices.solver
+    monkeypatch.setattr(FineMatrices, "solver", lambda *given: made.append(1) or solver(*given))
     table, seen = gms.Table([0, 0.0123, 0.11], [0, 1, 0.5]), []
     problem = bar(left=table, source="t >= 0.15", probes={})
     outputs = [0.01, 0.1, 0.2]

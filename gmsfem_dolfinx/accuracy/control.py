@@ -1,0 +1,172 @@
+"""Choose the estimator that suits a space, and measure or grow the space with it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra.linear import free_dropped
+from ..basis.krylov.functions import GlobalFunctions
+from ..basis.krylov.space import KrylovSpace
+from ..basis.methods import LONGEST_HISTORY, BasisMethod
+from ..basis.space import CoarseSpace
+from ..basis.workload import Workload
+from ..model.fine import FineModel
+from ..model.fine_matrices import ShiftedSolver
+from ..stepping.schemes import AUTOMATIC, Scheme
+from ..tolerances import TIME_TOLERANCE
+from .growth import Finding, grow
+from .krylov import KrylovEstimator, RunEstimator
+from .sampled import SampleEstimator
+from .scales import Assessment
+from .trials import trial_runs
+
+# Each pass adds the global functions that measured the last one's error. One is mostly enough.
+_MOST_PASSES = 5
+# Local functions hold the slow modes already, so their samples are taken nearer to the time step.
+_LOCAL_SHIFT = 4
+# A solver serves other steps too, up to this factor between its shift and theirs. The rounds grow
+# with the root of that factor, so beyond it a new solver is the cheaper.
+_SHIFT_RANGE = 8
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a run asks of a basis, and how it steps on one."""
+
+    tolerance: float | None
+    #: From this level on, the tolerance also holds against the energy at each level.
+    first_level: int
+    scheme: Scheme
+    placement: str = "auto"
+    time_tolerance: float = TIME_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A space for a run, its errors, and the run's states if they were found on the way."""
+
+    space: CoarseSpace
+    assessment: Assessment
+    states: np.ndarray | None = None
+
+
+class ErrorControl:
+    """Measures and mends the error of spaces on one model. Every method is collective.
+
+    Args:
+        earlier: that of the same run on other steps, whose fine solver this one takes over.
+    """
+
+    def __init__(self, model: FineModel, goal: Goal, earlier: "ErrorControl | None" = None):
+        self.model, self.goal = model, goal
+        self._solver: ShiftedSolver | None = earlier.release(model.grid.shift) if earlier else None
+        self._passes, self._best = 0, np.inf
+
+    @cached_property
+    def workload(self) -> Workload:
+        return Workload(self.model, self.goal.tolerance)
+
+    def solver(self, for_samples: bool = False) -> ShiftedSolver:
+        """The one fine solver. Its first use decides its kind and its shift."""
+        if self._solver is None:
+            work, costs = self.workload, self.model.costs
+            kind = work.sample_solver() if for_samples else work.global_solver()
+            advice = "Use more machines, or fixed modes with output.estimate = false."
+            costs.require_solver(kind, "The error estimate", advice)
+            shift = self.model.grid.shift * (_LOCAL_SHIFT if for_samples else 1)
+            self._solver = ShiftedSolver(self.model.matrices, shift, kind, costs.fallback(kind))
+        return self._solver
+
+    def release(self, shift: float = 0.0) -> ShiftedSolver | None:
+        """Let go of the fine solver. It is freed, unless it is returned as it suits a `shift`."""
+        suits = (
+            self._solver and 0 < shift / _SHIFT_RANGE <= self._solver.shift <= shift * _SHIFT_RANGE
+        )
+        solver, self._solver = self._solver if suits else None, None
+        free_dropped(self.model.operators.comm)
+        return solver
+
+    def meet_tolerance(
+        self, start: CoarseSpace, method: BasisMethod, budget: float = np.inf
+    ) -> Outcome | None:
+        """Grow the space that a method starts from, until it meets the tolerance.
+
+        With a `budget` in seconds this is only an attempt, and gives None if it fails. Without one
+        it gives the best that it has found.
+        """
+        model, goal, is_attempt = self.model, self.goal, budget < np.inf
+        if start.local is not None:
+            if is_attempt or self._samples_are_cheaper(start):
+                found = self._by_samples(start).meet_tolerance(start, method)
+                if found or is_attempt:
+                    return found and Outcome(*found)
+            grown = grow(model, start, method, self, self.workload.tolerance, _MOST_PASSES)[0]
+            return Outcome(grown, self._latest)
+        lifting, inputs = model.lifting_for(start), self.workload.inputs
+        krylov = KrylovSpace(model, lifting, self.solver(), None, start.spanning, inputs)
+        estimator = KrylovEstimator(krylov, self.workload, goal.tolerance, goal.first_level, budget)
+        errors, is_enough = estimator.meet_tolerance(method)
+        if is_attempt and not self._worst(errors) <= self.workload.tolerance:
+            return None
+        if not is_enough:
+            start = start.with_global(
+                GlobalFunctions.spanning(model.operators, krylov.span, self.solver().shift)
+            )
+        del krylov, estimator
+        return Outcome(start, self.assess(start) if goal.scheme.needs_blocks else errors)
+
+    def assess(self, space: CoarseSpace) -> Assessment:
+        """The errors of a run on the space as it is."""
+        found = self._by_samples(space).measure(space) if self._samples_are_cheaper(space) else None
+        return found or self.measure(space)[0]
+
+    def measure(self, space: CoarseSpace) -> tuple[Assessment, RunEstimator]:
+        """Those errors by global functions, and the estimator that holds the functions.
+
+        A scheme with blocks also gets its distance from the unsplit run. If the unsplit matrix
+        cannot be factored, a corrected run stands in for that.
+        """
+        model, goal, count = self.model, self.goal, len(self.model.names)
+        schemes = [goal.scheme.on(space)]
+        unsplit = AUTOMATIC.on(space) if schemes[0].needs_blocks else schemes[0]
+        if type(unsplit) is not type(schemes[0]):
+            schemes.insert(0, unsplit)
+        lifting, run = trial_runs(model, space, schemes, goal.placement, goal.time_tolerance)
+        split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
+        run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
+        krylov = KrylovSpace(model, lifting, self.solver(), run, None, self.workload.inputs)
+        estimator = RunEstimator(krylov, self.workload, goal.tolerance, goal.first_level)
+        return estimator.measure(split), estimator
+
+    def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
+        """As an `Estimator`: local functions lack the global ones that measured their error."""
+        self._latest, estimator = self.measure(space)
+        error, self._passes = self._worst(self._latest), self._passes + 1
+        if error > 0.8 * self._best or self._passes == _MOST_PASSES:
+            return Finding(space, error)
+        self._best = error
+        return Finding(space, error, estimator.needed_functions)
+
+    def _worst(self, found: Assessment) -> float:
+        return float(found.basis.promised(self.goal.first_level).max())
+
+    def _samples_are_cheaper(self, space: CoarseSpace) -> bool:
+        """Whether samples of the error measure and mend it sooner than global functions do."""
+        work = self.workload
+        if space.counts is None or self.goal.scheme.needs_blocks or self.model.grid.steady:
+            return False
+        if 2 * space.size * work.samples > LONGEST_HISTORY:
+            return False
+        return work.local_functions(space.counts.shape, space.size) < work.global_functions()
+
+    def _by_samples(self, space: CoarseSpace) -> SampleEstimator:
+        goal, solver = self.goal, self.solver(for_samples=True)
+        return SampleEstimator(
+            self.model,
+            solver,
+            goal.scheme.on(space),
+            goal.placement,
+            goal.tolerance,
+            goal.first_level,
+        )

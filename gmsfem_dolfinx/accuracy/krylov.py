@@ -1,0 +1,218 @@
+"""Estimate an error by how much the solution still changes as global functions are added.
+
+A basis that is grown this way keeps all its functions, and its estimate is the change over the last
+rounds. That is the error of the solution a few rounds earlier, so it is cautious. The estimate of a
+run on a given basis is its distance from the settled solution, plus that change.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import tolerances
+from ..basis.krylov.directions import MOST_DIRECTIONS
+from ..basis.krylov.functions import Lack
+from ..basis.krylov.space import KrylovSpace, metric_of
+from ..basis.krylov.trajectory import Trajectory
+from ..basis.methods import GLOBAL, BasisMethod
+from ..basis.workload import Workload
+from ..model.fine import FineModel
+from ..parallel.progress import progress
+from ..tolerances import DEFAULT_TOLERANCE, LEAST_ERROR, SETTLED
+from .growth import Finding, grow
+from .norms import ErrorNorms
+from .scales import INFLOW, Assessment, Errors, Scales
+
+_MOST_ROUNDS = 300
+# The share of the error that a rough solve may leave. More would cost more rounds than it saves.
+_ACCURACY = 1e-6, 0.03
+
+
+@dataclass(frozen=True)
+class _Change:
+    """How the solution has moved. The two figures are in energy, against u's peak."""
+
+    #: The coefficients some rounds ago.
+    earlier: np.ndarray
+    #: The change since then, times this, bounds the error that is left.
+    factor: float
+    #: That bound, and the change since the start.
+    left: np.ndarray
+    gained: np.ndarray
+
+
+class _Rounds:
+    """Follows a `KrylovSpace` from round to round. Every method is collective.
+
+    Args:
+        tolerance: what the run is held to from `first_level` on, if anything.
+        budget: the seconds that another method would take.
+    """
+
+    def __init__(
+        self,
+        krylov: KrylovSpace,
+        work: Workload,
+        tolerance: float | None,
+        first_level: int,
+        budget: float = math.inf,
+    ):
+        self.krylov, self.norms, self.work = krylov, ErrorNorms(krylov), work
+        self.tolerance, self.first_level, self.budget = tolerance, first_level, budget
+        self._start, self._history = krylov.y, [(0.0, krylov.y)]
+        self._done, self._credit, self._spent, self._last_change = 0, 0.0, 0.0, 1.0
+        self._latest: _Change | None = None
+
+    def estimate(self, model: FineModel, space: KrylovSpace) -> Finding:
+        return Finding(space, self._judged(self._change()) if self._done else math.inf, self._lack)
+
+    def _judged(self, change: _Change) -> float:
+        raise NotImplementedError
+
+    def _lack(self) -> Lack | None:
+        loads = self.krylov.residual_directions()
+        if not self._can_afford(loads.shape[1], self.krylov.y.shape[2]):
+            return None
+        progress.get()("Global functions", self._done, self._done + 3)
+        # A round that could not take all directions counts for less.
+        self._credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 0.25
+        self._done += 1
+        # A solve that changes the solution little need not be exact.
+        accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(self._last_change, 1e-300)
+        return self.krylov.lack(loads, float(np.clip(accuracy, *_ACCURACY)))
+
+    def _can_afford(self, width: int, size: int) -> bool:
+        """Whether a round fits in memory, and the rounds to come should stay within the budget.
+
+        What is spent is lost either way, so it only limits rounds that do not end.
+        """
+        if not self.work.costs.room_for_functions(width + size // 6, self.work.samples):
+            return False
+        cost = self.work.global_round(self.krylov.solver.kind, width, size)
+        self._spent, coming = self._spent + cost, self.work.global_rounds() - self._done - 1
+        return cost * max(coming // 2, 2) < self.budget and self._spent < 2 * self.budget
+
+    def _window(self) -> int:
+        """The rounds over which the change is taken: enough to halve the error at the least.
+
+        A round shrinks it by exp(−2 √(sτ)) in the fastest modes, and likewise in the slowest.
+        Rough solves can stall, which looks like convergence, so they get one round more. So do
+        long runs, whose error can rest for a round while the fast modes take over from the slow.
+        """
+        grid, shift, rate = self.krylov.grid, self.krylov.solver.shift, 1.0
+        iterates = self.krylov.solver.iterates
+        if not grid.steady:
+            rate = min(math.sqrt(shift * grid.quickest), 2 / math.sqrt(shift * grid.duration))
+        # A formula with a lag leaves fast modes to swing, and their error can rest too.
+        return max(
+            max(2, math.ceil(0.5 / rate)) + iterates + bool(grid.lag), 2 + (grid.steps > 100)
+        )
+
+    def _change(self) -> _Change:
+        """Take note of the round that has just ended."""
+        history, window = self._history, self._window()
+        history.append((self._credit, self.krylov.y))
+        while self._credit - history[1][0] >= window:
+            del history[0]
+        covered, peak = (self._credit - history[0][0]) / window, self.norms.peak_energy()
+        factor = 1.0 if covered >= 1 else tolerances.HASTE / covered
+        wanted = history[-2][1], history[0][1], self._start
+        distinct = {id(y): y for y in wanted}
+        changes = {key: self.norms.worst_energy(y) / peak for key, y in distinct.items()}
+        last, recent, gained = (changes[id(y)] for y in wanted)
+        self._last_change = float(last.max())
+        self._latest = _Change(history[0][1], factor, factor * recent, gained)
+        return self._latest
+
+    def _assessment(
+        self, start: np.ndarray | None, split: np.ndarray | None, scales: tuple[Scales, np.ndarray]
+    ) -> tuple[Assessment, Errors]:
+        """The errors of the solution with the coefficients `start`; None means the present one.
+
+        With it comes the bound on the error that the present solution has left.
+        """
+        norms, krylov, now = self.norms, self.krylov, self._latest
+        error = krylov.since(now.earlier if now else self._start)
+        found, worst = norms.errors_and_map(error, *scales)
+        left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
+        left = left.guarded().at_least(LEAST_ERROR)
+        total = basis = left
+        if start is not None:
+            if now and start is not now.earlier:
+                error = krylov.since(start)
+                found, worst = norms.errors_and_map(error, *scales)
+            total = basis = found + left
+        splitting = None
+        if split is not None:
+            splitting = norms.errors_and_map(Trajectory(0 * error.a, split), *scales)[0]
+            found, worst = norms.errors_and_map(Trajectory(error.a, split), *scales)
+            total = found + left
+        last = np.full(krylov.scenarios, krylov.grid.steps)
+        return Assessment(total, basis, splitting, norms.fields(error, last), worst), left
+
+
+class KrylovEstimator(_Rounds):
+    """The error of the solution on the global functions themselves."""
+
+    def meet_tolerance(self, method: BasisMethod) -> tuple[Assessment, bool]:
+        """Grow them. With their errors comes whether those at the start were enough."""
+        self._goal = max(self.tolerance or DEFAULT_TOLERANCE, 3 * LEAST_ERROR)
+        if grow(self.krylov.model, self.krylov, method, self, self._goal, _MOST_ROUNDS)[1]:
+            return self._found
+        return self._assessment(None, None, self.norms.scales())[0], False
+
+    def _judged(self, change: _Change) -> float:
+        # The change in energy is cheap to find, so all else waits until that is small.
+        error, tolerance = math.inf, self.tolerance or DEFAULT_TOLERANCE
+        if (change.left > tolerance).any():
+            return error
+        scales, may_keep = self.norms.scales(), (change.left + change.gained <= tolerance).all()
+        for start in [self._start] * bool(may_keep) + [None] * (change.factor == 1):
+            self._found = self._assessment(start, None, scales)[0], start is not None
+            if (error := self._found[0].total.promised(self.first_level).max()) <= self._goal:
+                break
+        return error
+
+
+class RunEstimator(_Rounds):
+    """The error of a run on a given basis, from global functions for what that run lacks."""
+
+    def measure(self, split: np.ndarray | None = None) -> Assessment:
+        """The errors of the run, or of the one whose states are lower by `split`.
+
+        If they are over the tolerance, the rounds go on until their functions can mend them.
+        """
+        is_known = grow(self.krylov.model, self.krylov, GLOBAL, self, 1.0, _MOST_ROUNDS)[1]
+        if is_known and split is None:
+            return self._found
+        return self._assessment(
+            self._start, split, self._scales if is_known else self.norms.scales()
+        )[0]
+
+    def _judged(self, change: _Change) -> float:
+        """What is still unknown of the error, over what may stay unknown."""
+        tolerance = self.tolerance or np.inf
+        # While the change is that since the start, the estimate counts it twice.
+        small = 0.01 * (self.tolerance or 0.0) * (change.earlier is not self._start)
+        floor = min(max(tolerances.NEGLIGIBLE, small), 0.1 * tolerance)
+        if (change.left > np.maximum(SETTLED * np.minimum(change.gained, 1), floor)).any():
+            return math.inf
+        self._scales = self.norms.scales()
+        self._found, left = self._assessment(self._start, None, self._scales)
+        error, unknown = (one.promised(self.first_level) for one in (self._found.total, left))
+        allowed = np.maximum(SETTLED * np.minimum(error, 1), floor)
+        # No inflow is reported, so it only has to be known against the tolerance.
+        allowed[INFLOW] = np.maximum(allowed[INFLOW], 0.1 * tolerance)
+        if (error > tolerance).any():
+            allowed = np.minimum(allowed, 0.3 * tolerance)
+        return float((unknown / np.maximum(allowed, LEAST_ERROR)).max())
+
+    def needed_functions(self) -> Lack:
+        """The functions without those of the last rounds, which only confirmed the estimate."""
+        count, shift = (
+            self._latest.earlier.shape[2] if self._latest else 0,
+            self.krylov.solver.shift,
+        )
+        shapes = self.krylov.span.functions[:, : count or None]
+        return Lack(shapes, shift, metric_of(self.krylov.model, shift))

@@ -1,0 +1,190 @@
+"""Estimate the error of local functions from a few samples, for data with many independent inputs.
+
+Global functions need fine solves for each input. Here a round takes a few samples of the error,
+cuts them into local functions, and runs again. The change between two runs is known exactly. What
+error is left follows from how far the samples have shrunk, and from a march on them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import tolerances
+from ..basis.krylov.functions import Lack
+from ..basis.krylov.space import KrylovSpace
+from ..basis.krylov.trajectory import Trajectory
+from ..basis.methods import LOCALIZED, LONGEST_HISTORY, BasisMethod
+from ..basis.space import CoarseSpace
+from ..model.fine import FineModel
+from ..model.fine_matrices import ShiftedSolver
+from ..model.lifting import Lifting
+from ..stepping.schemes import Scheme
+from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SETTLED_BY_SAMPLES, STALLED
+from .growth import Finding, grow
+from .norms import ErrorNorms
+from .samples import ErrorSamples, sample_error
+from .scales import INFLOW, Assessment, Scales
+from .trials import trial_runs
+
+# After so many rounds, global functions take over. They cost more, but they do not stall.
+_MOST_ROUNDS = 8
+
+# A round may leave this share of the tolerance in the samples. The next estimate comes to some
+# four times that, and one more round costs far more than a few more functions.
+_LEFT = 0.18
+
+
+@dataclass(frozen=True)
+class Round:
+    """A space, the run on it, and what is known of its error."""
+
+    space: CoarseSpace
+    norms: ErrorNorms
+    scales: tuple[Scales, np.ndarray]
+    samples: ErrorSamples
+
+    @property
+    def states(self) -> np.ndarray:
+        assert self.norms.run is not None
+        return self.norms.run.states
+
+    def since(self, earlier: "Round") -> Trajectory:
+        """This round's solution less that of an earlier one, whose functions it has too."""
+        mine, theirs = (np.append(np.asarray(one.space.counts), 0) for one in (self, earlier))
+        counts = np.append(theirs[:-1], earlier.space.size - theirs.sum())
+        gained = np.cumsum(mine) - mine - (np.cumsum(theirs) - theirs)
+        places = np.arange(earlier.space.size) + np.repeat(gained, counts)
+        source, is_old = np.zeros((2, self.space.size), int)
+        source[places], is_old[places] = np.arange(len(places)), 1
+        change = earlier.states.take(source, axis=2)
+        change *= -1.0 * is_old
+        change += self.states
+        return Trajectory(0 * self.norms.krylov.solution().a, change)
+
+
+class SampleEstimator:
+    """Every method is collective. The first two give None if the rounds stall."""
+
+    def __init__(
+        self,
+        model: FineModel,
+        solver: ShiftedSolver,
+        scheme: Scheme,
+        placement: str,
+        tolerance: float | None,
+        first_level: int,
+    ):
+        self.model, self.solver, self.scheme, self.placement = model, solver, scheme, placement
+        self.tolerance, self.first_level = tolerance, first_level
+        self._goal, self._random = tolerance or DEFAULT_TOLERANCE, np.random.default_rng(0)
+        self._done = 0
+        self._best: Any = None
+
+    def meet_tolerance(
+        self, space: CoarseSpace, method: BasisMethod
+    ) -> tuple[CoarseSpace, Assessment, np.ndarray] | None:
+        """A space that meets the tolerance, its errors, and the states of the run on it."""
+        self._judge = SampleEstimator._of_a_good_space
+        grow(self.model, space, method, self, self._goal, _MOST_ROUNDS + 1)
+        return self._best
+
+    def measure(self, space: CoarseSpace) -> Assessment | None:
+        """The errors of a run on the space as it is."""
+        self._judge = SampleEstimator._of_the_first_space
+        grow(self.model, space, LOCALIZED, self, self._goal, _MOST_ROUNDS + 1)
+        return self._best
+
+    def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
+        self._done += 1
+        if self._done == 1:
+            self._first = self._last = self._round(space, None)
+            return Finding(space, math.inf, self._lack)
+        if space.local_size * model.grid.steps * len(model.names) > 0.9 * LONGEST_HISTORY:
+            return Finding(space, math.inf)
+        before, self._last = self._last, self._round(space, self._last.norms.lifting)
+        old, new = before.samples, self._last.samples
+        if min(shrunk := (new.energy / old.energy, new.nodal / old.nodal)) > STALLED:
+            return Finding(space, math.inf)
+        # A change from a solution that was nowhere near says little of what is left.
+        is_near = max(old.energy, new.energy) < FAR_OFF
+        is_near = is_near and new.energy < max(self._goal, 0.3 * self._first.samples.energy)
+        is_done = is_near and self._judge(self, self._left(before, *shrunk))
+        return Finding(space, 0.0 if is_done else math.inf, self._lack)
+
+    def _of_a_good_space(self, left: Assessment) -> bool:
+        """Keep the first space if it is good enough, or else the last; say if that is final."""
+        first, last, tolerance = self._first, self._last, self._goal
+        if self._promised(left).max() > tolerance:
+            return False
+        self._best = last.space, left, last.states
+        if first.samples.energy > 1.5 * tolerance:
+            return True
+        found = self._assessment(last.since(first), left)
+        if self._promised(found).max() <= tolerance:
+            self._best = first.space, found, first.states
+        return not self._is_in_doubt(found, left)
+
+    def _of_the_first_space(self, left: Assessment) -> bool:
+        """Keep its errors once little of them is `left` unknown; say if they are final."""
+        found = self._assessment(self._last.since(self._first), left)
+        error, unknown = (np.delete(self._promised(one), INFLOW, 0) for one in (found, left))
+        if (unknown > SETTLED_BY_SAMPLES * np.maximum(error, 0.1 * error.max(axis=0))).any():
+            return False
+        self._best = found
+        return self.tolerance is None or not self._is_in_doubt(found, left)
+
+    def _promised(self, found: Assessment) -> np.ndarray:
+        return found.total.promised(self.first_level)
+
+    def _is_in_doubt(self, found: Assessment, left: Assessment) -> bool:
+        """Whether the first space misses the tolerance only by what is still unknown."""
+        error = self._promised(found)
+        return bool((error - self._promised(left)).max() <= self._goal < error.max())
+
+    def _lack(self) -> Lack | None:
+        samples, tolerance = self._last.samples, self._goal
+        if self._done > _MOST_ROUNDS:
+            return None
+        # Far from the goal, it pays to add what the error turns into over the next steps too.
+        followers = 2 if samples.energy > 10 * tolerance else int(samples.energy > 2 * tolerance)
+        spare = (
+            min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy),
+            min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal),
+        )
+        return Lack(samples.with_followers(self.solver, followers), self.solver.shift, spare=spare)
+
+    def _round(self, space: CoarseSpace, lifting: Lifting | None) -> Round:
+        lifting, run = trial_runs(self.model, space, [self.scheme], self.placement, lifting=lifting)
+        norms = ErrorNorms(KrylovSpace(self.model, lifting, self.solver, run, None, 1))
+        scales = norms.scales()
+        samples = sample_error(norms, self.solver, scales, self.first_level, self._random)
+        return Round(space, norms, scales, samples)
+
+    def _left(self, before: Round, *shrunk: float) -> Assessment:
+        """If the error shrinks by the factor ρ, what is left is ρ / √(1 − ρ²) times the change.
+
+        That misses the slow part, which the march on the samples shows.
+        """
+        last = self._last
+        change = self._assessment(last.since(before), None)
+        ratios = np.minimum(shrunk, STALLED)
+        energy, nodal = tolerances.SAFETY * ratios / np.sqrt(1 - ratios**2)
+        errors, samples = change.total.times(energy, nodal), last.samples
+        assert samples.seen is not None
+        # The samples' own size guards against a change that is small because nothing helped.
+        errors = replace(
+            errors,
+            energy=np.maximum(errors.energy, samples.energy),
+            max=np.maximum(errors.max, samples.nodal / samples.range),
+        )
+        errors = (errors + samples.seen.times(1.0, tolerances.UNSEEN)).guarded()
+        return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
+
+    def _assessment(self, error: Trajectory, left: Assessment | None) -> Assessment:
+        norms, model = self._last.norms, self.model
+        errors, worst = norms.errors_and_map(error, *self._last.scales)
+        errors = errors + left.total if left else errors
+        final = norms.fields(error, np.full(len(model.names), model.grid.steps))
+        return Assessment(errors, errors, None, final, worst)

@@ -1,0 +1,1 @@
+"""Vectors, matrices and linear solvers. Nothing here knows what they stand for."""

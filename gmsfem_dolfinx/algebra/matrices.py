@@ -1,0 +1,145 @@
+"""What a time scheme needs of the matrices C and B, and two serial ways to store them."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from scipy.linalg import lapack
+
+from ..parallel.collective import reduce_array
+from .banded import BandFactors
+from .orthonormal import whitening
+
+#: The factor of each part that is added to B, at one time level.
+type Weights = tuple[float, ...]
+# The functions of a neighborhood share their columns, so this many rows are still nearly dense.
+_ROWS = 16
+
+
+class Inverse(Protocol):
+    def __call__(self, rows: np.ndarray, guess: Any = None, state: Any = None) -> np.ndarray:
+        """The solution for each row. The other two arguments only help an iterative solver."""
+
+
+class Matrices(Protocol):
+    """C, and B plus some parts with weights. Vectors are rows, and every method is collective."""
+
+    comm: MPI.Comm = MPI.COMM_SELF
+    #: The unknowns on this rank.
+    rows: int
+    #: How many solvers may be alive at once.
+    factors_kept: int = 8
+
+    def mass(self, rows: np.ndarray) -> np.ndarray: ...
+
+    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The products with B, and with each part."""
+
+    def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
+        """The inverse of c C + b (B + the weighted parts), for about so many solves."""
+
+    def stiffness(self, rows: np.ndarray, weights: Weights = ()) -> np.ndarray:
+        fixed, *parts = self.stiffness_parts(rows)
+        return sum(map(operator.mul, weights, parts), fixed)
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """One inner product for each row."""
+        return reduce_array(self.comm, np.einsum("si,si->s", a, b))
+
+
+class SerialMatrices(Matrices):
+    """The leading rows and columns of SciPy's matrices, which would take long to cut out.
+
+    Args:
+        factors: knows how many those are.
+    """
+
+    def __init__(
+        self,
+        C: scipy.sparse.csr_array,
+        B: scipy.sparse.csr_array,
+        parts: Sequence[scipy.sparse.csr_array],
+        factors: BandFactors,
+    ):
+        self.C, self.B, self.parts, self.rows, self._factors = C, B, parts, factors.size, factors
+
+    def _product(self, matrix: scipy.sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+        columns = np.zeros((matrix.shape[1], len(rows)))
+        columns[: self.rows] = rows.T
+        return (matrix @ columns)[: self.rows].T
+
+    def mass(self, rows: np.ndarray) -> np.ndarray:
+        return self._product(self.C, rows)
+
+    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [self._product(matrix, rows) for matrix in (self.B, *self.parts)]
+
+    def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
+        C, B = self.C, sum(map(operator.mul, weights, self.parts), self.B)
+        # Most often the two have one pattern, which makes their sum quicker.
+        if np.array_equal(C.indptr, B.indptr) and np.array_equal(C.indices, B.indices):
+            matrix = scipy.sparse.csr_array((B.data + c / b * C.data, B.indices, B.indptr), B.shape)
+        else:
+            matrix = B + c / b * C
+        solve = self._factors(matrix)
+        return lambda rows, guess=None, state=None: solve(rows.T).T / b
+
+
+class Slabs:
+    """A sparse matrix as dense blocks of rows, which BLAS multiplies several times faster."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array):
+        self.rows, self._slabs = matrix.shape[0], []
+        place = np.zeros(matrix.shape[1], int)
+        for first in range(0, self.rows, _ROWS):
+            starts = matrix.indptr[first : first + _ROWS + 1]
+            entries, count = slice(starts[0], starts[-1]), len(starts) - 1
+            columns = np.unique(matrix.indices[entries])
+            place[columns] = np.arange(len(columns))
+            flat = np.repeat(np.arange(count) * len(columns), np.diff(starts))
+            flat += place[matrix.indices[entries]]
+            block = np.bincount(flat, matrix.data[entries], count * len(columns))
+            self._slabs.append((slice(first, first + count), columns, block.reshape(count, -1)))
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        vectors, result = np.ascontiguousarray(vectors), np.empty((self.rows, vectors.shape[1]))
+        for rows, columns, block in self._slabs:
+            np.matmul(block, vectors.take(columns, axis=0), out=result[rows])
+        return result
+
+
+class Modes(Matrices):
+    """Small dense matrices in their eigenvectors, where each mode takes its steps alone.
+
+    With Vᵀ(B + sC)V = I and VᵀCV = diag(c), the system C z' + B z = f becomes
+    c y' + (1 − s c) y = Vᵀf for z = V y. Both matrices must be symmetric, and may be singular.
+
+    Args:
+        stiffness: B, and then each part that is added to it with a weight.
+    """
+
+    def __init__(self, mass: np.ndarray, stiffness: Sequence[np.ndarray], shift: float):
+        white = whitening(stiffness[0] + shift * mass)
+        storages, vectors = np.linalg.eigh(white.T @ mass @ white)
+        #: V, and the diagonals that C and B become.
+        self.vectors, self.storage = white @ vectors, np.maximum(storages, 0)
+        self.conductance = np.maximum(1 - shift * self.storage, 0)
+        self.parts = [self.vectors.T @ part @ self.vectors for part in stiffness[1:]]
+        self.rows = len(self.storage)
+
+    def mass(self, rows: np.ndarray) -> np.ndarray:
+        return rows * self.storage
+
+    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [rows * self.conductance, *(rows @ part for part in self.parts)]
+
+    def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
+        diagonal = c * self.storage + b * self.conductance
+        if not (self.parts and self.rows):
+            return lambda rows, guess=None, state=None: rows / diagonal
+        added = sum(map(operator.mul, weights, self.parts))
+        factor, pivots, _ = lapack.dgetrf(np.diag(diagonal) + b * added)
+        return lambda rows, guess=None, state=None: lapack.dgetrs(factor, pivots, rows.T)[0].T

@@ -1,0 +1,170 @@
+"""Data of the form Σ g_k(t) h_k(x), for several scenarios at once."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from ..parallel.collective import reduce_array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Scenario `scenario[j]` has the term weights[level, j] · shapes[:, column[j]].
+
+    No two terms have both the same column and the same scenario. The shapes of wells are sparse.
+    """
+
+    shapes: Any
+    weights: np.ndarray
+    column: np.ndarray
+    scenario: np.ndarray
+    scenarios: int
+
+    @classmethod
+    def of(cls, shapes: Any, weights: np.ndarray) -> "Terms":
+        """One scenario's sum, from a column of `shapes` and a column of `weights` for each term."""
+        each = np.arange(shapes.shape[1])
+        return cls(shapes, weights, each, 0 * each, 1)
+
+    def coefficients(self, weights: np.ndarray) -> np.ndarray:
+        """A row of weights as a matrix of scenarios by shapes."""
+        matrix = np.zeros((self.scenarios, self.shapes.shape[1]))
+        matrix[self.scenario, self.column] = weights
+        return matrix
+
+    def at(self, level: int) -> np.ndarray:
+        """The sum at one time level, with a column per scenario."""
+        return self.rows(slice(level, level + 1))[0].T
+
+    def rows(self, levels: slice) -> np.ndarray:
+        """The sum at some time levels, indexed [level, scenario, unknown]."""
+        weights, count = self.weights[levels], self.shapes.shape[1]
+        matrix = np.zeros((len(weights), self.scenarios, count))
+        matrix[:, self.scenario, self.column] = weights
+        used = np.flatnonzero(matrix.any(axis=(0, 1)))
+        # Such shapes as the initial states act on one level only.
+        shapes = self.shapes
+        if 2 * len(used) <= count:
+            matrix, shapes = matrix[:, :, used], shapes[:, used]
+        rows = matrix.reshape(len(weights) * self.scenarios, shapes.shape[1]) @ shapes.T
+        return rows.reshape(len(weights), self.scenarios, shapes.shape[0])
+
+    def history(self, values: np.ndarray) -> np.ndarray:
+        """From functionals' values on the shapes to [level, functional, scenario]."""
+        result = np.empty((len(self.weights), self.scenarios, len(values)))
+        for scenario in range(self.scenarios):
+            mine = self.scenario == scenario
+            result[:, scenario] = self.weights[:, mine] @ values.T[self.column[mine]]
+        return result.transpose(0, 2, 1)
+
+    def mixtures(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        """Column b sums all levels l and scenarios s, weighted by levels[l, b] scenarios[s, b]."""
+        factors = np.zeros((self.shapes.shape[1], levels.shape[1]))
+        np.add.at(factors, self.column, (self.weights.T @ levels) * scenarios[self.scenario])
+        return (factors.T @ self.shapes.T).T
+
+    def mapped(self, operator: Callable[[np.ndarray], np.ndarray]) -> "Terms":
+        return replace(self, shapes=operator(self.shapes))
+
+    def of_scenario(self, scenario: int) -> "Terms":
+        mine = self.scenario == scenario
+        weights, column = self.weights[:, mine], self.column[mine]
+        return Terms(self.shapes, weights, column, 0 * column, 1).weighted(weights)
+
+    def weighted(self, weights: np.ndarray) -> "Terms":
+        """The same shapes with other weights, less those that are zero throughout."""
+        kept = weights.any(axis=0)
+        used, column = np.unique(self.column[kept], return_inverse=True)
+        shapes = self.shapes if len(used) == self.shapes.shape[1] else self.shapes[:, used]
+        return Terms(shapes, weights[:, kept], column, self.scenario[kept], self.scenarios)
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Data that are written out, where `Terms` are a sum. Indexed [level, scenario, unknown]."""
+
+    values: np.ndarray
+
+    @property
+    def scenarios(self) -> int:
+        return self.values.shape[1]
+
+    def rows(self, levels: slice) -> np.ndarray:
+        return self.values[levels]
+
+
+def dense(shapes: Any) -> np.ndarray:
+    return shapes.toarray() if scipy.sparse.issparse(shapes) else shapes
+
+
+def inner(comm: MPI.Comm, first: np.ndarray, second: Any) -> np.ndarray:
+    """firstᵀ · second for two fine vectors, of which the second may be sparse. Collective."""
+    if scipy.sparse.issparse(second):
+        rows = np.unique(second.tocsc().indices)
+        return reduce_array(comm, (second.tocsr()[rows].T @ first[rows]).T)
+    return reduce_array(comm, first.T @ second)
+
+
+def join(parts: Sequence[Terms]) -> Terms:
+    """The sum of several `Terms` with dense shapes."""
+    filled = [part for part in parts if part.shapes.shape[1]]
+    if len(filled) < 2:
+        return (filled or parts)[0]
+    starts = np.cumsum([0] + [part.shapes.shape[1] for part in filled[:-1]])
+    return Terms(
+        np.vstack([part.shapes.T for part in filled]).T,
+        np.hstack([part.weights for part in filled]),
+        np.concatenate([part.column + start for part, start in zip(filled, starts, strict=True)]),
+        np.concatenate([part.scenario for part in filled]),
+        filled[0].scenarios,
+    )
+
+
+class TermsBuilder:
+    """Collects terms; those with the same key share one shape, which only the first needs."""
+
+    def __init__(self, rows: int, levels: int, scenarios: int):
+        self.rows, self.levels, self.scenarios = rows, levels, scenarios
+        self._columns: dict[object, int] = {}
+        self._shapes: list[np.ndarray] = []
+        self._weights: dict[tuple[int, int], np.ndarray] = {}
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._columns
+
+    def add(
+        self,
+        key: object,
+        shape: Any,
+        weights: np.ndarray,
+        scenarios: Iterable[int],
+    ) -> None:
+        if not weights.any():
+            return
+        if key not in self._columns:
+            self._columns[key] = len(self._shapes)
+            self._shapes.append(shape)
+        for scenario in scenarios:
+            term = (self._columns[key], scenario)
+            self._weights[term] = self._weights.get(term, 0) + weights
+
+    def build(self) -> Terms:
+        column, scenario = np.array(list(self._weights), int).reshape(-1, 2).T
+        shapes: Any
+        if self._shapes and scipy.sparse.issparse(self._shapes[0]):
+            shapes = scipy.sparse.vstack(self._shapes, format="csr").T
+        else:
+            shapes = np.array(self._shapes).reshape(len(self._shapes), self.rows).T
+        weights = np.array(list(self._weights.values())).reshape(len(column), self.levels)
+        return Terms(shapes, weights.T.copy(), column, scenario, self.scenarios)
+
+
+def times(coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """coefficients[level, scenario] @ matrix, as one matrix product."""
+    levels, scenarios, count = coefficients.shape
+    rows = coefficients.reshape(levels * scenarios, count) @ matrix
+    return rows.reshape(levels, scenarios, matrix.shape[1])

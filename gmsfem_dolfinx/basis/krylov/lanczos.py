@@ -1,0 +1,85 @@
+"""Reduce a sparse coarse model once more, where every sample would need a factor and all steps.
+
+With K = B + sC, the space of K⁻¹f, K⁻¹CK⁻¹f, … holds the whole run after some ten solves for each
+input. It is that of `space.py`. But the solves are exact here, so C times the last functions spans
+the residual, and no random sums are needed. This is block Lanczos (Golub and Underwood, 1977).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...algebra.terms import Terms, times
+from ...model.model import Model
+from ...stepping.march import march_in_modes
+from ...stepping.schemes import Scheme
+from .span import Span
+
+# The rounds that are likely to be needed. They pay if they take fewer solves than the steps.
+_ROUNDS = 14
+# Far above rounding, and far below the energy of any function that matters.
+_RIDGE = 1e-8
+
+
+def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | None:
+    """The states of a model on `SerialMatrices` to this accuracy, or None if steps are cheaper."""
+    grid, matrices, load = model.grid, model.matrices, _independent(model.loads[0])
+    if grid.steady or model.changes or _ROUNDS * load.shapes.shape[1] >= grid.steps:
+        return None
+    solve, right = matrices.solver(grid.shift, 1, (), grid.steps), load.shapes
+    # In K alone, combinations of dependent functions would have no size, and grow from round to
+    # round until rounding took over. So the functions are orthonormal in K and a little more.
+    ridge = (
+        _RIDGE * (matrices.B.diagonal() + grid.shift * matrices.C.diagonal())[: matrices.rows, None]
+    )
+    C, B = (lambda x: matrices.mass(x.T).T), (lambda x: matrices.stiffness(x.T).T)
+    span = Span(matrices.comm, matrices.rows, {C: grid.shift, B: 1.0, ridge.__mul__: 1.0})
+    span.followed, most = C, min(grid.steps, 4 * _ROUNDS * right.shape[1])
+    rounds = [np.zeros((grid.steps + 1, 1, 0))]
+    while right.shape[1] and span.extend(block := solve(right.T).T, right + ridge * block):
+        if span.count > most + right.shape[1]:
+            return None
+        grams, right = [span.gram[C], span.gram[B]], span.newest
+        loads = (load.weights @ (load.shapes.T @ span.functions))[:, None]
+        y, vectors = march_in_modes(grid, scheme, grams, loads, (), grid.shift)
+        rounds = [*rounds[-3:], times(y, vectors.T)]
+        if len(rounds) > 3 and _has_settled(model, span, grams, rounds[-1], rounds[-3], accuracy):
+            break
+    return times(rounds[-1], span.functions.T)
+
+
+def _has_settled(
+    model: Model,
+    span: Span,
+    grams: list[np.ndarray],
+    y: np.ndarray,
+    before: np.ndarray,
+    accuracy: float,
+) -> bool:
+    """Whether the coefficients y differ from those `before` by less than the accuracy."""
+    now, change = y[:, 0], y[:, 0].copy()
+    change[:, : before.shape[2]] -= before[:, 0]
+    for gram in grams:
+        own, moved = (np.einsum("li,li->l", one @ gram, one) for one in (now, change))
+        floor = 1e-4 * own.max() + 1e-10 * (now**2).sum(axis=1).max() * abs(gram).max()
+        if (moved > accuracy**2 * (own + floor)).any():
+            return False
+    if not model.lifting.side_tests:
+        return True
+    # An inflow holds a derivative in time, so after short steps it settles later than u.
+    rows = model.outputs.rows(model.space.restrict) @ span.functions
+    flows, earlier = (
+        model.outputs.history((one @ rows.T)[..., None]).flows[:, 1:] for one in (now, now - change)
+    )
+    return bool(abs(flows - earlier).max() <= accuracy * abs(flows).max())
+
+
+def _independent(load: Terms) -> Terms:
+    """The same load with the fewest shapes: data that follow one schedule become one."""
+    shapes = load.shapes[:, load.column]
+    sizes = abs(load.weights[1:]).max(axis=0) * shapes.any(axis=0)
+    weights, shapes = load.weights[:, sizes > 0] / sizes[sizes > 0], (shapes * sizes)[:, sizes > 0]
+    weights[0] = 0
+    histories, values, mixtures = np.linalg.svd(weights, full_matrices=False)
+    kept = values > 1e-12 * values.max(initial=0)
+    return Terms.of(shapes @ mixtures[kept].T, histories[:, kept] * values[kept])

@@ -1,0 +1,269 @@
+"""The default basis: global functions that are made from the residual of a run.
+
+Let u = k + R z be a run on a basis, or k alone. Its error e against the fine solution obeys
+M e' + A e = r, with r the fine residual of u, and e = 0 at the start. Each round marches that
+equation on the present functions G, forms the residual of u + G y, and adds K⁻¹ times its leading
+directions to G. With exact solves and no R, G spans a rational Krylov space with the one pole s
+(van den Eshof and Hochbruck, 2006).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from ...algebra.orthonormal import whitening
+from ...algebra.sparse import Product
+from ...algebra.terms import inner, join, times
+from ...model.fine import FineModel
+from ...model.fine_matrices import ShiftedSolver
+from ...model.lifting import Lifting
+from ...stepping.march import march_in_modes
+from ...stepping.schemes import Implicit
+from .directions import Directions
+from .functions import GlobalFunctions, Lack
+from .span import Span
+from .trajectory import CoarseRun, Trajectory
+
+
+def _abrupt_levels(model: FineModel) -> list[int]:
+    """Those whose steps are much shorter than the others, from a jump in the data on."""
+    forcing, share = model.forcing, model.grid.lengths / model.grid.shortest
+    abrupt: list[int] = []
+    if share.min() > 0.3:
+        return abrupt
+    data = [terms.weights for terms in (*forcing.loads(), forcing.dirichlet)]
+    weights = np.column_stack([*data, *forcing.changes()])
+    sizes = abs(weights).max(axis=0)
+    for level in (1 + np.flatnonzero(share[1:] <= 0.3)).tolist():
+        jumps = abs(weights[level] - weights[level - 1]) > 3 * share[level] * sizes
+        if level == 1 or [level - 1] == abrupt[-1:] or jumps.any():
+            abrupt.append(level)
+    return abrupt
+
+
+def metric_of(model: FineModel, shift: float) -> dict[Product, float]:
+    """The matrices of K = A + sM with their factors. A has all that does not vary in time."""
+    return {model.operators.M: shift, model.matrices.fixed_part: 1.0}
+
+
+def _column_squares(shapes: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    if scipy.sparse.issparse(shapes):
+        return weight**2 @ (shapes * shapes)
+    return np.array([np.square(shape * weight).sum() for shape in shapes.T])
+
+
+class KrylovSpace:
+    """The functions G in `span`, and the solution on them. Every method is collective.
+
+    Args:
+        run: the run on a basis whose error is wanted, or None to find all of u.
+        start: functions that G begins with.
+        inputs: how many directions the first residual is likely to have.
+    """
+
+    def __init__(
+        self,
+        model: FineModel,
+        lifting: Lifting,
+        solver: ShiftedSolver,
+        run: CoarseRun | None,
+        start: GlobalFunctions | None,
+        inputs: int,
+    ):
+        self.model, self.lifting, self.run, self.solver = model, lifting, run, solver
+        self.operators, self.matrices, self.grid = model.operators, model.matrices, model.grid
+        operators, later, self.scenarios = model.operators, lifting.later, len(model.names)
+        fixed = np.vstack([operators.active, later.shapes.T]).T
+        measured = [*self.matrices.parts, operators.l2_product, operators.energy_product]
+        metric = dict.fromkeys(measured, 0.0) | metric_of(model, solver.shift)
+        self.span = Span(
+            operators.comm, operators.owned, metric, fixed, run.restrict if run else None
+        )
+        if start is not None:
+            self.span.append(start.values, {operators.M: start.mass, operators.A: start.stiffness})
+        self._known = later.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
+        self._directions = Directions(solver, self.grid.steps * self.scenarios, inputs)
+        # The error of such a step is far sharper than K⁻¹ can resolve, so it gets its own solves.
+        self._abrupt, self._abrupt_solver = _abrupt_levels(model), None
+        if self._abrupt:
+            rates = (self.grid.stencil[:, 0] / self.grid.lengths)[self._abrupt]
+            self._abrupt_solver = solver.with_shift(np.sqrt(rates.min() * rates.max()))
+        self._random, self._sizes = np.random.default_rng(0), np.zeros(self.scenarios)
+        self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifting.loads]
+        self._load_sizes = self._sizes_of_loads(solver.weights[0])
+        #: The coefficients of G, indexed [level, scenario, function].
+        self.y = np.zeros((self.grid.steps + 1, self.scenarios, 0))
+        if start is not None:
+            self._march()
+
+    def solution(self) -> Trajectory:
+        """k + R z + G y."""
+        a = np.concatenate([self._known, self.y], axis=2)
+        return Trajectory(a, self.run.states if self.run else None)
+
+    def since(self, earlier: np.ndarray) -> Trajectory:
+        """G (y − earlier), where `earlier` is the y of an earlier round."""
+        a = np.concatenate([0 * self._known, self.y], axis=2)
+        a[..., self.span.first : self.span.first + earlier.shape[2]] -= earlier
+        return Trajectory(a)
+
+    def leading_shapes(self, sizes: np.ndarray, allowed: float) -> np.ndarray:
+        """Fine vectors that span G y / `sizes` at every level, up to `allowed` in K.
+
+        Each is what the level that is served worst still lacks. There is one scenario.
+        """
+        gram, left, found = self.span.shifted_gram(), self.y[:, 0] / sizes[:, None], []
+        for _ in range(len(gram)):
+            squares = np.einsum("li,li->l", left @ gram, left)
+            if squares.max() <= allowed**2:
+                break
+            found.append(worst := left[squares.argmax()])
+            left = left - np.outer(left @ (gram @ worst) / squares.max(), worst)
+        return (np.reshape(found, (len(found), len(gram))) @ self.span.functions.T).T
+
+    def residual_directions(self) -> np.ndarray:
+        """Fine vectors that span most of the residual, over all levels and scenarios."""
+        return self._directions.loads(self._random_sums)
+
+    def lack(self, loads: np.ndarray, accuracy: float) -> Lack:
+        """The functions for these directions of the residual, from solves of this `accuracy`."""
+        self._accuracy = accuracy
+        return Lack(self._directions.functions(loads, accuracy), self.solver.shift)
+
+    def extended(self, lack: Lack) -> Self:
+        """Add the functions, and solve again. The space grows in place, with its Gram matrices."""
+        self.add(lack.shapes)
+        if self._abrupt_solver is not None:
+            scenarios = np.tile(np.eye(self.scenarios), min(len(self._abrupt), 2))
+            levels = np.zeros((self.grid.steps + 1, scenarios.shape[1]))
+            levels[self._abrupt] = self._random.choice([-1, 1], levels[self._abrupt].shape)
+            self.add(self._abrupt_solver(self.residual_sums(levels, scenarios), self._accuracy))
+        return self
+
+    def add(self, functions: np.ndarray) -> None:
+        """Add what is new in these functions to G, and solve again."""
+        if self.span.extend(functions):
+            self._march()
+
+    def _sizes_of_loads(self, weight: np.ndarray) -> np.ndarray:
+        """Per scenario, a rough size of the solution in K, for use until there is a solution."""
+        sizes = np.zeros(self.scenarios)
+        for terms in self.lifting.loads if self.scenarios > 1 else ():
+            squares = self.operators.comm.allreduce(_column_squares(terms.shapes, weight))
+            largest = abs(terms.weights).max(axis=0) * np.sqrt(squares)[terms.column]
+            np.add.at(sizes, terms.scenario, largest)
+        return sizes
+
+    @cached_property
+    def _emphasis(self) -> np.ndarray:
+        """Weights by level, under which the levels where loads change count as much as all others.
+
+        Without them a short pulse would vanish in a sum over a long run.
+        """
+        activity = np.zeros(self.grid.steps + 1)
+        for terms in self.lifting.loads:
+            jumps = np.diff(terms.weights[1:], axis=0, prepend=0, append=terms.weights[-1:])
+            jumps /= abs(terms.weights).max(axis=0)
+            shares = jumps**2 / np.maximum((jumps**2).sum(axis=0), 1e-300)
+            activity[1:] = np.maximum(activity[1:], shares[:-1].max(axis=1, initial=0))
+        return np.sqrt(1 + self.grid.steps * activity / max(activity.sum(), 1e-300))[:, None]
+
+    def _random_sums(self, count: int) -> np.ndarray:
+        """So many sums of the residual, in which every scenario counts alike."""
+        levels = self._random.standard_normal((self.grid.steps + 1, count)) * self._emphasis
+        scenarios = np.ones((1, count))
+        if self.scenarios > 1:
+            sizes = np.maximum(self._sizes, 1e-3 * self._load_sizes)
+            scenarios = self._random.standard_normal((self.scenarios, count))
+            scenarios /= np.where(sizes > 0, sizes, np.inf)[:, None]
+        return self.residual_sums(levels, scenarios)
+
+    def residual_sums(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        """Column b sums the residuals after the start, weighted by levels[l, b] scenarios[s, b]."""
+        grid, operators, count = self.grid, self.operators, levels.shape[1]
+        levels = levels * (np.arange(len(levels)) > 0)[:, None]
+
+        def mixed(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return np.einsum("bsm,sb->bm", np.tensordot(weights.T, states, 1), scenarios)
+
+        sums = np.zeros((count, operators.owned)).T
+        for terms in self.lifting.loads:
+            sums += terms.mixtures(levels, scenarios)
+        stiff, varying = (
+            grid.adjoint_blended(levels),
+            zip(self.matrices.parts, self.model.changes, strict=True),
+        )
+        parts: list[Any] = [(self.matrices.fixed_part, stiff), (operators.M, grid.adjoint(levels))]
+        parts += [(part, change[:, None] * stiff) for part, change in varying]
+        for matrix, weights in parts if self.run or self.y.size else ():
+            fields = (mixed(self.y, weights) @ self.span.functions.T).T
+            if self.run:
+                fields += self.run.prolong(mixed(self.run.states, weights))
+            sums -= matrix(fields)
+        sums[~operators.free] = 0
+        return sums
+
+    def tested_residual(self, vectors: np.ndarray) -> np.ndarray:
+        """vectorsᵀ r for the residual r of the run alone, indexed [level, scenario, vector]."""
+        assert self.run is not None
+        run, comm = self.run, self.operators.comm
+        rows = [inner(comm, vectors, terms.shapes) for terms in self.lifting.loads]
+        return self._tested(rows, lambda product: run.restrict(product(vectors)))
+
+    def _projected_residual(self) -> np.ndarray:
+        """Gᵀr at every level, reusing the products of earlier rounds."""
+        span, comm = self.span, self.operators.comm
+        new = span.functions[:, len(self._load_rows[0]) :]
+        self._load_rows = [
+            np.vstack([rows, inner(comm, new, terms.shapes)])
+            for rows, terms in zip(self._load_rows, self.lifting.loads, strict=True)
+        ]
+        return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
+
+    def _tested(
+        self, load_rows: list[np.ndarray], cross: Callable[[Product], np.ndarray]
+    ) -> np.ndarray:
+        """Vᵀr, from Vᵀ times the shapes of each load, and RᵀPV for each fine matrix P."""
+        pairs = zip(self.lifting.loads, load_rows, strict=True)
+        loads = join([replace(terms, shapes=rows) for terms, rows in pairs])
+        tested = loads.history(loads.shapes).transpose(0, 2, 1)
+        if self.run:
+            states, blended = self.run.states, self.grid.blended
+            tested -= blended(times(states, cross(self.matrices.fixed_part)))
+            tested -= self.grid.derivative(times(states, cross(self.operators.M)))
+            for part, change in zip(self.matrices.parts, self.model.changes, strict=True):
+                tested -= blended(change[:, None, None] * times(states, cross(part)))
+        return tested
+
+    def _march(self) -> None:
+        products = self.operators.M, self.matrices.fixed_part, *self.matrices.parts
+        grams, loads = [*map(self.span.among_functions, products)], self._projected_residual()
+        scheme, changes = Implicit(self.grid.formula), self.model.changes
+        y, vectors = march_in_modes(self.grid, scheme, grams, loads, changes, self.solver.shift)
+        self._sizes = np.sqrt(np.einsum("lsm,lsm->ls", y, y).max(axis=0))
+        self.y = times(y, vectors.T)
+
+
+def seed_functions(model: FineModel, solver: ShiftedSolver, accuracy: float) -> GlobalFunctions:
+    """The functions that a global basis starts with. Collective.
+
+    For each shape d of the Dirichlet values, and each side's indicator, there is the function that
+    makes d harmonic for K. The last one is 1 less the harmonic extension of 1: testing the equation
+    with it is the mass balance.
+    """
+    operators, forcing = model.operators, model.forcing
+    span = Span(operators.comm, operators.owned, metric_of(model, solver.shift))
+    if operators.shares:
+        data = np.column_stack([*operators.shares.values(), forcing.dirichlet.shapes])
+        gram = inner(operators.comm, data, data)
+        data = data @ whitening(gram, np.diagonal(gram))[:, ::-1]
+        loads = (operators.A(data) + solver.shift * operators.M(data)) * operators.free[:, None]
+        span.extend(solver(loads, accuracy))
+    harmonic = GlobalFunctions.spanning(operators, span, solver.shift)
+    lifted = harmonic.lift(operators.dirichlet[:, None] * 1.0) if operators.shares else 0.0
+    span.extend((1 - lifted) * operators.free[:, None])
+    return GlobalFunctions.spanning(operators, span, solver.shift)

@@ -1,0 +1,1 @@
+"""Local functions, from problems on the patches around coarse nodes. This is GMsFEM."""

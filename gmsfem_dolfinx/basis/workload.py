@@ -1,0 +1,132 @@
+"""The cost model: the size of a run, and the seconds that each method is likely to take for it.
+
+They are counted and never clocked, like those of the solvers in `model/costs.py`.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.terms import Terms, inner
+from ..model.costs import SolverKind, factor_entries
+from ..model.fine import FineModel
+from ..model.forcing import Forcing
+from ..model.operators import Operators
+from ..tolerances import DEFAULT_TOLERANCE
+from .krylov.directions import MOST_DIRECTIONS
+
+# A multiply-add in a dense matrix product, and a number read from memory.
+_DENSE, _STREAM = 7e-11, 6e-10
+
+# What Python spends on a time step.
+_STEP = 6e-5
+
+# The fine solves that local functions are cut from.
+_SAMPLE_CALLS, _SAMPLES_PER_CALL = 14, 7
+
+# Inputs are counted on about so many unknowns, and down to this share of the largest.
+_LOOKED_AT, _SMALLEST = 5000, 0.01
+
+
+class Workload:
+    """Of one model, for a tolerance. Building it and every method are collective."""
+
+    def __init__(self, model: FineModel, tolerance: float | None):
+        grid, self.costs, self.tolerance = model.grid, model.costs, tolerance or DEFAULT_TOLERANCE
+        self.steps, self.scenarios = grid.steps, len(model.names)
+        self.samples = self.steps * self.scenarios
+        #: The rank of the data over all times and scenarios, and how much of that is not wells.
+        self.inputs, self.spread = _count_inputs(model.operators, model.forcing)
+        #: The length of the run over its shortest step.
+        self.span = max(grid.duration / grid.quickest, grid.steps)
+        #: The global functions that a round adds. Each well needs its own, but shapes that overlap
+        #: soon diffuse into each other's span.
+        self.width = 1 + self.inputs - 0.75 * max(self.spread - 5, 0)
+
+    def global_solver(self) -> SolverKind:
+        return self.costs.solver(self.global_rounds(), self.width, rough=True)
+
+    def sample_solver(self) -> SolverKind:
+        return self.costs.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
+
+    def fine_solve(self, matrices: int, shapes: int, refines: bool) -> float:
+        """Its seconds, with so many `matrices` to factor and dense `shapes` in the load."""
+        count, calls = self.scenarios, self.steps / matrices * (1 + refines)
+        solving = matrices * self.costs.solving(
+            self.costs.solver(calls, count), calls, count, False
+        )
+        vectors = self.costs.share * (_STREAM * (12 * count + shapes) + _DENSE * shapes * count)
+        return solving + self.steps * (
+            _STEP + count * self.costs.product * (1 + 2 * refines) + vectors
+        )
+
+    def global_round(self, kind: SolverKind, width: float, size: float) -> float:
+        """Adding `width` global functions to `size`."""
+        solver, sums = self.costs.of_solver(kind, self.costs.iterations(True)), width + 3
+        products = self.costs.product * (2 * sums + 3 * width)
+        dense = self.costs.share * (size + width) * (5 * _STREAM + _DENSE * (4 * sums + 2 * width))
+        coarse = (size + width) * self.samples * (2e-8 + 10 * _DENSE * (size + width))
+        vectors = 25 * _STREAM * self.costs.share * sums
+        return 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
+
+    def global_rounds(self) -> int:
+        """A round shrinks the error by about exp(−3 / span^¼), and two more confirm it."""
+        return 2 + math.ceil(math.log(1 / self.tolerance) * self.span**0.25 / 3)
+
+    def global_functions(self, size: int = 0) -> float:
+        """Growing a basis, or checking one of `size` functions; and the run on it."""
+        rounds, kind = 3 if size else self.global_rounds(), self.global_solver()
+        width = self.width
+        growing = sum(self.global_round(kind, width, size + k * width) for k in range(rounds))
+        entries = (size + rounds * width) ** 2
+        run = self.steps * (_STEP + entries * (2 * _STREAM + self.scenarios * _DENSE))
+        return 0.01 + self.costs.of_solver(kind).setup + growing + run
+
+    def local_functions(self, shape: tuple[int, ...], size: int = 0) -> float:
+        """Rounds of local functions on this grid of coarse nodes, from `size` functions or none."""
+        nodes, sharper = math.prod(shape), math.log(1 / self.tolerance) / math.log(50)
+        modes, rounds = max(size / nodes, 5 * self.costs.dim * sharper), 6 * sharper
+        entries = nodes * modes**2 * (2 * factor_entries(np.array(shape)) + 3**self.costs.dim)
+        run = self.steps * _STEP + self.samples * entries * _STREAM + entries * 1e-7
+        patches = (
+            nodes / self.costs.ranks * 1e-3
+            + self.costs.share * 2**self.costs.dim * 3**self.costs.dim * 1e-7
+        )
+        calls = _SAMPLE_CALLS * sharper
+        solving = self.costs.solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
+        # With more than three wells to a neighborhood, the rounds get both larger and more.
+        crowding = max((self.inputs - self.spread) * 2**self.costs.dim / nodes / 3, 1) ** 1.5
+        return crowding * (solving + rounds * (run + patches + 100 * self.costs.product))
+
+
+def _count_inputs(operators: Operators, forcing: Forcing) -> tuple[int, int]:
+    """How many of the data have both a shape and a history of their own, in all and without wells.
+
+    Wells that follow one schedule are one input. So is each resolved place of a moving source.
+    Collective.
+    """
+    some = np.arange(0, operators.owned, 1 + operators.size // _LOOKED_AT)
+    wells = forcing.wells.shapes.shape[1]
+    parts = [replace(forcing.wells, shapes=np.eye(wells) * (operators.comm.rank == 0))]
+    for terms in (forcing.sources, forcing.initial):
+        parts.append(replace(terms, shapes=terms.shapes[some]))
+    for terms in (forcing.dirichlet, *forcing.side_loads.values()):
+        parts.append(replace(terms, shapes=terms.shapes[terms.shapes.any(axis=1)]))
+    samples = (len(forcing.wells.weights) - 1) * forcing.wells.scenarios
+    ranks = [_rank(operators, terms) for terms in parts]
+    return max(1, min(sum(ranks), samples)), min(sum(ranks[1:]), samples)
+
+
+def _rank(operators: Operators, terms: Terms) -> int:
+    count = terms.shapes.shape[1]
+    if count < 2:
+        return count
+    random, width = np.random.default_rng(0), min(count + 4, MOST_DIRECTIONS)
+    levels, scenarios = (
+        random.standard_normal((n, width)) for n in (len(terms.weights), terms.scenarios)
+    )
+    sums = terms.mixtures(levels, scenarios)
+    values = np.linalg.eigvalsh(inner(operators.comm, sums, sums))
+    found = max(int((values > _SMALLEST**2 * values[-1]).sum()), 1)
+    return found if found < 0.9 * MOST_DIRECTIONS else count

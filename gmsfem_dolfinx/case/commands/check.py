@@ -1,0 +1,193 @@
+"""Check a case without running it: what was read, the sizes, and a picture of the medium."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ...basis.local.grid import CoarseGrid
+from ...basis.methods import method_of
+from ...basis.settings import BasisSettings
+from ...fem.discretization import FiniteElements
+from ...fem.space import FineSpace, fine_space
+from ...model.fine import FineModel
+from ...parallel.collective import on_root
+from ...problem.conditions import Scenario, Table
+from ...problem.parameters import Parameter
+from ...problem.problem import Problem
+from ...results.export import scratch_file
+from ...results.folder import files
+from ...results.store.frames import FrameFile, open_frames
+from ...results.store.slabs import ActiveMesh
+from ...simulation.basis import resolved_for
+from ...simulation.settings import RunSettings
+from ...simulation.step_control import first_sizes
+from ...simulation.task import data_warnings
+from ...stepping.grid import TimeGrid
+from ...stepping.schemes import BDF2, scheme_of
+from ..build import build_problem, build_scenarios
+from ..inputs import Inputs, marks_cells
+from ..messages import Messages
+from ..placing import Extent
+from ..samples import members_of_case
+from ..schema import Case
+from ..values import FileField, FileTable, walk
+from .execution import run_settings, tell_inputs
+from .stored import wanted_settings
+
+_MOST_FIELDS = 12
+
+
+def check_case(
+    comm: MPI.Comm, case: Case, inputs: Inputs, picture: Path, messages: Messages
+) -> list[tuple[str, str]]:
+    """Validate a case, draw its medium, and return what was found as labelled rows. Collective."""
+    on_root(comm, lambda: files.check_writable(picture.parent))
+    # What was read is shown first, since it may be why the problem is then refused.
+    tell_inputs(case, inputs, messages)
+    _draw_fields(comm, case, inputs, fields_picture(picture))
+    problem = build_problem(case, comm, inputs)
+    elements, scenarios = FiniteElements(problem), build_scenarios(case, comm, inputs, problem.mesh)
+    space, scenarios = elements.operators, scenarios or [Scenario("")]
+    settings, run = (
+        resolved_for(wanted_settings(case), elements),
+        run_settings(case).on(elements.timeline),
+    )
+    samples = len(members_of_case(case, inputs, problem)) if case.has_many_media else 0
+    observed = {one.label: len(one.values) for one in elements.observed()}
+    schedule = elements.schedule(scenarios, run.start if run.end is None else run.end)
+    grid = first_sizes(run, schedule, BDF2).grid() if run.is_automatic else run.given_grid()
+    # This evaluates sources, rates and boundary values at every time, as a run does.
+    FineModel(elements, grid, scenarios, None)
+    for warning in data_warnings(elements, schedule, run, grid):
+        messages.warn(warning)
+    rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
+    rows += [(f"parameter {name}", _parameter(one)) for name, one in problem.parameters.items()]
+    rows += [(f"observed {label}", f"{count:,} values") for label, count in observed.items()]
+    rows += [("samples", f"{samples:,}")] * bool(samples)
+    _draw(case.name, problem, settings, picture)
+    return rows
+
+
+def _parameter(one: Parameter) -> str:
+    return f"{one.value:g}" + (", from {:g} to {:g}".format(*one.range) if one.range else "")
+
+
+def _by(counts: object) -> str:
+    return " x ".join(f"{count:g}" for count in np.ravel(np.asarray(counts)))
+
+
+def fields_picture(picture: Path) -> Path:
+    return picture.with_stem(f"{picture.stem}-fields")
+
+
+def _fields(case: Case, inputs: Inputs) -> dict[str, np.ndarray]:
+    """The arrays from files, by their keys, with NaN in cells that are inactive or have no data."""
+    found = {key: inputs.of(one) for key, one in walk(case) if isinstance(one, FileField)}
+    return {
+        key: np.where(values == 0, np.nan, values) if marks_cells(key) else values
+        for key, values in found.items()
+        if isinstance(values, np.ndarray)
+    }
+
+
+def _draw_fields(comm: MPI.Comm, case: Case, inputs: Inputs, picture: Path) -> None:
+    def draw() -> None:
+        from ...results.pictures.painter import fields_figure
+
+        picture.unlink(missing_ok=True)
+        if fields := _fields(case, inputs):
+            files.make(picture.parent)
+            fields_figure(dict(list(fields.items())[:_MOST_FIELDS]), case.name).save(picture)
+
+    on_root(comm, draw)
+
+
+def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
+    fields = _fields(case, inputs)
+    for key, entry in walk(case):
+        if not isinstance(entry, FileField | FileTable):
+            continue
+        if key in fields:
+            values, gaps = fields[key], np.count_nonzero(np.isnan(fields[key]))
+            ends = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
+            words = [f"{_by(values.shape[::-1])} values", "from {:.6g} to {:.6g}".format(*ends)]
+            words += [f"{gaps:,} {'inactive' if marks_cells(key) else 'with no data'}"] * bool(gaps)
+            yield key, f"{entry.file}: {', '.join(words)}"
+        if not isinstance(found := inputs.of(entry), Table):
+            continue
+        span = f"t = {found.times[0]:g} to {found.times[-1]:g}"
+        if found.dates is not None:
+            span = " to ".join(map(str, found.dates[[0, -1]].astype("M8[m]")))
+        extremes = f"values {found.values.min():g} to {found.values.max():g}"
+        yield key, f"{entry.file}: {len(found.times)} rows, {span}, {extremes}"
+
+
+def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
+    """Collective."""
+    geometry, medium, comm = space.geometry, space.medium, space.comm
+    yield "domain", str(Extent(geometry.lower, geometry.upper))
+    cells, active = comm.allreduce(len(geometry.cells)), comm.allreduce(len(medium.cells))
+    shape = "" if geometry.lattice is None else f", {_by(geometry.lattice)}"
+    yield "cells", f"{cells:,} ({geometry.cell_type}{shape})"
+    yield "inactive cells", f"{cells - active:,}"
+    kappa = space.kappa
+    names = ["kappa"] if kappa.shape[1] == 1 else [f"kappa along {axis}" for axis in "xyz"]
+    for name, values in (*zip(names, kappa.T, strict=False), ("storage", medium.storage)):
+        low = comm.allreduce(values.min(initial=np.inf), MPI.MIN)
+        high = comm.allreduce(values.max(initial=0), MPI.MAX)
+        contrast = f", contrast {high / low:.3g}" if name != "storage" else ""
+        yield name, f"{low:.6g} to {high:.6g}{contrast}"
+    yield "fine unknowns", f"{space.size:,}"
+
+
+def _plan(
+    case: Case, space: FineSpace, settings: BasisSettings, run: RunSettings, grid: TimeGrid
+) -> Iterator[tuple[str, str]]:
+    sides = [f"{name} ({next(iter(side.given()))})" for name, side in case.boundary.items()]
+    yield "sides", ", ".join(sides) or "all closed"
+    for label, names in (
+        ("wells", list(space.wells)),
+        ("probes", list(space.probes)),
+        ("scenarios", [one.name for one in case.scenario]),
+    ):
+        if names:
+            yield label, f"{len(names)}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
+    nodes = int(np.prod(np.add(settings.coarse or (), 1)))
+    if method_of(settings).is_local:
+        yield "coarse grid", f"{_by(settings.coarse)} cells, {nodes:,} nodes"
+    size = f"tolerance {settings.tolerance}"
+    if settings.modes:
+        size = f"{settings.modes} modes, up to {nodes * settings.modes:,} coarse unknowns"
+    yield "basis", f"{settings.method}, {size}"
+    if case.time is None:
+        yield "time", "steady state"
+    else:
+        scheme = scheme_of(case.time.chosen_scheme()).name.strip()
+        steps = f"{grid.steps:,} steps" + f" of {grid.lengths[0]:g}" * grid.is_uniform
+        steps = f"at least {grid.steps:,} automatic steps" if run.is_automatic else steps
+        yield "time", f"{steps} from {grid.start:g} to {grid.end:g}, {scheme}"
+    fields = len(run.saved_levels(grid)) * max(len(case.scenario), 1)
+    yield "saved fields", f"{fields:,}, {8e-6 * fields * space.size:,.1f} MB"
+
+
+def _draw(name: str, problem: Problem, settings: BasisSettings, picture: Path) -> None:
+    space = fine_space(problem)
+    geometry, comm = space.geometry, space.comm
+    breaks = CoarseGrid(space, space.placement(), settings.coarse or (), 0).breaks
+    lines = [geometry.lower[a] + geometry.size[a] * b / b[-1] for a, b in enumerate(breaks)]
+    are_straight = geometry.is_even or geometry.lattice is None
+    lines = lines if method_of(settings).is_local and are_straight else [line[:0] for line in lines]
+    points = problem.probes | {well.name: well.at for well in problem.wells}
+
+    def draw() -> None:
+        from ...results.pictures.painter import Painter
+
+        with open_frames(path) as file:
+            Painter(file).medium(name, lines, points).save(picture)
+
+    on_root(comm, lambda: files.make(picture.parent))
+    with scratch_file(comm, picture.parent) as path:
+        FrameFile(path, ActiveMesh(space), np.empty(0, int), np.empty(0), [], True).start()
+        on_root(comm, draw)

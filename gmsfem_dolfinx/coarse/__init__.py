@@ -1,1 +1,0 @@
-"""The problem in coarse terms: C and B, loads, probes and fluxes."""

@@ -1,0 +1,1 @@
+"""The default discretization: first-order finite elements, assembled by DOLFINx."""

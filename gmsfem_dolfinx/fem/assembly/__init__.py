@@ -1,0 +1,1 @@
+"""Element matrices, and how they depend on a problem's parameters."""

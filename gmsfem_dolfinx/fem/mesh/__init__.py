@@ -1,0 +1,1 @@
+"""Where things are in the mesh: nodes, facets, sides and points."""

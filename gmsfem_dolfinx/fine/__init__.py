@@ -1,1 +1,0 @@
-"""The fine space: element matrices, boundary data, loads and the reference system."""

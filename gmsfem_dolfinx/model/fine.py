@@ -1,0 +1,89 @@
+"""The model of a discretization on the fine grid, from which all others are projected."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..algebra.terms import Terms
+from ..errors import InputError
+from ..parallel.environment import require_memory
+from ..parallel.options import Options
+from ..problem.conditions import Scenario
+from .discretization import Discretization
+from .fine_matrices import FineMatrices
+from .floating import Floating
+from .lifting import Lifting
+from .model import Model
+from .space import FineGrid, Space
+
+
+class FineModel(Model):
+    """M u' + A(t) u = f(t) for all scenarios. Building it and every method are collective.
+
+    Args:
+        finer: a grid on which the data are wanted too, to estimate the error of the steps.
+        offset: that of `Forcing`, which is found from the data unless it is given.
+    """
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        grid: Any,
+        scenarios: Sequence[Scenario],
+        options: Options,
+        finer: Any = None,
+        offset: np.ndarray | None = None,
+    ):
+        self.names = names = [scenario.name for scenario in scenarios]
+        if not names or len(set(names)) < len(names):
+            raise InputError("Give at least one scenario, and each a name of its own.")
+        self.operators = operators = discretization.operators
+        columns = (operators.gauges.shape[1] + len(operators.wells) + 10) * len(names)
+        what = f"The history of {grid.steps:,} steps"
+        require_memory(operators.comm, 96 * columns * grid.steps, what, "Take larger steps.")
+        self.discretization, self.grid, self.finer = discretization, grid, finer
+        self.scenarios, self.options, self.space = scenarios, options, FineGrid(operators)
+        self.forcing = forcing = discretization.forcing(grid, scenarios, offset, finer)
+        if forcing.sources.scenarios != len(names):
+            raise InputError(
+                f"The discretization does not give the data of {len(names)} scenarios."
+            )
+        self.floating = springs = None
+        if grid.steady or operators.comm.allreduce(int((operators.mass.totals() == 0).sum())):
+            floating = Floating(operators, forcing, grid.steady)
+            if floating.count:
+                floating.check_balance(forcing)
+                self.floating, springs = floating, floating.springs()
+        self.matrices: FineMatrices = FineMatrices(
+            operators, springs, forcing.additions, len(names), options
+        )
+        self.changes, self.costs = forcing.changes(), self.matrices.costs
+
+    @cached_property
+    def lifting(self) -> Lifting:  # type: ignore[override]
+        return self.lifting_for(self.space)
+
+    @cached_property
+    def loads(self) -> list[Terms]:  # type: ignore[override]
+        return self.space.project_loads(self.lifting.loads)
+
+    def lifting_for(self, space: Space) -> Lifting:
+        return Lifting(self.operators, self.forcing, self.grid, space.lift)
+
+    def project(self, space: Space, lifting: Lifting | None = None) -> Model:
+        """The Galerkin model on a space. Its `lifting` may be given, if it is known already."""
+        lifting = lifting or self.lifting_for(space)
+        return Model.on(space, lifting, space.project_matrices(self.matrices))
+
+    def with_offset(self, offset: np.ndarray) -> "FineModel":
+        return FineModel(
+            self.discretization, self.grid, self.scenarios, self.options, self.finer, offset
+        )
+
+    def settle(self, u: np.ndarray) -> np.ndarray:
+        """In the steady state, shift each floating piece to keep the amount it started with."""
+        if self.floating is not None and self.grid.steady:
+            return u + self.floating.offsets(u, self.forcing.initial.at(0))
+        return u

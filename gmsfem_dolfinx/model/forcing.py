@@ -1,0 +1,84 @@
+"""Everything that drives the solution, as shapes in space with weights at each time level."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra.coupling import Coupling
+from ..algebra.sparse import Product
+from ..algebra.terms import Terms, TermsBuilder
+from ..algebra.unknowns import Unknowns
+from .wells import WellData
+
+
+@dataclass(frozen=True)
+class Addition:
+    """A term of A(t) = A + Σ change(t) · matrix, on which no basis depends.
+
+    It is either some wells with a radius, or a transfer's difference from its value at the start.
+    """
+
+    matrix: Product
+    #: At each time level.
+    change: np.ndarray
+    #: Whether `change` is 1 throughout, so that solvers can make the matrix a part of A.
+    is_fixed: bool = False
+    #: The side, if it is a transfer.
+    side: str | None = None
+
+    def times(self, terms: Terms) -> Terms:
+        """This part of A(t) times a function of time. Collective."""
+        return terms.weighted(terms.weights * self.change[:, None]).mapped(self.matrix)
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The data of a problem at the levels of one time grid, for u less `offset`."""
+
+    #: ∫ f v.
+    sources: Terms
+    #: The values of the unknowns that are given, and zero elsewhere.
+    dirichlet: Terms
+    #: u at level 0, and zero at all others.
+    initial: Terms
+    #: ∫ q v for each side with a flux, and ∫ transfer · ambient · v for each with a transfer.
+    side_loads: dict[str, Terms] = field(default_factory=dict)
+    #: The ambient values themselves.
+    ambient: dict[str, Terms] = field(default_factory=dict)
+    well_data: dict[str, WellData] = field(default_factory=dict)
+    additions: list[Addition] = field(default_factory=list)
+    #: One constant per scenario; mostly zero.
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    #: The same data on a finer grid, if that was asked for. Its Dirichlet shapes are these.
+    finer: "Forcing | None" = None
+
+    @cached_property
+    def wells(self) -> Terms:
+        """The loads of all wells."""
+        like = self.sources
+        loads = TermsBuilder(like.shapes.shape[0], len(like.weights), like.scenarios)
+        for name, well in self.well_data.items():
+            for scenario, column in enumerate(well.load(self.offset).T):
+                loads.add(name, well.row, column, [scenario])
+        return loads.build()
+
+    def loads(self) -> list[Terms]:
+        return [self.sources, self.wells, *self.side_loads.values()]
+
+    def changes(self) -> list[np.ndarray]:
+        """The weights of those additions to A that vary in time."""
+        return [one.change for one in self.additions if not one.is_fixed]
+
+
+def well_additions(unknowns: Unknowns, wells: Mapping[str, WellData]) -> list[Addition]:
+    """One for all the wells that open and shut together."""
+    groups: dict[bytes, tuple[np.ndarray, list[Coupling]]] = {}
+    for well in wells.values():
+        if well.coupling and well.open[1:].any():
+            groups.setdefault(well.open[1:].tobytes(), (well.open, []))[1].append(well.coupling)
+    return [
+        Addition(Coupling.sum_of(unknowns, parts), is_open, is_fixed=bool(is_open[1:].all()))
+        for is_open, parts in groups.values()
+    ]

@@ -1,0 +1,82 @@
+"""Turn the initial state and the Dirichlet values into loads, so that the state starts from zero.
+
+The solution is u = R z + k(t) + offset. The known part k is the lifting of the Dirichlet values,
+except at level 0, where it is the initial state. Then C z' + B z = Rᵀ(loads − A k − M k').
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from ..algebra.levels import Levels
+from ..algebra.sparse import Product
+from ..algebra.terms import Terms, join
+from .forcing import Forcing
+from .space import Space
+
+
+class Products(Protocol):
+    """What loads and outputs need of `Operators`. A sample has the same on a few columns."""
+
+    comm: MPI.Comm
+    labels: dict[str, str]
+    constant: np.ndarray
+    shares: Mapping[str, np.ndarray]
+    transfers: Any
+    probes: Any
+
+    @property
+    def M(self) -> Any: ...
+    @property
+    def A(self) -> Any: ...
+    @property
+    def gauges(self) -> Any: ...
+
+
+class Lifting:
+    """The known part k, and the loads that it leaves. Every method is collective.
+
+    Args:
+        lift: extends Dirichlet values into the domain.
+    """
+
+    def __init__(self, products: Products, forcing: Forcing, grid: Levels, lift: Product):
+        self.products, self.forcing, self.grid = products, forcing, grid
+        given, sides = forcing.dirichlet, len(products.shares)
+        self._lifted = lifted = lift(np.column_stack([*products.shares.values(), given.shapes]))
+        #: For each Dirichlet side, the test function whose residual is the inflow there.
+        self.side_tests = dict(zip(products.shares, lifted.T[:sides], strict=True))
+        #: The lifted values at all levels, and from level 1 on.
+        self.values = replace(given, shapes=lifted[:, sides:])
+        self.later = self._after_start(self.values, given.weights)
+        self.known = known = join([self.later, forcing.initial])
+        loads = [replace(one, weights=grid.blended(one.weights)) for one in forcing.loads()]
+        images = [(one.matrix, one.change[:, None]) for one in forcing.additions]
+        for matrix, factor in [*images, (products.A, 1.0)]:
+            terms = self._after_start(known, -grid.blended(factor * known.weights))
+            loads += [terms.mapped(matrix)] if terms.column.size else []
+        rates = known.weighted(-grid.derivative(known.weights))
+        loads += [rates.mapped(products.M)] if rates.column.size else []
+        #: The summands of loads − A k − M k', as the formula has them. There is at least one.
+        self.loads = [terms for terms in loads if terms.column.size] or loads[:1]
+
+    @staticmethod
+    def _after_start(terms: Terms, weights: np.ndarray) -> Terms:
+        return terms.weighted(weights * (np.arange(len(weights)) > 0)[:, None])
+
+    def on_finer(self, grid: Levels) -> "Lifting":
+        """The same for the forcing's finer `grid`, with the same lifted shapes."""
+        assert self.forcing.finer is not None
+        lifted = self._lifted
+        return Lifting(self.products, self.forcing.finer, grid, lambda data: lifted)
+
+    def known_at(self, level: int) -> np.ndarray:
+        return (self.later if level else self.forcing.initial).at(level)
+
+    def field(self, space: Space, level: int, z: np.ndarray) -> np.ndarray:
+        """u from the state z of a level, as a fine vector with a column per scenario."""
+        offset = np.outer(self.products.constant, self.forcing.offset)
+        return self.known_at(level) + space.prolong(z.T) + offset

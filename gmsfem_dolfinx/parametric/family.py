@@ -1,0 +1,121 @@
+"""All the models that one problem gives as its parameters vary, on one time grid."""
+
+from collections.abc import Iterable, Sequence
+
+from ..accuracy.control import ErrorControl, Goal
+from ..basis.methods import AUTO
+from ..basis.settings import BasisSettings
+from ..basis.space import CoarseSpace
+from ..errors import InputError
+from ..model.discretization import Discretization
+from ..model.fine import FineModel
+from ..model.model import Model
+from ..model.space import FineGrid
+from ..problem.affine import NotAffine
+from ..problem.conditions import Scenario
+from ..problem.parameters import Values
+from ..simulation.basis import basis_for, require_same_unknowns
+from ..simulation.settings import RunSettings
+from ..simulation.solve import plan_run
+from ..simulation.step_control import StepControl
+from ..simulation.task import Task
+from ..stepping.march import require_own_formula
+from ..stepping.schemes import EULER
+from ..stepping.steady_start import with_steady_starts
+from .projection import Projection
+from .samples import Readings, states_of
+
+# A sum of terms stands for the problem if it gives the same histories, up to this share of them.
+_SAME = 1e-6
+
+
+def in_words(values: Values) -> str:
+    words = [f"{name} = {value:.6g}" for name, value in values.items()]
+    return ", ".join(words[:5]) + ", ..." * (len(words) > 5)
+
+
+class Family:
+    """A problem and its time grid, from which `at` makes any sample. Methods are collective."""
+
+    def __init__(self, discretization: Discretization, settings: RunSettings):
+        """Steps that are to be chosen are those of the problem with its parameters' own values."""
+        #: A basis that leaves the choice of its method open.
+        self.open_basis = basis_for(discretization, BasisSettings(method=AUTO.name), None)
+        task = Task(discretization, self.open_basis, settings)
+        self.discretization, self.operators, self.options = (
+            discretization,
+            discretization.operators,
+            settings.options,
+        )
+        self.grid = (
+            plan_run(task).model.grid if task.settings.is_automatic else StepControl(task).grid
+        )
+        self.needs_blocks, self.first_level = task.scheme.needs_blocks, task.first_level(self.grid)
+        self.scheme = (
+            EULER if self.grid.steady else task.scheme.unsplit.on(FineGrid(self.operators))
+        )
+        if not self.grid.steady:
+            require_own_formula(self.scheme, self.grid)
+        #: The model with the parameters' own values.
+        self.home = FineModel(discretization, self.grid, task.scenarios, self.options)
+
+    def control(
+        self, tolerance: float | None = None, model: FineModel | None = None
+    ) -> ErrorControl:
+        """For a model of the family, or else for the one at home."""
+        return ErrorControl(model or self.home, Goal(tolerance, self.first_level, self.scheme))
+
+    def is_summed(self, names: Iterable[str]) -> bool:
+        """Whether the problem has the form of a sum of fixed terms in these parameters."""
+        try:
+            self.discretization.expansion([*names], self.grid)
+        except NotAffine:
+            return False
+        return True
+
+    def at(self, values: Values) -> FineModel:
+        try:
+            sample = self.discretization.at(values)
+            require_same_unknowns(self.operators, sample.operators)
+            scenarios = with_steady_starts(sample, [Scenario("")], self.options)
+            return FineModel(
+                sample, self.grid, scenarios, self.options, None, self.home.forcing.offset
+            )
+        except InputError as error:
+            raise InputError(f"With {in_words(values)}: {error}") from error
+
+
+class SampleModels:
+    """The small model of any sample of a family, on one basis. Building it is collective.
+
+    It is a sum of fixed terms if that agrees with a new projection at the `trials`.
+    """
+
+    def __init__(self, family: Family, space: CoarseSpace, trials: Sequence[Values]):
+        self.family, self.space = family, space.on(family.operators)
+        #: The sum of terms, if that serves, and else why each sample has to be projected again.
+        self.projection: Projection | None = None
+        self.reason = ""
+        try:
+            expansion = family.discretization.expansion([*trials[0]], family.grid)
+            projection = Projection(family.home, self.space, expansion)
+            for values in trials:
+                summed, projected = (
+                    self.readings(one, 1e-2 * _SAME)
+                    for one in (projection(values), self.at(values))
+                )
+                if not summed.distance(projected) <= _SAME:
+                    raise NotAffine("the wells or the loads")
+            self.projection = projection
+        except NotAffine as error:
+            self.reason = f"The parameters enter {error} in a way that is no sum of fixed terms."
+
+    def at(self, values: Values) -> Model:
+        """With a `projection` this is quick, and not collective."""
+        if self.projection:
+            return self.projection(values)
+        fine = self.family.at(values)
+        return Projection(fine, self.space.on(fine.operators))({})
+
+    def readings(self, model: Model, accuracy: float) -> Readings:
+        return Readings.of(model, states_of(model, self.family.scheme, accuracy))

@@ -1,0 +1,273 @@
+"""Fit a problem's parameters to its observed data, by least squares on a small model.
+
+A basis is only good near the media that it has learnt. So each round teaches it the present best
+values and some neighbors, and lets SciPy's trust-region method go a bounded way on it. The rounds
+end once the optimum stays where the basis has just been checked.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from ..algebra.linear import free_dropped
+from ..basis.methods import FINE, GLOBAL
+from ..basis.settings import BasisSettings
+from ..errors import InputError
+from ..fem.discretization import discretize
+from ..parallel.collective import warn
+from ..parallel.environment import single_threaded
+from ..parallel.options import Options, options_of_call
+from ..parallel.progress import Clock, progress, showing_progress, without_progress
+from ..problem.observations import Series
+from ..problem.parameters import checked
+from ..problem.problem import Problem
+from ..problem.time.timeline import Moment
+from ..simulation.basis import basis_for, resolved_for
+from ..simulation.settings import RunSettings
+from ..simulation.solution import Solution
+from ..simulation.solve import solve_on
+from ..simulation.task import Task
+from ..tolerances import FIT_TOLERANCE, TIME_TOLERANCE
+from .family import Family, SampleModels
+from .fit_result import Fit
+from .growing import Grower, why_not_shared
+from .misfit import Misfit, Spread, Variables, spread_of, weights_of
+
+_MOST_ROUNDS = 12
+# In the optimizer's variables, where 1 is a factor of e: how far a round may go, how far away the
+# neighbors lie that the basis learns, and the move below which the optimum has settled.
+_REACH, _NEAR, _SETTLED = 2.5, 0.4, 0.1
+# The media around the present values that the basis learns. Each costs an error estimate.
+_MOST_NEIGHBORS = 6
+# The optimum is checked by a fine solve if that is likely to take less than so many seconds.
+_LONGEST_CHECK = 60
+
+
+def fit(
+    problem: Problem,
+    *,
+    end: Moment = None,
+    step: float | None = None,
+    growth: float | None = None,
+    times: Sequence[Moment] | None = None,
+    scheme: str = "auto",
+    tolerance: float = TIME_TOLERANCE,
+    basis_tolerance: float = FIT_TOLERANCE,
+    petsc_options: Options = None,
+    progress: bool = False,
+) -> Fit:
+    """Find the parameters with which the problem best matches its `observed` data. Collective.
+
+    Those parameters that have a range are fitted, from their own values on. If none has one, all
+    are.
+
+    Args:
+        end: by default, the time of the last datum. With data that are plain numbers, the default
+            is the steady state.
+        basis_tolerance: the error that the model may have against the fine solution.
+
+    Other arguments are as in `solve`.
+    """
+    settings, comm = RunSettings.among(locals()), discretize(problem).comm
+    wanted = BasisSettings(method="auto", tolerance=basis_tolerance)
+    with showing_progress(comm, progress), options_of_call(comm, settings.options):
+        found = FitRun(problem, wanted, settings).solve()
+    for message in found.warnings:
+        warn(comm, message)
+    return found
+
+
+class FitRun:
+    """The rounds of one fit. Building it and every method are collective."""
+
+    def __init__(self, problem: Problem, wanted: BasisSettings, settings: RunSettings):
+        self.problem, self.wanted, self.clock = discretize(problem), wanted, Clock()
+        self.variables, self.warnings = Variables(checked(problem.parameters)), list[str]()
+        fixed = [name for name in problem.parameters if name not in self.variables.names]
+        self.notes = [f"Having no range, {', '.join(fixed)} stay as they are."] * bool(fixed)
+        if not (series := self.problem.observed()):
+            raise InputError(
+                "There are no data to fit. Give a probe or a well what was `observed`."
+            )
+        last = [one.times[-1] for one in series if one.times is not None]
+        if settings.end is None and settings.times is None and last:
+            settings = replace(settings, end=float(max(last)))
+        timing = settings.on(self.problem.timeline)
+        self.series = [part for one in series if (part := self._within(one, timing))]
+        count = sum(len(one.values) for one in self.series)
+        if count < len(self.variables.names):
+            raise InputError(
+                f"{count} observed values within the run cannot determine "
+                f"{len(self.variables.names)} parameters."
+            )
+        early = [t for one in self.series if one.times is not None for t in one.times[:2]]
+        if settings.accurate_from is None and (early := [t for t in early if t > timing.start]):
+            settings = replace(settings, accurate_from=float(min(early)))
+        self.settings = settings
+
+    def _within(self, series: Series, timing: RunSettings) -> Series | None:
+        if series.times is None:
+            return series
+        kept = (series.times >= timing.start) & (
+            series.times <= timing.end * (1 + 1e-12 * np.sign(timing.end))
+        )
+        if not kept.all():
+            self.warnings.append(
+                f"{np.count_nonzero(~kept):,} of the values observed at {series.name!r} lie "
+                f"outside the run, from t = {timing.start:g} to {timing.end:g}, and are left out."
+            )
+        return (
+            replace(series, times=series.times[kept], values=series.values[kept])
+            if kept.any()
+            else None
+        )
+
+    @single_threaded
+    def solve(self) -> Fit:
+        x, report, grower, moved = self.variables.start, progress.get(), None, np.inf
+        with without_progress():
+            for done in range(_MOST_ROUNDS):
+                report("Rounds of the fit", done, done + 1)
+                with self.clock("offline"):
+                    if grower is None or (moved > _SETTLED and self.settings.is_automatic):
+                        grower = self._grower_at(x, grower)
+                    if grower.learn([self.variables.values(x)]) and moved <= _SETTLED:
+                        break
+                    misfit = self._misfit_around(x, grower)
+                with self.clock("stepping"):
+                    x, moved = self._optimum(misfit, x)
+            else:
+                self.warnings.append(
+                    f"The fit has not settled in {_MOST_ROUNDS} rounds. Start from these values "
+                    "again, or narrow the ranges."
+                )
+            assert grower is not None
+            with self.clock("estimate"):
+                solution = self._checking_run(x, grower.family)
+        free_dropped(self.problem.comm)
+        return self._result(misfit, x, solution)
+
+    def _grower_at(self, x: np.ndarray, before: Grower | None) -> Grower:
+        """With steps that suit these values, and with the functions from `before`."""
+        family = Family(self.problem.at(self.variables.values(x)), self.settings)
+        if reason := why_not_shared(family):
+            raise InputError(f"A fit is not possible, as {reason}.")
+        settings = before.settings if before else resolved_for(self.wanted, family.discretization)
+        return Grower(family, settings, 1 + len(x), before.space if before else None)
+
+    def _misfit_around(self, x: np.ndarray, grower: Grower) -> Misfit:
+        """The misfit on a basis that has also learnt the media near x.
+
+        Only on such a basis are the derivatives by the parameters right.
+        """
+        variables, family, count = self.variables, grower.family, len(x)
+        away = np.where(x + _NEAR > variables.high, -_NEAR, _NEAR)
+        signs = np.random.default_rng(grower.space.size).choice([-1, 1], (_MOST_NEIGHBORS, count))
+        directions = np.eye(count) if count <= _MOST_NEIGHBORS else signs
+        grower.learn([variables.values(self._in_range(x + away * one)) for one in directions])
+        trials = [variables.values(self._in_range(x + sign * signs[0])) for sign in (-1, 1)]
+        models = SampleModels(family, grower.space, trials)
+        if models.reason and (note := f"{models.reason} So the fit is slower.") not in self.notes:
+            self.notes.append(note)
+        return Misfit(models, variables, self.series)
+
+    def _in_range(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self.variables.low, self.variables.high)
+
+    def _optimum(self, misfit: Misfit, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best values within reach, and how far they have moved."""
+        from scipy.optimize import least_squares
+
+        comm = self.problem.comm
+        # Ranks must take the same path, even if their arithmetic differs.
+        found = least_squares(
+            lambda step: comm.bcast(misfit.residuals(comm.bcast(start + step - 1))),
+            np.ones(len(start)),
+            lambda step: comm.bcast(misfit.jacobian(comm.bcast(start + step - 1))),
+            [self._in_range(start + reach) - start + 1 for reach in (-_REACH, _REACH)],
+            ftol=1e-9,
+            xtol=1e-7,
+            gtol=None,
+            max_nfev=60,
+        )
+        x = comm.bcast(self._in_range(start + found.x - 1))
+        # Where the data leave a direction open, the optimum drifts along it for no gain.
+        gain = 1 - 2 * found.cost / max(float(np.sum(misfit.residuals(start) ** 2)), 1e-300)
+        return x, comm.bcast(float(abs(x - start).max()) * (gain > 1e-4))
+
+    def _checking_run(self, x: np.ndarray, family: Family) -> Solution:
+        problem = self.problem.at(self.variables.values(x))
+        is_quick = family.control().workload.fine_solve(10, 1, False) < _LONGEST_CHECK
+        wanted = replace(self.wanted, method=(FINE if is_quick else GLOBAL).name)
+        basis = basis_for(problem, wanted, self.settings.options)
+        return solve_on(family.grid, Task(problem, basis, self.settings)).finish()[0]
+
+    def _result(self, misfit: Misfit, x: np.ndarray, solution: Solution) -> Fit:
+        """The standard errors at the optimum x, and its check against the fine `solution`."""
+        names, series, comm = self.variables.names, self.series, self.problem.comm
+        jacobian, slopes = misfit.jacobian(x), self.variables.slopes(x)
+        model, residuals = misfit.predicted(x), misfit.residuals(x)
+        freedom = len(model) - len(x)
+        scatter = float(residuals @ residuals) / freedom if freedom else np.inf
+        is_known = series[0].uncertainty is not None
+        spread = spread_of(jacobian, 1.0 if is_known else scatter)
+        if is_known and freedom and scatter > 2 + 10 / np.sqrt(freedom):
+            self.warnings.append(
+                f"The misfit is {np.sqrt(scatter):.2g} times the data's uncertainty. The model "
+                "does not explain them, and the standard errors are too small."
+            )
+        checked_values = np.concatenate([one.predicted(solution, solution.times) for one in series])
+        scale = weights_of([replace(one, uncertainty=None) for one in series])
+        check = float((scale * abs(checked_values - model)).max())
+        if check > (tolerance := self.wanted.tolerance or FIT_TOLERANCE):
+            self.warnings.append(
+                f"At the optimum, the model differs from the fine solution by {check:.2g} of the "
+                f"data's range, which is over {tolerance:g}. Lower basis.tolerance."
+            )
+        self._warn_of_doubts(spread, x)
+        ends, labels = (
+            np.cumsum([len(one.values) for one in series])[:-1],
+            [one.name for one in series],
+        )
+        derivatives = jacobian / misfit.weights[:, None] / slopes
+        return Fit(
+            values=self.variables.values(x),
+            standard_errors=dict(zip(names, (spread.errors * slopes).tolist(), strict=True)),
+            correlations=spread.correlations,
+            residuals=dict(zip(labels, np.split(model - misfit.data, ends), strict=True)),
+            sensitivities=dict(zip(labels, np.split(derivatives, ends), strict=True)),
+            solution=solution,
+            check=check,
+            seconds={k: comm.allreduce(s, MPI.MAX) for k, s in self.clock.seconds.items()},
+            warnings=self.warnings + solution.warnings,
+            notes=self.notes,
+            _series=series,
+        )
+
+    def _warn_of_doubts(self, spread: Spread, x: np.ndarray) -> None:
+        names, variables = self.variables.names, self.variables
+        if spread.idle:
+            self.warnings.append(
+                f"The data do not depend on {', '.join(names[k] for k in spread.idle)}, so the fit "
+                "says nothing of that."
+            )
+        for group in spread.tied:
+            self.warnings.append(
+                f"The data cannot tell {' and '.join(names[k] for k in group)} apart: a change in "
+                "one is made up for by the rest. Fix one of them, or add other data."
+            )
+        named = {*spread.idle, *(k for group in spread.tied for k in group)}
+        if vague := [
+            name for k, name in enumerate(names) if spread.errors[k] > 1 and k not in named
+        ]:
+            self.warnings.append(f"The data hardly determine {', '.join(vague)}.")
+        is_at_end = np.minimum(x - variables.low, variables.high - x) < 1e-4
+        if at_end := [
+            name for k, name in enumerate(names) if is_at_end[k] and k not in spread.idle
+        ]:
+            self.warnings.append(
+                f"The best value of {', '.join(at_end)} lies at the end of its range, where its "
+                "standard error does not hold. Widen the range."
+            )

@@ -1,0 +1,1 @@
+"""The clock of a problem, and what its data do in time."""

@@ -1,0 +1,197 @@
+"""All that a problem's data do in time, and what a set of time levels would miss of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...expressions.expression import Expression
+from ..coefficients import has_breaks, varies_in_time
+from ..conditions import Flux, Robin, Scenario, Table, all_conditions, name_of
+from ..problem import Problem
+from .histories import breaks_of, pieces_of, values_at
+from .in_time import holds_zero_constant
+
+# The times at which smooth data are looked at. A callable is slow, and gets fewer.
+_LOOKS, _LOOKS_AT_CALLABLE = 2**14, 2**10
+# Shares of the data's own range that may get lost between levels without a warning. The estimate of
+# the time error judges smooth data that lose less, but it needs the run to have seen them.
+_LOST_AT_BREAK, _LOST_IF_SMOOTH = 0.01, 0.25
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A factor in time of some data, or data in space and time that have no such factor."""
+
+    name: str
+    history: Any
+    #: Whether each step takes its mean, and not its value at the step's end.
+    is_integrated: bool
+
+    @property
+    def is_of_time_alone(self) -> bool:
+        return not isinstance(self.history, Expression) or self.history.variables == {"t"}
+
+
+class Schedule:
+    """For a run from `start` to `end`. Without a `problem`, the data count as smooth."""
+
+    def __init__(
+        self,
+        start: float,
+        end: float,
+        problem: Problem | None = None,
+        sampler: Any = None,
+        scenarios: Sequence[Scenario] = (),
+    ):
+        self.start, self.end, self._has_zero_constant, parts = start, end, False, []
+        if problem is not None:
+            self._sampler = sampler
+            parts = [*self._parts_of(problem, scenarios)]
+        self._parts = list(
+            {(getattr(p.history, "text", id(p.history)), p.name): p for p in parts}.values()
+        )
+        found = [breaks_of(part.history, self.start, end) for part in self._parts]
+        #: The times at which any data bend or jump, and those at which they jump.
+        self.breaks, self.jumps = (
+            np.unique(np.concatenate([np.empty(0), *(one[k] for one in found)])) for k in (0, 1)
+        )
+
+    def _parts_of(self, problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[_Part]:
+        for scenario in scenarios:
+            source = problem.source if scenario.source is None else scenario.source
+            yield from self._factors("source", source, True)
+            for well in problem.wells:
+                if (rate := scenario.rates.get(well.name, well.rate)) is not None:
+                    yield from self._factors(f"rate of well {well.name!r}", [(rate, 1.0)], True)
+        for well in problem.wells:
+            # A step takes the integral of a rate while it is open, but a pressure's last state.
+            is_held, label = well.pressure is not None, f"of well {well.name!r}"
+            yield from self._factors(f"opening {label}", [(well.open, 1.0)], not is_held)
+            if is_held:
+                yield from self._factors(f"pressure {label}", [(well.pressure, 1.0)], False)
+        for key, condition in all_conditions(problem.boundary, problem.leakage).items():
+            side = problem.side_names.get(key, key)  # type: ignore[arg-type]
+            if isinstance(condition, Robin):
+                data = {"ambient": condition.ambient, "transfer": condition.transfer}
+            else:
+                data = {"flux" if isinstance(condition, Flux) else "value": condition.value}
+            for what, value in data.items():
+                yield from self._factors(name_of(what, side, condition), value, what == "flux")
+
+    def _factors(self, name: str, value: Any, is_load: bool) -> Iterator[_Part]:
+        given = [entry for pair in value for entry in pair] if _is_pairs(value) else [value]
+        self._has_zero_constant |= any(map(holds_zero_constant, given))
+        for g, h, is_broken in self._sampler.products(name, value):
+            if not isinstance(g, float) and getattr(g, "variables", True):
+                yield _Part(name, g, is_load and is_broken)
+            if isinstance(h, Expression) and varies_in_time(h):
+                yield _Part(name, h, is_load and is_broken)
+
+    @cached_property
+    def _looks(self) -> list[tuple[_Part, np.ndarray, np.ndarray]]:
+        """Close samples of each part that steps only sample, with both sides of its breaks."""
+        looks = []
+        for part in self._parts:
+            if part.is_integrated or not part.is_of_time_alone:
+                continue
+            count = _LOOKS if isinstance(part.history, Expression | Table) else _LOOKS_AT_CALLABLE
+            even = self.start + (self.end - self.start) * (np.arange(count) + 0.382) / count
+            starts, lengths, _ = pieces_of(
+                np.array([self.start, self.end]), breaks_of(part.history, self.start, self.end)[0]
+            )
+            times = np.sort(np.concatenate([even, starts[1:] + lengths[1:] / 2]))
+            try:
+                looks.append((part, times, values_at(part.name, part.history, times)))
+            except InputError:  # it may be defined at the levels only, where it is checked
+                continue
+        return looks
+
+    def _lost(
+        self, part: _Part, at: np.ndarray, values: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """Per step, how far the part strays beyond its values at both ends, against its range."""
+        try:
+            ends = values_at(part.name, part.history, times)
+        except InputError:
+            return np.zeros(len(times) - 1)
+        step = np.clip(np.searchsorted(times, at) - 1, 0, len(times) - 2)
+        low, high = np.minimum(ends[:-1], ends[1:]), np.maximum(ends[:-1], ends[1:])
+        known = np.concatenate([values, ends])
+        known = known[np.isfinite(known)]
+        lost = np.zeros(len(times) - 1)
+        with np.errstate(invalid="ignore"):
+            np.fmax.at(lost, step, np.maximum(values - high[step], low[step] - values))
+        spread = np.ptp(known) + 1e-9 * abs(known).max() if len(known) else 0.0
+        return np.nan_to_num(lost / (spread or np.inf), posinf=0)
+
+    def lost_between(self, times: np.ndarray) -> np.ndarray:
+        """Per step, the largest share of any data's range that its two levels do not show."""
+        return np.max([0 * times[1:], *(self._lost(*look, times) for look in self._looks)], axis=0)
+
+    def warnings(self, times: np.ndarray) -> list[str]:
+        """For a run on these levels."""
+        found = [
+            *_joined(self._tables_outside(), "Check the times' unit and origin, and time.start."),
+            *_joined(self._passed_over(times), "Leave out time.step, or shorten it."),
+        ]
+        if self._has_zero_constant and self._sampler.time is None:
+            found.append(
+                "A UFL expression holds a Constant that is 0, and stays so for the whole run. If "
+                "it stands for the time, say so with Problem(time=that_constant)."
+            )
+        return found
+
+    def _tables_outside(self) -> Iterator[str]:
+        for part in self._parts:
+            table = part.history
+            if isinstance(table, Table) and (
+                table.times[0] >= self.end or table.times[-1] < self.start
+            ):
+                yield (
+                    f"The table of the {part.name} runs from t = {table.times[0]:.10g} to "
+                    f"{table.times[-1]:.10g}, outside the run from {self.start:g} to {self.end:g}, "
+                    f"so it is {float(table(self.end)):g} throughout."
+                )
+
+    def _passed_over(self, times: np.ndarray) -> Iterator[str]:
+        for part, at, values in self._looks:
+            if has_breaks(part.history):
+                lost = (
+                    self._lost_at_breaks(part, times) / _LOST_AT_BREAK / (np.ptp(values) or np.inf)
+                )
+            else:
+                lost = self._lost(part, at, values, times) / _LOST_IF_SMOOTH
+            if lost.max() > 1:
+                level = lost.argmax() + 1
+                yield (
+                    f"The {part.name} changes within the step from t = {times[level - 1]:g} to "
+                    f"{times[level]:g}, but a step sees only the value at its end."
+                )
+
+    def _lost_at_breaks(self, part: _Part, times: np.ndarray) -> np.ndarray:
+        """Per step with a break inside, how far the part is from the line between its ends."""
+        starts, lengths, step = pieces_of(times, breaks_of(part.history, self.start, self.end)[0])
+        is_cut = np.bincount(step)[step] > 1
+        at = (starts + np.outer([1e-6, 1 - 1e-6], lengths))[:, is_cut].ravel()
+        line = np.interp(at, times, values_at(part.name, part.history, times))
+        lost = np.zeros(len(times) - 1)
+        np.fmax.at(
+            lost, np.tile(step[is_cut], 2), abs(values_at(part.name, part.history, at) - line)
+        )
+        return lost
+
+
+def _is_pairs(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(p, list | tuple) for p in value)
+
+
+def _joined(findings: Iterator[str], advice: str) -> list[str]:
+    """One warning, however many wells or sides it concerns."""
+    found = list(dict.fromkeys(findings))
+    more = [f"So do {len(found) - _MOST_NAMED} more."] * (len(found) > _MOST_NAMED)
+    return [" ".join([*found[:_MOST_NAMED], *more, advice])] if found else []

@@ -1,0 +1,1 @@
+"""Binary files of arrays: NumPy, HDF5, netCDF, MATLAB, VTK and raw voxels."""

@@ -1,0 +1,184 @@
+"""netCDF and HDF5 files, with what the CF conventions say of packing, gaps and coordinates."""
+
+import math
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ..compressed import first_bytes
+from ..contents import Contents, Entry, Request, find_name
+from ..headings import role_of, says_logarithm
+from ..labels import masked
+from ..places import IN_DEGREES, between_edges, edges_around, is_even
+from .variables import Variable, of_classic, of_hdf5
+
+CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_MARKERS = ("_FillValue", "missing_value", "nodata", "NoData", "nodatavals", "NODATA_value")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")
+_DESCRIPTIVE = re.compile(
+    r"_.*|.*name|units?|description|comment|title|coordinates|grid_mapping|actual_range|cell_methods"
+)
+_FACTOR = re.compile(r".*(scal(e|ing)|factor|offset|gain|slope|intercept|multiplier).*", re.I)
+_AXIS_OF = {"x": "x", "y": "y", "z": "z", "longitude": "x", "latitude": "y"}
+# What netCDF puts where nothing was written, if a variable has no _FillValue.
+_UNWRITTEN = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647}
+
+
+def read(path: Path, request: Request) -> Contents:
+    signature = first_bytes(path, 4)
+    if signature == CLASSIC_SIGNATURES[2]:
+        raise InputError("netCDF's 64-bit data format is not read. Convert it: nccopy -k nc4.")
+    variables = (of_classic if signature in CLASSIC_SIGNATURES else of_hdf5)(path)
+    named = " ".join(one.text(k) for one in variables.values() for k in ("bounds", "coordinates"))
+    entries = {
+        name: Entry(
+            one.shape,
+            partial(_stored, one),
+            minor=name in (*one.dimensions, *named.split()) or math.prod(one.shape) <= 3,
+        )
+        for name, one in variables.items()
+    }
+    if request.name is not None and entries:
+        wanted = [find_name(request.name, entries)]
+    else:
+        wanted = [name for name, entry in entries.items() if not entry.minor] or list(entries)
+    if len(wanted) > 3 or not wanted:  # the caller names the choices
+        return Contents(entries)
+    each = [_described(name, entries[name], variables, request) for name in wanted]
+    return replace(each[0], entries={k: v for one in each for k, v in one.entries.items()})
+
+
+def _stored(variable: Variable) -> np.ndarray:
+    """The stored numbers, masked where there are no data."""
+    array, markers = variable.load(), variable.numbers(*_MARKERS)
+    if any(variable.dimensions):
+        unwritten = _UNWRITTEN.get(array.dtype.str[1:], np.nan)
+        markers += [np.nan, *[unwritten] * ("_FillValue" not in variable.attributes)]
+    missing = np.ma.getmaskarray(masked(array, markers))
+    if variable.text("_Unsigned").lower() == "true" and array.dtype.kind == "i":
+        array = array.view(array.dtype.str.replace("i", "u"))
+    valid = variable.numbers("valid_range")
+    for ends, is_beyond in (
+        (valid[:1] + variable.numbers("valid_min"), np.less),
+        (valid[1:] + variable.numbers("valid_max"), np.greater),
+    ):
+        for end in ends:
+            if np.asarray(end).dtype.kind == "f" and array.dtype.kind != "f":
+                # A limit of another type than the stored numbers is one of the unpacked values.
+                missing |= is_beyond(_unpacked(variable, array), end)
+            else:
+                missing |= is_beyond(array, np.asarray(end).astype(array.dtype))
+    return np.ma.MaskedArray(array, missing) if missing.any() else array
+
+
+def _packing(variable: Variable) -> tuple[float, float]:
+    factor, offset = variable.numbers("scale_factor"), variable.numbers("add_offset")
+    # Through text, 0.01 in single precision becomes 0.01 and not 0.00999999978.
+    return float(str([*factor, 1][0])), float(str([*offset, 0][0]))
+
+
+def _unpacked(variable: Variable, array: np.ndarray) -> np.ndarray:
+    factor, offset = _packing(variable)
+    return array.astype(float) * factor + offset
+
+
+def _role(name: str, variables: dict[str, Variable]) -> str | None:
+    """ "x", "y", "z" or "t" for a dimension whose attributes or name say which it is."""
+    own, short = variables.get(name), name.rpartition("/")[2]
+    if own and own.text("axis").lower() in ("x", "y", "z", "t"):
+        return own.text("axis").lower()
+    if short.lower() in ("t", "time") or (own and " since " in own.text("units")):
+        return "t"
+    standard = own.text("standard_name").replace("projection", "") if own else ""
+    roles = (_AXIS_OF.get(role_of(words) or "") for words in (standard, short))
+    return next(filter(None, roles), None)
+
+
+def _described(
+    name: str, entry: Entry, variables: dict[str, Variable], request: Request
+) -> Contents:
+    """One variable, with its packing, its axes and its place."""
+    variable = variables[name]
+    notes, warnings = _remarks(variable, request)
+    # Axes of one step in time, or of one band, say nothing about space.
+    spare = max(len(variable.shape) - 2, 0)
+    roles = [_role(one, variables) for one in variable.dimensions]
+    kept = list(range(len(roles)))
+    for i, role in enumerate(roles):
+        if any(roles) and role not in ("x", "y", "z") and variable.shape[i] == 1 and spare:
+            kept, spare = [k for k in kept if k != i], spare - 1
+    dims, roles = tuple(variable.shape[i] for i in kept), [roles[i] for i in kept]
+    if "t" in roles and (len(dims) > 3 or not ("layer" in request.given or request.axes)):
+        cure = "Choose one with `layer`" if len(dims) == 3 else "Save one of them alone"
+        raise InputError(f"{name!r} has {dims[roles.index('t')]} times. {cure}.")
+    factor, offset = _packing(variable)
+    entry = replace(entry, dims=dims, factor=factor, offset=offset)
+    if len(dims) not in (2, 3):
+        return Contents({name: entry}, notes=tuple(notes), warnings=warnings)
+
+    known = [role if role in ("x", "y", "z") else None for role in roles]
+    free = iter([axis for axis in "zyx"[-len(dims) :] if axis not in known])
+    axes = "".join(role or next(free) for role in known)
+    if len(dims) == 2 and "z" in axes:  # a vertical section
+        axes = "".join("y" if axis == "z" else "x" for axis in axes)
+    scales = [variables.get(variable.dimensions[i]) for i in kept[::-1]]
+    lines = [_edges(scale, variables, notes) for scale in scales]
+    entry = replace(
+        entry,
+        axes=axes if any(known) and len(set(axes)) == len(axes) else None,
+        backwards=tuple(k for k, line in enumerate(lines) if line[0] > line[-1]),
+    )
+    contents = Contents({name: entry}, notes=tuple(notes), warnings=warnings)
+    units = {scale.text("units").lower() for scale in scales if scale and scale.text("units")}
+    names = {role_of(one.rpartition("/")[2]) for one in variable.dimensions}
+    if "longitude" in names or any(unit.startswith("degree") for unit in units):
+        return replace(contents, notes=(*notes, IN_DEGREES))
+    if "t" not in roles and len({re.sub("met(er|re)s?", "m", unit) for unit in units}) > 1:
+        differ = f"Its coordinates have the units {' and '.join(sorted(units))}, and give no size."
+        return replace(contents, notes=(*notes, differ))
+    if sum(not np.isnan(line[0]) for line in lines) < 2:
+        return contents
+    return between_edges(contents, [np.sort(line) for line in lines])
+
+
+def _edges(scale: Variable | None, variables: dict[str, Variable], notes: list[str]) -> np.ndarray:
+    """The cells' edges along one dimension, in the file's order; NaN if it has no coordinates."""
+    if scale is None or len(scale.shape) != 1:
+        return np.full(2, np.nan)
+    centres = _unpacked(scale, scale.load())
+    step = -1 if centres[0] > centres[-1] else 1
+    if not (step * np.diff(centres) > 0).all():
+        raise InputError(f"the coordinates {scale.dimensions[0]!r} are not in order. Sort them.")
+    bounds = variables.get(scale.text("bounds"))
+    if bounds and bounds.shape == (len(centres), 2):
+        ends = np.sort(_unpacked(bounds, bounds.load()))[::step]
+        return np.append(ends[:, 0], ends[-1, 1])[::step]
+    if not is_even(centres):
+        notes.append(f"{scale.dimensions[0]!r} is unevenly spaced, so cells meet halfway.")
+    return edges_around(centres[::step])[::step]
+
+
+def _remarks(variable: Variable, request: Request) -> tuple[list[str], tuple[str, ...]]:
+    """Notes and warnings about the attributes that are not applied."""
+    others = [
+        name
+        for name in variable.attributes
+        if name not in (*_MARKERS, *_PACKING) and not _DESCRIPTIVE.fullmatch(name)
+    ]
+    factors = [name for name in others if _FACTOR.fullmatch(name)]
+    notes = [f"Its unit is {variable.text('units')}."] * bool(variable.text("units"))
+    notes += [f"Its attributes {', '.join(others)} are skipped."] * bool(others)
+    warnings = []
+    if factors and "scale" not in request.given:
+        warnings.append(
+            f"Its attribute {factors[0]} may change the numbers, but is not applied. Set `scale` "
+            "to the factor that they need, or to 1."
+        )
+    words = " ".join(map(variable.text, ("long_name", "units", "description")))
+    if "transform" not in request.given and says_logarithm(words):
+        warnings.append(says_logarithm(words))
+    return notes, tuple(warnings)

@@ -1,0 +1,1 @@
+"""Eclipse decks, and a simulator's binary files."""

@@ -1,0 +1,108 @@
+"""GeoTIFF and other rasters of GIS programs, through rasterio."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..compressed import first_bytes
+from ..contents import Contents, Entry, Grid, Request
+from ..labels import masked
+from ..limits import check_count, extra, library
+from ..places import IN_DEGREES, by_affine_map, upright
+from .pictures import pages_of
+
+_KIND = "a raster"
+# GDAL has drivers that follow a file to other files or to servers, so each one is named.
+SIGNATURES = {
+    b"DSAA": "GSAG",
+    b"DSBB": "GSBG",
+    b"DSRB": "GS7BG",
+    b"EHFA_HEADER_TAG": "HFA",
+}
+SUFFIXES = ("flt", "bil", "bsq", "bip")
+
+
+def _header_file(path: Path) -> Path | None:
+    files = path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")
+    return next((file for file in files if file.is_file() and file != path), None)
+
+
+def has_header_file(path: Path) -> bool:
+    """Whether the numbers are described by an Esri or ENVI header beside them."""
+    header = _header_file(path) if path.suffix.lower()[1:] in (*SUFFIXES, "img", "dat") else None
+    text = b"" if header is None else first_bytes(header, 4096).lower()
+    return text.startswith(b"envi") or b"ncols" in text
+
+
+def _driver(path: Path) -> str:
+    head = first_bytes(path, 16)
+    if header := has_header_file(path) and _header_file(path):
+        return "ENVI" if first_bytes(header, 4) == b"ENVI" else "EHdr"
+    return next((name for start, name in SIGNATURES.items() if head.startswith(start)), "GTiff")
+
+
+def read(path: Path, request: Request) -> Contents:
+    driver = _driver(path)
+    plainly = 'To read its pixels alone, set format = "picture".' * (driver == "GTiff")
+    rasterio, notes = extra("rasterio", "a raster with coordinates", plainly), list[str]()
+    opened = partial(rasterio.open, path.resolve(), driver=driver)
+    with library(_KIND), warnings.catch_warnings(action="ignore"), opened() as file:
+        check_count(file.width * file.height, "the raster")
+        kinds = [kind.name for kind in file.colorinterp]
+        is_coloured = kinds[:3] == ["red", "green", "blue"] and file.dtypes[0] == "uint8"
+        if driver == "GTiff" and (is_coloured or request.colours or file.subdatasets):
+            stack = masked(pages_of(path, request, notes), [file.nodata] * _is_marked(file))
+            entries = {"": Entry.of(stack[0] if len(stack) == 1 else stack, backwards=(1,))}
+        else:
+            entries = _bands(file, opened, request)
+        notes += [f"Its unit is {unit}." for unit in set(file.units) if unit]
+        contents, transform = Contents(entries, notes=tuple(notes)), file.transform
+        if file.gcps[0]:
+            flaws = ("coordinates that are given by control points",)
+            return upright(replace(contents, grid=Grid(flaws=flaws)))
+        if transform.is_identity:
+            return upright(contents)
+        matrix = np.reshape(transform[:6], (2, 3))
+        contents = by_affine_map(contents, matrix[:, 2], matrix[:, :2])
+        if file.crs and file.crs.is_geographic:
+            contents = Contents(contents.entries, notes=(*notes, IN_DEGREES))
+        return upright(contents)
+
+
+def _is_marked(file: Any) -> bool:
+    return file.nodata is not None and file.count == 1
+
+
+def _bands(file: Any, opened: Any, request: Request) -> dict[str, Entry]:
+    def load(*numbers: int) -> np.ndarray:
+        with library(_KIND), warnings.catch_warnings(action="ignore"), opened() as file:
+            values = file.read(numbers, masked=True)
+            # GDAL misses a marker that was rounded on its way into the tag.
+            return masked(values, [np.nan, *[file.nodata] * (file.nodata is not None)])
+
+    bands = [n for n in file.indexes if file.colorinterp[n - 1].name != "alpha"]
+    names = [file.descriptions[n - 1] for n in bands]
+    if not all(names) or len(set(names)) < len(names):
+        names = [str(n) for n in bands] if len(bands) > 1 else [""]
+    entries = {
+        name: Entry(
+            file.shape,
+            partial(load, n),
+            backwards=(1,),
+            factor=file.scales[n - 1],
+            offset=file.offsets[n - 1],
+        )
+        for name, n in zip(names, bands, strict=True)
+    }
+    are_layers = "layer" in request.given or (request.grid or ())[2:] == (len(bands),)
+    if len(bands) == 1 or request.name is not None or not are_layers:
+        return entries
+    if len({(one.factor, one.offset) for one in entries.values()}) > 1:
+        raise InputError("its bands are scaled differently. Choose one with `name`.")
+    dims = (len(bands), *file.shape)
+    return {"": replace(entries[names[0]], dims=dims, load=partial(load, *bands))}

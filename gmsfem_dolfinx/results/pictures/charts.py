@@ -1,0 +1,81 @@
+"""Figures of many runs: an ensemble's percentiles, and a fit's data against its model. Serial."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .fonts import choose_fonts
+from .painter import Picture
+
+_MOST_PANELS = 24
+_WORDS = {"probe": "u at", "inflow": "inflow at", "rate": "rate of", "pressure": "pressure of"}
+
+
+def _panels(labels: Sequence[str], title: str) -> tuple[Picture, list[Any]]:
+    """Axes for the first of some labels such as "probe:NAME"."""
+    across = min(len(labels), 2 if len(labels) <= 4 else 3 if len(labels) <= 9 else 4) or 1
+    down = max(-(-min(len(labels), _MOST_PANELS) // across), 1)
+    figure = Picture((1 + 4 * across, 0.5 + 3 * down), layout="constrained")
+    more = f" (the first {_MOST_PANELS} of {len(labels)})" * (len(labels) > _MOST_PANELS)
+    figure.suptitle(title + more, parse_math=False)
+    panels = []
+    for number, label in enumerate(labels[:_MOST_PANELS], 1):
+        kind, _, name = label.partition(":")
+        panels.append(axes := figure.add_subplot(down, across, number))
+        choose_fonts([axes.set_title(f"{_WORDS[kind]} {name}", parse_math=False)])
+        axes.grid(alpha=0.3)
+    return figure, panels
+
+
+def _first_level(label: str, times: np.ndarray) -> int:
+    """A flow belongs to a step, so level 0 has none."""
+    return int(len(times) > 1 and not label.startswith("probe:"))
+
+
+def percentile_figure(
+    times: np.ndarray, levels: Sequence[float], found: Mapping[str, np.ndarray], title: str
+) -> Picture:
+    """`found` has a row for each of the `levels`. The steady state is drawn against those."""
+    figure, panels = _panels(list(found), title)
+    for axes, (label, rows) in zip(panels, found.items(), strict=False):
+        if len(times) == 1:
+            axes.plot(levels, rows[:, 0], "o-")
+            axes.set_xlabel("percentile")
+            continue
+        shown = slice(_first_level(label, times), None)
+        axes.fill_between(times[shown], rows.min(0)[shown], rows.max(0)[shown], alpha=0.2, lw=0)
+        for level, row in zip(levels, rows, strict=True):
+            axes.plot(times[shown], row[shown], label=f"P{level:g}")
+        axes.set_xlabel("time")
+    if panels and len(times) > 1:
+        panels[0].legend()
+    return figure
+
+
+def fit_figure(
+    times: np.ndarray,
+    model: Mapping[str, np.ndarray],
+    data: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    title: str,
+) -> Picture:
+    """`data` has the times and the values that were measured, by the labels of `model`."""
+    if len(times) == 1:
+        figure = Picture((6, 5.5), layout="constrained")
+        axes = figure.add_subplot(xlabel="measured", ylabel="model")
+        figure.suptitle(title, parse_math=False)
+        axes.plot([data[label][1][0] for label in model], [one[0] for one in model.values()], "o")
+        axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="0.5")
+        return figure
+    figure, panels = _panels(list(model), title)
+    for axes, (label, history) in zip(panels, model.items(), strict=False):
+        (when, values), first = data[label], _first_level(label, times)
+        # The record of a pumping test spans decades.
+        if 0 < 300 * when[when > 0].min(initial=np.inf) < when[-1] and when[0] >= 0:
+            axes.set_xscale("log")
+            first = max(int(np.searchsorted(times, when[when > 0][0] / 2)) - 1, 1)
+        axes.plot(when, values, "o", fillstyle="none", color="k", markersize=4, label="measured")
+        axes.plot(times[first:], history[first:], label="model")
+        axes.set_xlabel("time")
+    panels[0].legend()
+    return figure

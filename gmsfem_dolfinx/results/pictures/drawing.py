@@ -1,0 +1,67 @@
+"""Draw the pictures of a results folder. Serial. Matplotlib is loaded only when it is needed."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from ...errors import InputError
+from ..folder import files
+from ..store.frames import open_frames
+from ..store.tables import read_history
+
+PICTURE_KINDS = ("solution", "error", "history")
+
+
+def draw_results(
+    frames: Path, title: str, most: int | None = None, animate: bool = False
+) -> list[Path]:
+    """Draw the last field and the error map of the first scenarios, and return the pictures."""
+    from .painter import Painter
+
+    drawn = []
+    with open_frames(frames) as file:
+        painter, names = Painter(file), json.loads(file["scenarios"][()])[:most]
+        for k, place in enumerate(files.scenario_folders(frames.parent, names)):
+            name = f"{title}: {names[k]}" if names[k] else title
+            if painter.frames:
+                drawn.append(place / "solution.png")
+                painter.solution(k, name).save(drawn[-1])
+            if painter.has_error:
+                drawn.append(place / "error.png")
+                painter.error(k, name).save(drawn[-1])
+            if animate and painter.frames > 1:
+                drawn.append(place / "solution.gif")
+                painter.animation(drawn[-1], k, name)
+    return drawn
+
+
+def draw_folder(folder: Path, note: Callable[[str], None]) -> list[Path]:
+    """Draw all pictures, the histories, the animation and the 3D views too, and return them."""
+    from .painter import history_figure
+    from .render import render_3d
+
+    frames, histories = folder / files.FRAMES, files.present(folder, [files.HISTORY])
+    if not (histories or frames.exists()):
+        if files.present(folder, [files.ENSEMBLE, files.FIT]):
+            raise InputError(
+                f"{folder} holds an ensemble or a fit, which draws its picture as it runs."
+            )
+        raise InputError(f"{folder} holds no results of gmsfem run.")
+    files.check_writable(folder)
+    title, drawn = folder.resolve().name, []
+    for history in histories:
+        drawn.append(history.with_suffix(".png"))
+        history_figure(read_history(history), history.resolve().parent.name).save(drawn[-1])
+    for own in sorted(set(files.present(folder, [files.FRAMES])) - {frames}):
+        drawn += draw_results(own, own.parent.name, animate=True)
+    if frames.exists():
+        drawn += draw_results(frames, title, animate=True)
+        with open_frames(frames) as file:
+            is_3d = len(file.attrs["lower"]) == 3
+        for xdmf in files.present(folder, [files.XDMF]) if is_3d else ():
+            views = xdmf.with_name("3d.png"), xdmf.with_name("3d.gif")
+            if failure := render_3d(xdmf, *views):
+                note(f"pyvista cannot render here ({failure}); see the slices instead.")
+                break
+            drawn += [view for view in views if view.exists()]
+    return drawn

@@ -1,1 +1,0 @@
-"""Many media on one basis: its growth, the small system of a sample, ensembles and fits."""

@@ -1,0 +1,148 @@
+"""The one loop over time levels. Runs, trial runs, samples and estimates all take it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..algebra.matrices import Modes
+from ..algebra.terms import Listed, times
+from ..errors import InputError, RunError
+from ..model.model import Model
+from ..parallel.progress import progress
+from ..tolerances import TIME_TOLERANCE
+from .grid import TimeGrid
+from .schemes import Implicit, Scheme
+from .stepper import State, Stepper
+
+# Steps between two checks for growth. Checking more often costs time and finds nothing more.
+_WATCH_EVERY = 16
+
+
+class _Replay(Stepper):
+    """Reads the steps from the states of all levels, which an earlier march has found."""
+
+    def __init__(self, states: np.ndarray):
+        self._states = states
+
+    def __call__(self, level: int, z: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return self._states[level] - z
+
+
+class March:
+    """A model on its way through its time grid. Every method is collective.
+
+    Args:
+        tolerance: as for `Scheme.stepper`.
+        known: the states of all levels, if they need not be found again.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        scheme: Scheme,
+        tolerance: float = TIME_TOLERANCE,
+        known: np.ndarray | None = None,
+    ):
+        scheme.check(model)
+        self.model, self.state = model, State(0, model.zero(), model.zero())
+        self.stepper = scheme.stepper(model, tolerance) if known is None else _Replay(known)
+        #: The last level that the watch has passed.
+        self.watched = 0
+
+    def resume(self, state: State) -> "March":
+        self.state, self.watched, self.stepper.memory = state, state.level, state.memory
+        return self
+
+    def to(self, until: int) -> Iterator[State]:
+        """Step up to the level `until`, and give the state after each step."""
+        while (level := self.state.level + 1) <= until:
+            increment = self.stepper(level, self.state.z, self.state.last)
+            self.state = State(level, self.state.z + increment, increment, self.stepper.memory)
+            if level % _WATCH_EVERY == 0 or level == self.model.grid.steps:
+                self.watch()
+            yield self.state
+
+    def watch(self) -> None:
+        """Raise if the state is not finite, or has outgrown its data."""
+        level, z = self.state[:2]
+        if level == self.watched:
+            return
+        self.stepper.watch(self.state, self.watched)
+        if not np.isfinite(self.model.matrices.dot(z, z)).all():
+            raise RunError(
+                f"The solution overflowed by t = {self.model.grid.times[level]:g} (step {level}). "
+                "Check the units of the data."
+            )
+        self.state, self.watched = self.state._replace(memory=self.stepper.memory), level
+
+    def release(self) -> None:
+        """Free the factors, once the last step is taken."""
+        self.stepper = Stepper()
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def march(
+    model: Model,
+    scheme: Scheme,
+    tolerance: float = TIME_TOLERANCE,
+    start: State | None = None,
+    stage: str = "",
+) -> np.ndarray:
+    """The states from `start` to the end, indexed [level, scenario, row]. Collective.
+
+    Progress is reported under the name of a `stage`, if there is one.
+    """
+    steps, report = model.grid.steps, progress.get()
+    if start is None and (states := scheme.leap(model, None)) is not None:
+        return states
+    run = March(model, scheme, tolerance)
+    start = run.resume(start).state if start else run.state
+    states = np.empty((steps + 1 - start.level, *start.z.shape))
+    states[0] = start.z
+    for state in run.to(steps):
+        states[state.level - start.level] = state.z
+        if stage:
+            report(stage, state.level, steps)
+    return states
+
+
+def march_in_modes(
+    grid: TimeGrid,
+    scheme: Scheme,
+    matrices: Sequence[np.ndarray],
+    loads: np.ndarray,
+    changes: Sequence[np.ndarray],
+    shift: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """March a small dense system in its eigenvectors. The result is y and V, with z = y Vᵀ.
+
+    Args:
+        matrices: C, B, and the parts of B that have `changes` as their weights.
+        loads: indexed [level, scenario, row].
+    """
+    # Where only an open well holds u, B + sC alone can be singular.
+    (mass, stiffness, *parts), means = matrices, [change[1:].mean() for change in changes]
+    modes = Modes(mass, [sum(map(np.multiply, means, parts), stiffness), *parts], shift)
+    rest = [*map(np.subtract, changes, means)]
+    return march(
+        Model(grid, modes, [Listed(times(loads, modes.vectors))], rest), scheme
+    ), modes.vectors
+
+
+def require_own_formula(scheme: Scheme, grid: TimeGrid) -> None:
+    """Refuse a scheme whose steps do not solve the formula that it states.
+
+    The loads and the estimate of the error follow that formula, and would be wrong in silence.
+    """
+    if isinstance(scheme.unsplit, Implicit):
+        return
+    levels = slice(min(grid.steps, 4) + 1)
+    first = TimeGrid(grid.times[levels], grid.lengths[levels][1:], scheme.formula)
+    modes = Modes(np.eye(3), [np.diag([0.1, 1, 10]) / first.lengths[1]], 0.0)
+    loads = np.random.default_rng(0).random((first.steps + 1, 1, 3))
+    model = Model(first, modes, [Listed(loads)])
+    if not abs(model.residuals(march(model, scheme)))[1:].max() < 1e-8:
+        raise InputError(
+            f"The steps of the scheme {scheme.name!r} do not solve its formula, {scheme.formula}. "
+            "Give it the `formula` that they solve."
+        )

@@ -1,0 +1,44 @@
+"""`initial = "steady"`: start from the steady state of the data at the start."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..algebra.linear import free_dropped
+from ..errors import InputError
+from ..model.discretization import Discretization
+from ..model.fine import FineModel
+from ..parallel.options import Options
+from ..problem.conditions import Scenario
+from .grid import TimeGrid
+from .march import march
+from .schemes import EULER
+
+
+def with_steady_starts(
+    discretization: Discretization, scenarios: Sequence[Scenario], options: Options
+) -> list[Scenario]:
+    """The scenarios, with such a state solved for on the fine grid where one is wanted. Collective.
+
+    A basis would leave an error in it, which the run would then show as a drift.
+    """
+    wanted = [k for k, one in enumerate(scenarios) if discretization.starts_steady(one)]
+    scenarios = list(scenarios)
+    if not wanted:
+        return scenarios
+    grid = TimeGrid.steady_state(discretization.timeline.start)
+    try:
+        model = FineModel(
+            discretization, grid, [replace(scenarios[k], initial=0.0) for k in wanted], options
+        )
+        if model.floating is not None:
+            raise InputError("A closed part has no level. Give one of its sides a value.")
+    except InputError as error:
+        raise InputError(f'For initial = "steady": {error}') from error
+    u = model.lifting.field(
+        model.space, 1, march(model.project(model.space, model.lifting), EULER)[1]
+    )
+    for k, column in zip(wanted, u.T, strict=True):
+        scenarios[k] = replace(scenarios[k], initial=discretization.field(column))
+    del model
+    free_dropped(discretization.comm)
+    return scenarios
