@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from worker import problem_of
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.algebra.time_grid import TimeGrid
 from gmsfem_dolfinx.fem.loads.forcing import evaluate_forcing
 from gmsfem_dolfinx.fem.space import fine_space
 from gmsfem_dolfinx.model.fine_matrices import fine_solver
-from gmsfem_dolfinx.stepping.grid import TimeGrid
 
 SOLVERS = ("GAMG on nodal quadrature", "GAMG on Q1", "two levels with local functions", "MUMPS")
 _PATIENCE = 120

@@ -8,11 +8,11 @@ from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import CASES
-from gmsfem_dolfinx.algebra.banded import matrix_band_width
 from jobs import launch, report
 from worker import problem_of
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.algebra.banded import matrix_band_width
 from gmsfem_dolfinx.simulation import Run
 
 _PAPER = {"method": "gmsfem", "coarse": [16, 16], "boundary_nodes": False}

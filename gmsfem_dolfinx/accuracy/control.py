@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.linear import free_dropped
 from ..basis.krylov.functions import GlobalFunctions
 from ..basis.krylov.space import KrylovSpace
 from ..basis.methods import LONGEST_HISTORY, BasisMethod
 from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
-from ..model.fine_matrices import ShiftedSolver
 from ..stepping.schemes import AUTOMATIC, Scheme
 from ..tolerances import TIME_TOLERANCE
 from .growth import Finding, grow
@@ -23,11 +21,6 @@ from .trials import trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
 _MOST_PASSES = 5
-# Local functions hold the slow modes already, so their samples are taken nearer to the time step.
-_LOCAL_SHIFT = 4
-# A solver serves other steps too, up to this factor between its shift and theirs. The rounds grow
-# with the root of that factor, so beyond it a new solver is the cheaper.
-_SHIFT_RANGE = 8
 
 
 @dataclass(frozen=True)
@@ -52,40 +45,14 @@ class Outcome:
 
 
 class ErrorControl:
-    """Measures and mends the error of spaces on one model. Every method is collective.
+    """Measures and mends the error of spaces on one model. Every method is collective."""
 
-    Args:
-        earlier: that of the same run on other steps, whose fine solver this one takes over.
-    """
-
-    def __init__(self, model: FineModel, goal: Goal, earlier: "ErrorControl | None" = None):
-        self.model, self.goal = model, goal
-        self._solver: ShiftedSolver | None = earlier.release(model.grid.shift) if earlier else None
-        self._passes, self._best = 0, np.inf
+    def __init__(self, model: FineModel, goal: Goal):
+        self.model, self.goal, self._passes, self._best = model, goal, 0, np.inf
 
     @cached_property
     def workload(self) -> Workload:
         return Workload(self.model, self.goal.tolerance)
-
-    def solver(self, for_samples: bool = False) -> ShiftedSolver:
-        """The one fine solver. Its first use decides its kind and its shift."""
-        if self._solver is None:
-            work, costs = self.workload, self.model.costs
-            kind = work.sample_solver() if for_samples else work.global_solver()
-            advice = "Use more machines, or fixed modes with output.estimate = false."
-            costs.require_solver(kind, "The error estimate", advice)
-            shift = self.model.grid.shift * (_LOCAL_SHIFT if for_samples else 1)
-            self._solver = ShiftedSolver(self.model.matrices, shift, kind, costs.fallback(kind))
-        return self._solver
-
-    def release(self, shift: float = 0.0) -> ShiftedSolver | None:
-        """Let go of the fine solver. It is freed, unless it is returned as it suits a `shift`."""
-        suits = (
-            self._solver and 0 < shift / _SHIFT_RANGE <= self._solver.shift <= shift * _SHIFT_RANGE
-        )
-        solver, self._solver = self._solver if suits else None, None
-        free_dropped(self.model.operators.comm)
-        return solver
 
     def meet_tolerance(
         self, start: CoarseSpace, method: BasisMethod, budget: float = np.inf
@@ -104,14 +71,14 @@ class ErrorControl:
             grown = grow(model, start, method, self, self.workload.tolerance, _MOST_PASSES)[0]
             return Outcome(grown, self._latest)
         lifting, inputs = model.lifting_for(start), self.workload.inputs
-        krylov = KrylovSpace(model, lifting, self.solver(), None, start.spanning, inputs)
+        krylov = KrylovSpace(model, lifting, self.workload.solver(), None, start.spanning, inputs)
         estimator = KrylovEstimator(krylov, self.workload, goal.tolerance, goal.first_level, budget)
         errors, is_enough = estimator.meet_tolerance(method)
         if is_attempt and not self._worst(errors) <= self.workload.tolerance:
             return None
         if not is_enough:
             start = start.with_global(
-                GlobalFunctions.spanning(model.operators, krylov.span, self.solver().shift)
+                GlobalFunctions.spanning(model.operators, krylov.span, self.workload.solver().shift)
             )
         del krylov, estimator
         return Outcome(start, self.assess(start) if goal.scheme.needs_blocks else errors)
@@ -135,7 +102,9 @@ class ErrorControl:
         lifting, run = trial_runs(model, space, schemes, goal.placement, goal.time_tolerance)
         split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
         run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
-        krylov = KrylovSpace(model, lifting, self.solver(), run, None, self.workload.inputs)
+        krylov = KrylovSpace(
+            model, lifting, self.workload.solver(), run, None, self.workload.inputs
+        )
         estimator = RunEstimator(krylov, self.workload, goal.tolerance, goal.first_level)
         return estimator.measure(split), estimator
 
@@ -161,7 +130,7 @@ class ErrorControl:
         return work.local_functions(space.counts.shape, space.size) < work.global_functions()
 
     def _by_samples(self, space: CoarseSpace) -> SampleEstimator:
-        goal, solver = self.goal, self.solver(for_samples=True)
+        goal, solver = self.goal, self.workload.solver(for_samples=True)
         return SampleEstimator(
             self.model,
             solver,

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import tolerances
 from ..basis.krylov.directions import MOST_DIRECTIONS
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace, metric_of
@@ -19,7 +18,7 @@ from ..basis.methods import GLOBAL, BasisMethod
 from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..parallel.progress import progress
-from ..tolerances import DEFAULT_TOLERANCE, LEAST_ERROR, SETTLED
+from ..tolerances import DEFAULT_TOLERANCE, HASTE, LEAST_ERROR, NEGLIGIBLE, SETTLED
 from .growth import Finding, grow
 from .norms import ErrorNorms
 from .scales import INFLOW, Assessment, Errors, Scales
@@ -116,7 +115,7 @@ class _Rounds:
         while self._credit - history[1][0] >= window:
             del history[0]
         covered, peak = (self._credit - history[0][0]) / window, self.norms.peak_energy()
-        factor = 1.0 if covered >= 1 else tolerances.HASTE / covered
+        factor = 1.0 if covered >= 1 else HASTE / covered
         wanted = history[-2][1], history[0][1], self._start
         distinct = {id(y): y for y in wanted}
         changes = {key: self.norms.worst_energy(y) / peak for key, y in distinct.items()}
@@ -195,7 +194,7 @@ class RunEstimator(_Rounds):
         tolerance = self.tolerance or np.inf
         # While the change is that since the start, the estimate counts it twice.
         small = 0.01 * (self.tolerance or 0.0) * (change.earlier is not self._start)
-        floor = min(max(tolerances.NEGLIGIBLE, small), 0.1 * tolerance)
+        floor = min(max(NEGLIGIBLE, small), 0.1 * tolerance)
         if (change.left > np.maximum(SETTLED * np.minimum(change.gained, 1), floor)).any():
             return math.inf
         self._scales = self.norms.scales()

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import tolerances
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
@@ -21,7 +20,7 @@ from ..model.fine import FineModel
 from ..model.fine_matrices import ShiftedSolver
 from ..model.lifting import Lifting
 from ..stepping.schemes import Scheme
-from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SETTLED_BY_SAMPLES, STALLED
+from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES, STALLED, UNSEEN
 from .growth import Finding, grow
 from .norms import ErrorNorms
 from .samples import ErrorSamples, sample_error
@@ -170,7 +169,7 @@ class SampleEstimator:
         last = self._last
         change = self._assessment(last.since(before), None)
         ratios = np.minimum(shrunk, STALLED)
-        energy, nodal = tolerances.SAFETY * ratios / np.sqrt(1 - ratios**2)
+        energy, nodal = SAFETY * ratios / np.sqrt(1 - ratios**2)
         errors, samples = change.total.times(energy, nodal), last.samples
         assert samples.seen is not None
         # The samples' own size guards against a change that is small because nothing helped.
@@ -179,7 +178,7 @@ class SampleEstimator:
             energy=np.maximum(errors.energy, samples.energy),
             max=np.maximum(errors.max, samples.nodal / samples.range),
         )
-        errors = (errors + samples.seen.times(1.0, tolerances.UNSEEN)).guarded()
+        errors = (errors + samples.seen.times(1.0, UNSEEN)).guarded()
         return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
 
     def _assessment(self, error: Trajectory, left: Assessment | None) -> Assessment:

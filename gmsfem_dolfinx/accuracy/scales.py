@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import tolerances
 from ..model.operators import Operators
-from ..tolerances import DECAYED, TRICKLE
+from ..tolerances import DECAYED, NODE_FLOOR, NOISE, TRICKLE
 
 #: The rows of `Errors.promised` that are no norm of the whole run.
 INFLOW, BY_LEVEL = 3, 4
@@ -87,7 +86,7 @@ class Errors:
 
         Where they stand in for an unknown error, the worst node's can be low by chance.
         """
-        return replace(self, max=np.maximum(self.max, tolerances.NODE_FLOOR * self.energy))
+        return replace(self, max=np.maximum(self.max, NODE_FLOOR * self.energy))
 
     def at_least(self, floor: float) -> "Errors":
         return Errors(*(np.maximum(values, floor) for values in vars(self).values()))
@@ -126,4 +125,4 @@ def range_of(low: np.ndarray, high: np.ndarray, offset: Any = 0.0) -> np.ndarray
 
 def noise_of(largest: np.ndarray, offset: Any) -> np.ndarray:
     """The rounding in a field whose values less the `offset` are at most so large."""
-    return tolerances.NOISE * largest + 1e-14 * abs(offset) + 1e-150
+    return NOISE * largest + 1e-14 * abs(offset) + 1e-150

@@ -3,6 +3,8 @@
 A case file is checked against that table before PETSc is loaded, so they import their work late.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,14 +12,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ..errors import InputError, unknown
+from ..errors import unknown
 from ..tolerances import DEFAULT_TOLERANCE
 from .settings import LOCAL_KEYS, PAPER_KEYS, BasisSettings
 
 if TYPE_CHECKING:
     from ..model.discretization import Discretization
-    from ..model.fine import FineModel
-    from ..model.fine_matrices import ShiftedSolver
     from ..parallel.options import Options
     from .krylov.functions import Lack
     from .space import CoarseSpace
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 #: A longer history of coarse states, in numbers, is kept compressed.
 LONGEST_HISTORY = 5e7
+
+type Start = CoarseSpace | None
 
 
 class BasisMethod(Protocol):
@@ -49,30 +51,22 @@ class BasisMethod(Protocol):
         return replace(settings, coarse=settings.coarse_for(box), tolerance=tolerance)
 
     def build(
-        self, discretization: "Discretization", settings: BasisSettings, options: "Options"
-    ) -> "CoarseSpace":
+        self, source: Discretization, settings: BasisSettings, options: Options
+    ) -> CoarseSpace:
         """The functions that can be made before a run is known."""
         from .space import CoarseSpace
 
-        return CoarseSpace.of(discretization.operators)
+        return CoarseSpace.of(source.operators)
 
-    def start(
-        self,
-        model: "FineModel",
-        space: "CoarseSpace",
-        settings: BasisSettings,
-        solver: Callable[[], "ShiftedSolver"],
-    ) -> "CoarseSpace | None":
-        """The functions that the rounds for a model start from, given those that are there."""
+    def start(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> Start:
+        """The functions that the rounds of a run start from, given those that are there."""
         return space
 
-    def propose(self, space: Any, lack: "Lack") -> Any:
+    def propose(self, space: Any, lack: Lack) -> Any:
         """A larger space, which has what this one lacks."""
         return space.extended(lack)
 
-    def cost(
-        self, model: "FineModel", work: "Workload", space: "CoarseSpace", settings: BasisSettings
-    ) -> float:
+    def cost(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> float:
         """The likely seconds to meet the tolerance and take the steps. Infinite if it cannot."""
         return math.inf
 
@@ -82,15 +76,8 @@ class Fine(BasisMethod):
 
     name, description, is_fine = "fine", "the fine solve", True
 
-    def cost(self, model: "FineModel", work: "Workload", *_: Any) -> float:  # type: ignore[override]
-        grid, forcing, matrices = model.grid, model.forcing, model.matrices
-        numbers = grid.matrix_numbers(model.changes)
-        changes = (
-            numbers.max() if matrices.factors_kept > 1 else np.count_nonzero(np.diff(numbers[1:]))
-        )
-        shapes = sum(one.shapes.shape[1] for one in (forcing.sources, *forcing.side_loads.values()))
-        refines = matrices.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
-        return work.fine_solve(1 + int(changes), shapes, refines)
+    def cost(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> float:
+        return work.fine_solve()
 
 
 class Automatic(BasisMethod):
@@ -104,21 +91,14 @@ class Global(BasisMethod):
 
     name, description, compared = "global", "global functions", ("tolerance", "method")
 
-    def start(
-        self,
-        model: "FineModel",
-        space: "CoarseSpace",
-        settings: BasisSettings,
-        solver: Callable[[], "ShiftedSolver"],
-    ) -> "CoarseSpace":
+    def start(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> CoarseSpace:
         from .krylov.space import seed_functions
 
         if space.size:
             return space
-        accuracy = 0.1 * (settings.tolerance or DEFAULT_TOLERANCE)
-        return space.with_global(seed_functions(model, solver(), accuracy))
+        return space.with_global(seed_functions(work.model, work.solver(), 0.1 * work.tolerance))
 
-    def cost(self, model: "FineModel", work: "Workload", space: "CoarseSpace", *_: Any) -> float:  # type: ignore[override]
+    def cost(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> float:
         return work.global_functions(space.spanning.size)
 
 
@@ -133,47 +113,31 @@ class Transient(BasisMethod):
         settings = super().resolved(settings, box)
         snapshots, margin = settings.snapshots or "local", settings.oversampling
         if margin is None:
-            is_wide = snapshots in ("local", "randomized") or (
-                snapshots == "global" and not settings.modes
-            )
+            is_cut = snapshots == "global" and not settings.modes
+            is_wide = is_cut or snapshots in ("local", "randomized")
             # A wide margin makes better modes, but with a tolerance residuals do that for less.
             margin = is_wide * (0.5 if len(box.size) == 2 and settings.modes else 0.3)
         return replace(settings, snapshots=snapshots, oversampling=margin)
 
-    def local_spaces(self, *arguments: Any) -> list[Any]:
-        """Those of some coarse nodes, with the arguments of `transient_spaces`."""
-        from .local.build import transient_spaces
+    def builder(self, region: Any, settings: BasisSettings, eigen: Any, data: Callable) -> Any:
+        """What makes the functions of each coarse node. `data` gives the run's loads or states."""
+        from .local.transient import TransientBasis
 
-        return transient_spaces(*arguments)
+        return TransientBasis(region, settings, data(), eigen)
+
+    def matters(self, eigenvalues: np.ndarray, tolerance: float) -> np.ndarray:
+        """The modes that a tolerance is likely to need. The rounds make up for any others."""
+        return eigenvalues > (7 * tolerance) ** 2
 
     def build(
-        self, discretization: "Discretization", settings: BasisSettings, options: "Options"
-    ) -> "CoarseSpace":
-        from ..algebra.linear import free_dropped
-        from .local.build import region_for, require_room
-        from .local.functions import LocalFunctions
-        from .space import CoarseSpace
+        self, source: Discretization, settings: BasisSettings, options: Options
+    ) -> CoarseSpace:
+        from .local.build import local_basis
 
-        require_room(operators := discretization.operators, settings)
-        region = region_for(operators, settings)
-        spaces = self.local_spaces(discretization, region, region.coarse_nodes, settings, options)
-        free_dropped(operators.comm)
-        if not (local := LocalFunctions(region, settings, spaces)).size:
-            raise InputError(
-                "The basis is empty: no coarse node has a free fine node. "
-                "Use a finer mesh or coarse grid, or boundary_nodes = true."
-            )
-        return CoarseSpace.of(operators, local)
+        return local_basis(self, source, settings, options)
 
-    def propose(self, space: Any, lack: "Lack") -> Any:
-        from .local.localized import with_localized
-        from .space import CoarseSpace
-
-        if lack.spare is None or not lack.shapes.shape[1]:
-            return super().propose(space, lack)
-        return CoarseSpace(
-            with_localized(space.local, lack.shapes, lack.shift, *lack.spare), space.spanning
-        )
+    def propose(self, space: Any, lack: Lack) -> Any:
+        return space.extended(lack) if lack.spare is None else space.localized(lack)
 
 
 class Paper(Transient):
@@ -190,10 +154,14 @@ class Paper(Transient):
         )
         return replace(super().resolved(filled, box), end=None)
 
-    def local_spaces(self, *arguments: Any) -> list[Any]:
-        from .local.build import paper_spaces
+    def builder(self, region: Any, settings: BasisSettings, eigen: Any, data: Callable) -> Any:
+        from .local.condensed import Condenser
+        from .local.paper import PaperBasis
 
-        return paper_spaces(*arguments)
+        return PaperBasis(Condenser(region, settings), eigen)
+
+    def matters(self, eigenvalues: np.ndarray, tolerance: float) -> np.ndarray:
+        return eigenvalues < 0.1 * eigenvalues.max(initial=0) * (0.02 / tolerance)
 
 
 class Localized(Transient):
@@ -202,27 +170,20 @@ class Localized(Transient):
     No local solve grows with the width of their coarse cells, so those are twice the default.
     """
 
-    def start(
-        self, model: "FineModel", space: "CoarseSpace", settings: BasisSettings, *_: Any
-    ) -> "CoarseSpace | None":  # type: ignore[override]
+    def start(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> Start:
         """None if every coarse cell touches a Dirichlet side."""
-        from .local.build import region_for, require_room
-        from .local.localized import constants
+        from .local.build import first_localized
 
-        settings = replace(
-            settings, method=self.name, coarse=self._wide(settings), oversampling=0.0,
-            end=model.grid.duration or None, snapshots="local" if model.grid.steady else "global",
-        )  # fmt: skip
-        require_room(model.operators, settings)
-        local = constants(region_for(model.operators, settings), settings)
-        return space.of(model.operators, local) if local.size else None
+        grid, wide = work.model.grid, self._wide(settings)
+        settings = replace(settings, method=self.name, coarse=wide, oversampling=0.0)
+        snapshots = "local" if grid.steady else "global"
+        settings = replace(settings, end=grid.duration or None, snapshots=snapshots)
+        return first_localized(work.model.operators, settings)
 
-    def cost(
-        self, model: "FineModel", work: "Workload", space: "CoarseSpace", settings: BasisSettings
-    ) -> float:
+    def cost(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> float:
         shape = np.add(self._wide(settings), 1)
         is_kept = 20 * shape.prod() * work.samples < LONGEST_HISTORY
-        suits = is_kept and not model.grid.steady and np.sort(shape)[-2] > 4
+        suits = is_kept and not work.model.grid.steady and np.sort(shape)[-2] > 4
         return work.local_functions(tuple(shape)) if suits else math.inf
 
     @staticmethod
@@ -232,9 +193,7 @@ class Localized(Transient):
 
 FINE, AUTO, GLOBAL, TRANSIENT, LOCALIZED = Fine(), Automatic(), Global(), Transient(), Localized()
 #: The methods that a user can name.
-METHODS: dict[str, BasisMethod] = {
-    one.name: one for one in (AUTO, GLOBAL, TRANSIENT, Paper(), FINE)
-}
+METHODS = {one.name: one for one in (AUTO, GLOBAL, TRANSIENT, Paper(), FINE)}
 
 
 def method_of(settings: BasisSettings) -> BasisMethod:

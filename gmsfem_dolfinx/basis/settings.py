@@ -49,11 +49,8 @@ class BasisSettings:
             if getattr(self, name) not in (*valid, None):
                 raise unknown(name, getattr(self, name), valid)
         default = BasisSettings()
-        foreign = [
-            key
-            for key in LOCAL_KEYS
-            if getattr(self, key) != getattr(default, key) and key not in own_keys
-        ]
+        given = [key for key in LOCAL_KEYS if getattr(self, key) != getattr(default, key)]
+        foreign = [key for key in given if key not in own_keys]
         if local := [key for key in foreign if key not in PAPER_KEYS]:
             raise InputError(
                 f"{local[0]} describes local functions, so it does not go with method = "

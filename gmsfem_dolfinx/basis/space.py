@@ -22,6 +22,7 @@ from .krylov.functions import GlobalFunctions, Lack
 from .krylov.span import Span
 from .local.functions import LocalFunctions
 from .local.lifting import lift
+from .local.localized import with_localized
 from .matrices import CoarseSolvers, Layout
 
 
@@ -78,6 +79,13 @@ class CoarseSpace(Space):
         span.append(self.spanning.values)
         span.extend(lack.shapes)
         return self.with_global(GlobalFunctions.spanning(self.operators, span, lack.shift))
+
+    def localized(self, lack: Lack) -> "CoarseSpace":
+        """With what is new in the lacking shapes, cut into further local functions."""
+        if not (self.local and lack.spare and lack.shapes.shape[1]):
+            return self
+        local = with_localized(self.local, lack.shapes, lack.shift, *lack.spare)
+        return CoarseSpace(local, self.spanning)
 
     def mode_numbers(self) -> np.ndarray:
         """Each function's place in its neighborhood. Global functions come after all of those."""

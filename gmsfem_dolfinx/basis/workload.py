@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra.terms import Terms, inner
 from ..model.costs import SolverKind, factor_entries
 from ..model.fine import FineModel
+from ..model.fine_matrices import ShiftedSolver
 from ..model.forcing import Forcing
 from ..model.operators import Operators
 from ..tolerances import DEFAULT_TOLERANCE
@@ -27,6 +28,8 @@ _SAMPLE_CALLS, _SAMPLES_PER_CALL = 14, 7
 
 # Inputs are counted on about so many unknowns, and down to this share of the largest.
 _LOOKED_AT, _SMALLEST = 5000, 0.01
+# Local functions hold the slow modes already, so their samples are taken nearer to the time step.
+_LOCAL_SHIFT = 4
 
 
 class Workload:
@@ -34,7 +37,7 @@ class Workload:
 
     def __init__(self, model: FineModel, tolerance: float | None):
         grid, self.costs, self.tolerance = model.grid, model.costs, tolerance or DEFAULT_TOLERANCE
-        self.steps, self.scenarios = grid.steps, len(model.names)
+        self.model, self.steps, self.scenarios = model, grid.steps, len(model.names)
         self.samples = self.steps * self.scenarios
         #: The rank of the data over all times and scenarios, and how much of that is not wells.
         self.inputs, self.spread = _count_inputs(model.operators, model.forcing)
@@ -50,8 +53,25 @@ class Workload:
     def sample_solver(self) -> SolverKind:
         return self.costs.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
 
-    def fine_solve(self, matrices: int, shapes: int, refines: bool) -> float:
-        """Its seconds, with so many `matrices` to factor and dense `shapes` in the load."""
+    def solver(self, for_samples: bool = False) -> ShiftedSolver:
+        """The model's one solver with A + sM. Its first use decides its kind and its shift."""
+        model, costs = self.model, self.costs
+        if model.shifted is None:
+            kind = self.sample_solver() if for_samples else self.global_solver()
+            advice = "Use more machines, or fixed modes with output.estimate = false."
+            costs.require_solver(kind, "The error estimate", advice)
+            shift = model.grid.shift * (_LOCAL_SHIFT if for_samples else 1)
+            model.shifted = ShiftedSolver(model.matrices, shift, kind, costs.fallback(kind))
+        return model.shifted
+
+    def fine_solve(self) -> float:
+        model, grid, loads = self.model, self.model.grid, self.model.forcing.loads()
+        numbers, keeps_factors = grid.matrix_numbers(model.changes), model.matrices.factors_kept > 1
+        matrices = 1 + int(
+            numbers.max() if keeps_factors else np.count_nonzero(np.diff(numbers[1:]))
+        )
+        shapes = sum(one.shapes.shape[1] for one in loads if one is not model.forcing.wells)
+        refines = model.matrices.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
         count, calls = self.scenarios, self.steps / matrices * (1 + refines)
         solving = matrices * self.costs.solving(
             self.costs.solver(calls, count), calls, count, False

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.levels import Levels
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..model.discretization import Discretization, Expansion
 from ..model.forcing import Forcing
@@ -49,10 +49,10 @@ class FiniteElements(Discretization):
 
     def forcing(
         self,
-        grid: Levels,
+        grid: TimeGrid,
         scenarios: Sequence[Scenario],
         offset: np.ndarray | None = None,
-        finer: Levels | None = None,
+        finer: TimeGrid | None = None,
     ) -> Forcing:
         return evaluate_forcing(self.problem, self.operators, grid, scenarios, offset, finer)
 
@@ -100,7 +100,7 @@ class FiniteElements(Discretization):
         barriers = Barriers(self.operators)
         return barriers.warnings(fields) if barriers.count else [[] for _ in range(scenarios)]
 
-    def expansion(self, names: Sequence[str], grid: Levels) -> Expansion:
+    def expansion(self, names: Sequence[str], grid: TimeGrid) -> Expansion:
         return ProblemExpansion(self.problem, self.operators, names, grid)
 
     def halved(self, scenarios: Sequence[Scenario]) -> tuple[Discretization, list[Scenario]]:

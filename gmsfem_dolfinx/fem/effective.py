@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.levels import Levels
 from ..algebra.linear import free_dropped
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError, unknown
 from ..model.fine import FineModel
 from ..parallel.collective import reduce_array, warn
@@ -150,7 +150,7 @@ def _energies(
     """∫ κ ∇u_i·∇u_j for these axes, which share one matrix."""
     elements, scenarios = FiniteElements(sample), [Scenario(str(axis)) for axis in axes]
     space, geometry = elements.operators, elements.operators.geometry
-    model = FineModel(elements, Levels.steady_state(elements.timeline.start), scenarios, options)
+    model = FineModel(elements, TimeGrid.steady_state(elements.timeline.start), scenarios, options)
     # Each cell keeps its own x, which is not periodic.
     x = geometry.x[:, axes][geometry.cells[space.medium.cells]]
     x -= x[:, :1]

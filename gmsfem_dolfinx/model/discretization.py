@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..algebra.elements import Elements
-from ..algebra.levels import Levels
 from ..algebra.terms import Terms
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..expressions.tree import Node
 from ..problem.affine import NotAffine
@@ -68,10 +68,10 @@ class Discretization(Protocol):
 
     def forcing(
         self,
-        grid: Levels,
+        grid: TimeGrid,
         scenarios: Sequence[Scenario],
         offset: np.ndarray | None = None,
-        finer: Levels | None = None,
+        finer: TimeGrid | None = None,
     ) -> Forcing:
         """The data at the levels of a grid, and of a `finer` one. It may take out an `offset`."""
 
@@ -121,7 +121,7 @@ class Discretization(Protocol):
         """For each scenario, where its fine vectors at a few times show the grid to be poor."""
         return [[] for _ in range(scenarios)]
 
-    def expansion(self, names: Sequence[str], grid: Levels) -> Expansion:
+    def expansion(self, names: Sequence[str], grid: TimeGrid) -> Expansion:
         """The dependence on these parameters. Without one, each sample is projected again."""
         raise NotAffine("the problem")
 

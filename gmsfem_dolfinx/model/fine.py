@@ -2,21 +2,26 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from ..algebra.linear import free_dropped
 from ..algebra.terms import Terms
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..parallel.environment import require_memory
 from ..parallel.options import Options
 from ..problem.conditions import Scenario
 from .discretization import Discretization
-from .fine_matrices import FineMatrices
+from .fine_matrices import FineMatrices, ShiftedSolver
 from .floating import Floating
-from .lifting import Lifting
+from .lifting import Lifting, Products
 from .model import Model
 from .space import FineGrid, Space
+
+# A solver serves other steps too, up to this factor between its shift and theirs. The rounds grow
+# with the root of that factor, so beyond it a new solver is the cheaper.
+_SHIFT_RANGE = 8
 
 
 class FineModel(Model):
@@ -30,10 +35,10 @@ class FineModel(Model):
     def __init__(
         self,
         discretization: Discretization,
-        grid: Any,
+        grid: TimeGrid,
         scenarios: Sequence[Scenario],
         options: Options,
-        finer: Any = None,
+        finer: TimeGrid | None = None,
         offset: np.ndarray | None = None,
     ):
         self.names = names = [scenario.name for scenario in scenarios]
@@ -59,6 +64,8 @@ class FineModel(Model):
         self.matrices: FineMatrices = FineMatrices(
             operators, springs, forcing.additions, len(names), options
         )
+        #: The one solver with A + sM, once an estimate has needed it.
+        self.shifted: ShiftedSolver | None = None
         self.changes, self.costs = forcing.changes(), self.matrices.costs
 
     @cached_property
@@ -70,7 +77,12 @@ class FineModel(Model):
         return self.space.project_loads(self.lifting.loads)
 
     def lifting_for(self, space: Space) -> Lifting:
-        return Lifting(self.operators, self.forcing, self.grid, space.lift)
+        fine = self.operators
+        matrices = fine.M, fine.A, fine.energy_product, fine.transfers, fine.shares
+        products = Products(
+            fine.comm, *matrices, fine.active * 1.0, fine.labels, fine.probes, fine.gauges
+        )
+        return Lifting(products, self.forcing, self.grid, space.lift)
 
     def project(self, space: Space, lifting: Lifting | None = None) -> Model:
         """The Galerkin model on a space. Its `lifting` may be given, if it is known already."""
@@ -81,6 +93,17 @@ class FineModel(Model):
         return FineModel(
             self.discretization, self.grid, self.scenarios, self.options, self.finer, offset
         )
+
+    def release_solver(self, heir: "FineModel | None" = None) -> None:
+        """Free the `shifted` solver, or hand it on to the same run on other steps if it suits."""
+        if (
+            self.shifted
+            and heir
+            and 1 / _SHIFT_RANGE <= self.shifted.shift / heir.grid.shift <= _SHIFT_RANGE
+        ):
+            heir.shifted = self.shifted
+        self.shifted = None
+        free_dropped(self.operators.comm)
 
     def settle(self, u: np.ndarray) -> np.ndarray:
         """In the steady state, shift each floating piece to keep the amount it started with."""

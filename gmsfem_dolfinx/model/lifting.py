@@ -4,36 +4,35 @@ The solution is u = R z + k(t) + offset. The known part k is the lifting of the 
 except at level 0, where it is the initial state. Then C z' + B z = Rᵀ(loads − A k − M k').
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.levels import Levels
 from ..algebra.sparse import Product
 from ..algebra.terms import Terms, join
+from ..algebra.time_grid import TimeGrid
 from .forcing import Forcing
-from .space import Space
 
 
-class Products(Protocol):
-    """What loads and outputs need of `Operators`. A sample has the same on a few columns."""
+class Products(NamedTuple):
+    """What loads and outputs need of `Operators`. A sample has the same on a few coordinates."""
 
     comm: MPI.Comm
-    labels: dict[str, str]
-    constant: np.ndarray
+    M: Product
+    A: Product
+    energy_product: Product
+    transfers: Mapping[str, Product]
     shares: Mapping[str, np.ndarray]
-    transfers: Any
-    probes: Any
-
-    @property
-    def M(self) -> Any: ...
-    @property
-    def A(self) -> Any: ...
-    @property
-    def gauges(self) -> Any: ...
+    #: The function 1, and the names of the sides and of the probes.
+    constant: np.ndarray
+    sides: Collection[str]
+    probes: Collection[str]
+    gauges: Any
+    #: Only a sample has it here.
+    l2_product: Any = None
 
 
 class Lifting:
@@ -43,7 +42,7 @@ class Lifting:
         lift: extends Dirichlet values into the domain.
     """
 
-    def __init__(self, products: Products, forcing: Forcing, grid: Levels, lift: Product):
+    def __init__(self, products: Products, forcing: Forcing, grid: TimeGrid, lift: Product):
         self.products, self.forcing, self.grid = products, forcing, grid
         given, sides = forcing.dirichlet, len(products.shares)
         self._lifted = lifted = lift(np.column_stack([*products.shares.values(), given.shapes]))
@@ -67,7 +66,7 @@ class Lifting:
     def _after_start(terms: Terms, weights: np.ndarray) -> Terms:
         return terms.weighted(weights * (np.arange(len(weights)) > 0)[:, None])
 
-    def on_finer(self, grid: Levels) -> "Lifting":
+    def on_finer(self, grid: TimeGrid) -> "Lifting":
         """The same for the forcing's finer `grid`, with the same lifted shapes."""
         assert self.forcing.finer is not None
         lifted = self._lifted
@@ -75,8 +74,3 @@ class Lifting:
 
     def known_at(self, level: int) -> np.ndarray:
         return (self.later if level else self.forcing.initial).at(level)
-
-    def field(self, space: Space, level: int, z: np.ndarray) -> np.ndarray:
-        """u from the state z of a level, as a fine vector with a column per scenario."""
-        offset = np.outer(self.products.constant, self.forcing.offset)
-        return self.known_at(level) + space.prolong(z.T) + offset

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.matrices import Inverse, Matrices, Weights
+from ..algebra.time_grid import TimeGrid
 from .lifting import Lifting
 from .outputs import Outputs
 from .space import Space
@@ -30,7 +31,7 @@ class Model:
 
     def __init__(
         self,
-        grid: Any,
+        grid: TimeGrid,
         matrices: Matrices,
         loads: Sequence[Any],
         changes: Sequence[np.ndarray] = (),

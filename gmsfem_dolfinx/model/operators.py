@@ -118,7 +118,6 @@ class Operators:
         #: The number of elements at each owned unknown.
         self.valence = unknowns.count(unknowns.connectivity)
         self.active = self.valence > 0
-        self.constant = self.active * 1.0
         self.size = self.comm.allreduce(int(self.active.sum()))
         self.dirichlet = sum(shares.values(), np.zeros(self.owned)) > 0
         self.free = self.active & ~self.dirichlet

@@ -102,7 +102,7 @@ class Outputs:
         for name, around in zip(gauged, at_wells, strict=True):
             wells[name] = data[name].histories(around, forcing.offset)
         wells = {name: well | {"rate": grid.blended(well["rate"])} for name, well in wells.items()}
-        inflow = {name: inflow[name] for name in products.labels}
+        inflow = {name: inflow[name] for name in products.sides}
         flows = [*inflow.values(), *(wells[name]["rate"] for name in data if data[name].is_held)]
         return History(
             dict(zip(products.probes, probes + forcing.offset, strict=True)),

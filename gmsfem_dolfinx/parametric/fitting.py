@@ -199,7 +199,7 @@ class FitRun:
 
     def _checking_run(self, x: np.ndarray, family: Family) -> Solution:
         problem = self.problem.at(self.variables.values(x))
-        is_quick = family.control().workload.fine_solve(10, 1, False) < _LONGEST_CHECK
+        is_quick = family.control().workload.fine_solve() < _LONGEST_CHECK
         wanted = replace(self.wanted, method=(FINE if is_quick else GLOBAL).name)
         basis = basis_for(problem, wanted, self.settings.options)
         return solve_on(family.grid, Task(problem, basis, self.settings)).finish()[0]

@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import tolerances
 from ..accuracy.growth import Finding, grow
 from ..algebra.linear import free_dropped
 from ..basis.krylov.functions import Lack
@@ -30,7 +29,7 @@ from ..model.fine import FineModel
 from ..parallel.progress import progress, without_progress
 from ..problem.parameters import Values, values_of
 from ..simulation.choice import predictions
-from ..tolerances import DEFAULT_TOLERANCE, SAMPLE_MARGIN, SAMPLE_SOLVE
+from ..tolerances import DEFAULT_TOLERANCE, PASSES, SAMPLE_MARGIN, SAMPLE_SOLVE
 from .family import Family
 from .members import Ranges, drawn
 from .projection import Projection
@@ -60,7 +59,7 @@ def passes_needed(is_a_sum: bool) -> int:
     It takes more if a parameter moves or bends the medium, since that can give new solutions
     anywhere in its range.
     """
-    return tolerances.PASSES * (1 if is_a_sum else 3)
+    return PASSES * (1 if is_a_sum else 3)
 
 
 class Grower:
@@ -102,11 +101,15 @@ class Grower:
         is_large = likely > _MOST_GLOBAL or not home.costs.room_for_functions(
             likely, home.grid.steps
         )
-        if method is AUTO and is_large and (start := LOCALIZED.start(home, space, settings)):
+        if (
+            method is AUTO
+            and is_large
+            and (start := LOCALIZED.start(control.workload, space, settings))
+        ):
             return start
         self.settings = replace(settings, method=GLOBAL.name)
-        space = GLOBAL.start(home, space, settings, control.solver)
-        control.release()
+        space = GLOBAL.start(control.workload, space, settings)
+        home.release_solver()
         return space
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:

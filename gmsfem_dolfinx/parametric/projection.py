@@ -8,8 +8,8 @@ problem again, with R as its free unknowns. So it gets its loads and outputs as 
 """
 
 import operator
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import batched
 from typing import Any
@@ -27,7 +27,7 @@ from ..expressions.tree import ONE, Node, evaluate
 from ..model.discretization import Expansion
 from ..model.fine import FineModel
 from ..model.forcing import Addition, Forcing
-from ..model.lifting import Lifting
+from ..model.lifting import Lifting, Products
 from ..model.model import Model
 from ..model.operators import Transfer, on_all_elements
 from ..model.space import Space
@@ -67,23 +67,6 @@ class _MatrixSum:
         return scipy.sparse.csr_array((data, like.indices, like.indptr), shape=like.shape)
 
 
-@dataclass
-class _SmallProducts:
-    """The `Products` of a sample, with its two norms."""
-
-    M: Any
-    A: Any
-    transfers: Mapping[str, Any]
-    shares: Mapping[str, np.ndarray]
-    labels: dict[str, str]
-    probes: Mapping[str, Any]
-    gauges: Any
-    constant: np.ndarray
-    l2_product: Matrix
-    energy_product: Matrix
-    comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
-
-
 class _Leading(Space):
     """The first `size` of so many coordinates."""
 
@@ -111,7 +94,7 @@ class Projection:
         operators, forcing, lifting = fine.operators, fine.forcing, fine.lifting_for(space)
         self._home = values_of(fine.discretization.parameters)
         known = [lifting.values.shapes, forcing.initial.shapes]
-        columns = [space.spanning.values, *known, operators.constant, *lifting.side_tests.values()]
+        columns = [space.spanning.values, *known, operators.active, *lifting.side_tests.values()]
         #: Y, as the global functions of a wider basis.
         self.columns = CoarseSpace(
             space.local, replace(space.spanning, values=np.column_stack(columns))
@@ -236,10 +219,10 @@ class Projection:
         gauges = np.column_stack(
             [self._probes, *(wells[name].row for name in operators.gauged_wells)]
         )
-        products = _SmallProducts(
-            M.dot, A.dot, {side: matrix.dot for side, matrix in transfers.items()}, self._shares,
-            operators.labels, operators.probes, gauges, self._constant, self._unit_mass(values),
-            diffusion,
+        on_sides = {side: matrix.dot for side, matrix in transfers.items()}
+        products = Products(
+            MPI.COMM_SELF, M.dot, A.dot, diffusion.dot, on_sides, self._shares, self._constant,
+            operators.labels, operators.probes, gauges, self._unit_mass(values).dot,
         )  # fmt: skip
         B = _plus(A, [matrix for matrix, one in added if one.is_fixed])
         parts = [matrix for matrix, one in added if not one.is_fixed]

@@ -47,7 +47,7 @@ class Readings:
         history = outputs.history((outputs.rows(model.space.restrict) @ z[:, 0].T).T[..., None])
         u = model.lifting.known_at(len(z) - 1)[:, 0] + model.space.prolong(z[-1].T)[:, 0]
         whole = u + model.lifting.forcing.offset * products.constant
-        squares = whole @ (products.l2_product @ whole), u @ (products.energy_product @ u)
+        squares = whole @ products.l2_product(whole), u @ products.energy_product(u)
         l2, energy = np.sqrt(np.abs(squares)).tolist()
         return cls(**history.of_scenario(0), l2_norm=l2, energy_norm=energy)
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .. import tolerances
 from ..algebra.linear import free_dropped
 from ..basis.methods import AUTO, method_of
 from ..basis.settings import BasisSettings, ParameterCoverage
@@ -30,7 +29,7 @@ from ..simulation.solution import Solution
 from ..simulation.solve import plan_run, solve_on
 from ..simulation.task import Task
 from ..stepping.schemes import Scheme
-from ..tolerances import DEFAULT_TOLERANCE, TIME_TOLERANCE
+from ..tolerances import DEFAULT_TOLERANCE, SAMPLE_SOLVE, TIME_TOLERANCE
 from .ensemble import Ensemble
 from .family import Family, SampleModels
 from .growing import Grower, likely_ratio, shortfall, why_not_shared
@@ -221,7 +220,7 @@ class EnsembleRun:
             self.notes.append(
                 f"{models.reason} So each sample is projected again, which is slower."
             )
-        accuracy = tolerances.SAMPLE_SOLVE * (self._resolved.tolerance or DEFAULT_TOLERANCE)
+        accuracy = SAMPLE_SOLVE * (self._resolved.tolerance or DEFAULT_TOLERANCE)
 
         def solve(k: int) -> Readings:
             readings = models.readings(models.at(self.members[k].parameters), accuracy)

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from .. import tolerances
 from ..accuracy.scales import BY_LEVEL, INFLOW, Assessment
 from ..basis.methods import TRANSIENT, method_of
 from ..model.fine import FineModel
 from ..stepping.schemes import scheme_of
 from ..stepping.time_error import TimeError
-from ..tolerances import DEFAULT_TOLERANCE, TIME_TOLERANCE
+from ..tolerances import DEFAULT_TOLERANCE, POOR, TIME_TOLERANCE
 from .basis import Basis
 from .inspection import Excursion
 from .task import Plan
@@ -50,7 +49,7 @@ def accuracy_warnings(plan: Plan, basis: Basis, found: Assessment, scenario: int
             f"The tolerance of {settings.tolerance:.2g} was not met: the estimated error {where} "
             f"is {worst:.2g} with {basis.size} functions, and {reason}. {remedy}"
         )
-    elif worst > tolerances.POOR:
+    elif worst > POOR:
         remedy = "Set basis.tolerance = 0.02 in place of modes, or raise basis.modes and any split."
         if settings.tolerance is not None:
             remedy = "Lower basis.tolerance."

@@ -26,7 +26,7 @@ class Choice:
 
 def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
     """The likely seconds of each method that can serve the run. Collective."""
-    arguments = control.model, control.workload, basis.functions, basis.settings
+    arguments = control.workload, basis.functions, basis.settings
     seconds = {name: method.cost(*arguments) for name, method in _CANDIDATES.items()}
     return {name: time for name, time in seconds.items() if time < math.inf}
 
@@ -66,12 +66,12 @@ def grow_basis(
             model.discretization, method.resolved(settings, operators.box), model.options
         )
     if not method.is_fine and operators.comm.allreduce(int(operators.free.any())):
-        start = method.start(model, space, settings, control.solver)
+        start = method.start(control.workload, space, settings)
         outcome = control.meet_tolerance(start, method, choice.budget) if start else None
     if outcome is None and not method.is_fine:
         note = f'The method is "{FINE.name}", after {method.description} gained too slowly.'
     if outcome is None:
-        control.release()
+        model.release_solver()
     if outcome is None or outcome.space is not basis.space:
         space = outcome.space if outcome else CoarseSpace.of(operators)
         basis = Basis(model.discretization, space, settings, basis.seconds, is_fine=outcome is None)

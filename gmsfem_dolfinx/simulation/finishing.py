@@ -106,9 +106,8 @@ def _read_again(history: History, model: FineModel, u: np.ndarray) -> None:
 def _assess(plan: Plan, model: FineModel, basis: Basis) -> Assessment:
     if not plan.space.is_reduced:
         return Assessment.exact(model.grid.steps + 1, model.operators.owned, len(model.names))
-    control = ErrorControl(model, replace(plan.goal, scheme=plan.scheme))
-    found = control.assess(basis.functions)
-    control.release()
+    found = ErrorControl(model, replace(plan.goal, scheme=plan.scheme)).assess(basis.functions)
+    model.release_solver()
     return found
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..accuracy.control import ErrorControl
 from ..algebra.linear import free_dropped
+from ..algebra.time_grid import TimeGrid
 from ..basis.methods import AUTO, FINE, method_of
 from ..basis.settings import BasisSettings
 from ..errors import InputError
@@ -20,7 +21,6 @@ from ..problem.conditions import Scenario
 from ..problem.parameters import sample_values
 from ..problem.problem import Problem
 from ..problem.time.timeline import Moment
-from ..stepping.grid import TimeGrid
 from ..stepping.schemes import Scheme
 from ..tolerances import DEFAULT_TOLERANCE, TIME_TOLERANCE
 from .basis import Basis, basis_for, build_basis
@@ -125,12 +125,10 @@ def plan_run(task: Task, steps: StepControl | None = None) -> Plan:
 
     If the steps are not given, a trial run may ask for shorter ones. The basis then grows on.
     """
-    steps, basis, control, notes = steps or StepControl(task), task.basis, None, list[str]()
+    steps, basis, notes = steps or StepControl(task), task.basis, list[str]()
+    model = task.model(steps.grid)
     while True:
-        control, outcome = (
-            ErrorControl(task.model(steps.grid), task.goal(steps.grid), control),
-            None,
-        )
+        control, outcome = ErrorControl(model, task.goal(steps.grid)), None
         if basis is not None and task.enriches:
             with task.clock("offline"):
                 choice = choose(task, control, basis)
@@ -138,8 +136,10 @@ def plan_run(task: Task, steps: StepControl | None = None) -> Plan:
             # Once "auto" has taken local functions it is not asked again, and its reason stands.
             notes = reasons or notes
         if plan := steps.accept(task.plan(control, basis, outcome, notes)):
-            control.release()
+            model.release_solver()
             return plan
+        model = task.model(steps.grid)
+        control.model.release_solver(heir=model)
 
 
 def solve_on(grid: TimeGrid, task: Task) -> Simulation:

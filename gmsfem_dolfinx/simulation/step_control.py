@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tolerances
 from ..algebra.linear import free_dropped
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..parallel.progress import progress
 from ..problem.time.schedule import Schedule
-from ..stepping.grid import TimeGrid
 from ..stepping.schemes import Scheme
 from ..stepping.sizes import StepSizes
 from ..stepping.time_error import TimeError
 from ..stepping.timing import EQUAL_STEPS
+from ..tolerances import TRUSTED
 from .inspection import Inspection
 from .playback import Playback
 from .settings import RunSettings
@@ -136,7 +136,7 @@ def _refine(
         fixed, first = min(start, grid.steps - 1), min(max(first, start + 1), grid.steps)
     worst = np.array([one.worst(first) for one in errors])
     steering = np.argsort(-worst)[:_MOST_STEERING]
-    failing = steering[worst[steering] > tolerances.TRUSTED * sizes.tolerance]
+    failing = steering[worst[steering] > TRUSTED * sizes.tolerance]
     for k in failing:
         local = inspection.time_model.local_errors(k, errors[k], first)
         local[:fixed] = 0

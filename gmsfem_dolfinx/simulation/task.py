@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import tolerances
 from ..accuracy.control import ErrorControl, Goal, Outcome
 from ..accuracy.scales import Assessment
+from ..algebra.time_grid import TimeGrid
 from ..basis.methods import FINE, method_of
 from ..basis.settings import ParameterCoverage
 from ..errors import InputError
@@ -21,12 +21,12 @@ from ..problem.conditions import Scenario
 from ..problem.parameters import values_of
 from ..problem.problem import Problem
 from ..problem.time.schedule import Schedule
-from ..stepping.grid import TimeGrid
 from ..stepping.march import require_own_formula
 from ..stepping.schemes import AUTOMATIC, BDF2, EULER, Scheme, scheme_of
 from ..stepping.steady_start import with_steady_starts
 from ..stepping.time_error import TimeError, finer_parts
 from ..stepping.timing import EQUAL_STEPS
+from ..tolerances import FIRST_STEPS, PROBES_FROM
 from .basis import Basis, require_fit, require_same_unknowns
 from .settings import RunSettings
 
@@ -139,8 +139,8 @@ class Task:
         """From here on, a tolerance also holds against the energy at each level."""
         start = self.settings.accurate_from
         if start is None and self.discretization.operators.gauges.shape[1]:
-            after_first_steps = grid.times[: tolerances.FIRST_STEPS + 1][-1]
-            start = max(grid.start + tolerances.PROBES_FROM * grid.duration, after_first_steps)
+            after_first_steps = grid.times[: FIRST_STEPS + 1][-1]
+            start = max(grid.start + PROBES_FROM * grid.duration, after_first_steps)
         if start is None or grid.steady:
             return grid.steps
         elapsed = (start - grid.start) * (1 - 1e-9)

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .. import tolerances
 from ..algebra.banded import EXCESS
 from ..algebra.blocks import block_nest
 from ..algebra.linear import Operator
@@ -25,6 +24,7 @@ from ..algebra.sparse import Product
 from ..algebra.terms import inner
 from ..errors import RunError
 from ..model.model import Model
+from ..tolerances import CORRECTED_SHARE
 from .stepper import Stepper
 
 _MOST_ITERATIONS = 5000
@@ -66,7 +66,7 @@ class CorrectedStepper(Stepper):
         # A residual that is small for one K may be large for another, so it is not carried there.
         self._is_carried = np.diff(self._numbers, append=self._numbers[-1]) == 0
         steps = np.where(self._is_carried, 1, self.grid.steps)
-        self._shares = tolerances.CORRECTED_SHARE * tolerance / steps
+        self._shares = CORRECTED_SHARE * tolerance / steps
 
     def _prepare(self, level: int) -> None:
         matrices, grid, weights = self.matrices, self.grid, self.model.weights(level)

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..algebra.matrices import Modes
 from ..algebra.terms import Listed, times
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError, RunError
 from ..model.model import Model
 from ..parallel.progress import progress
 from ..tolerances import TIME_TOLERANCE
-from .grid import TimeGrid
 from .schemes import Implicit, Scheme
 from .stepper import State, Stepper
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ..algebra.levels import EULER_FORMULA, Formula
+from ..algebra.time_grid import EULER_FORMULA, Formula
 from ..errors import InputError, unknown
 from .stepper import Stepper
 

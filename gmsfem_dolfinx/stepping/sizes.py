@@ -5,8 +5,8 @@ from bisect import bisect_right
 
 import numpy as np
 
+from ..algebra.time_grid import TimeGrid
 from ..errors import RunError
-from .grid import TimeGrid
 from .schemes import Scheme
 
 # The bound rises by at most this much per unit of time, so that steps change gradually.

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ..algebra.linear import free_dropped
+from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..model.discretization import Discretization
 from ..model.fine import FineModel
 from ..parallel.options import Options
 from ..problem.conditions import Scenario
-from .grid import TimeGrid
 from .march import march
 from .schemes import EULER
 
@@ -34,9 +36,8 @@ def with_steady_starts(
             raise InputError("A closed part has no level. Give one of its sides a value.")
     except InputError as error:
         raise InputError(f'For initial = "steady": {error}') from error
-    u = model.lifting.field(
-        model.space, 1, march(model.project(model.space, model.lifting), EULER)[1]
-    )
+    z = march(model.project(model.space, model.lifting), EULER)[1]
+    u = model.lifting.known_at(1) + z.T + np.outer(model.operators.active, model.forcing.offset)
     for k, column in zip(wanted, u.T, strict=True):
         scenarios[k] = replace(scenarios[k], initial=discretization.field(column))
     del model

@@ -10,10 +10,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..algebra.blocks import BlockMatrices
-from ..algebra.levels import EULER_FORMULA
 from ..algebra.linear import as_scipy
 from ..algebra.matrices import Slabs
 from ..algebra.terms import Terms
+from ..algebra.time_grid import EULER_FORMULA
 from ..model.model import Model
 from ..parallel.progress import progress
 

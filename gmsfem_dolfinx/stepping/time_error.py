@@ -16,12 +16,12 @@ from mpi4py import MPI
 
 from ..algebra.matrices import Modes
 from ..algebra.terms import Terms, dense, inner
+from ..algebra.time_grid import TimeGrid
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..model.model import Model
 from ..model.space import Space
 from ..parallel.collective import reduce_array
-from .grid import TimeGrid
 from .march import march
 from .schemes import BDF2, Scheme
 
@@ -113,6 +113,7 @@ class TimeErrorModel:
             samples,
             checked,
         )
+        assert fine.finer is not None
         space, finer, gauges = self.space, self.lifting.on_finer(fine.finer), fine.operators.gauges
         # States of the fine grid are zero where its restriction would be, which saves a copy.
         loads = space.project_loads(finer.loads) if space.is_reduced else finer.loads

@@ -7,10 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from ..algebra.levels import EULER_FORMULA, Formula
+from ..algebra.time_grid import EULER_FORMULA, MOST_STEPS, Formula, TimeGrid
 from ..errors import InputError
 from ..problem.time.timeline import Moment, Timeline
-from .grid import MOST_STEPS, TimeGrid
 
 EQUAL_STEPS = (
     'A plain split scheme needs equal steps. Use scheme = "corrected", or give time.step with no '

@@ -113,7 +113,7 @@ def test_a_run_that_settles_early_has_its_inflow(tmp_path):
 STAGES = {
     "parsing": "from cyclopts import App as m; name = 'parse_args'",
     "reading": "import gmsfem_dolfinx.case.commands.running as m; name = 'read_inputs'",
-    "building": "import gmsfem_dolfinx.basis.local.build as m; name = 'transient_spaces'",
+    "building": "import gmsfem_dolfinx.basis.local.build as m; name = 'local_spaces'",
     "finishing": "import gmsfem_dolfinx.simulation.simulation as m; name = 'solutions_of'",
 }
 

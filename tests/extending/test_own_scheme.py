@@ -6,7 +6,7 @@ from mpi4py import MPI
 from random_problems import judge
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.algebra.levels import Formula
+from gmsfem_dolfinx.algebra.time_grid import Formula
 from gmsfem_dolfinx.stepping.schemes import Scheme
 from gmsfem_dolfinx.stepping.stepper import Stepper
 

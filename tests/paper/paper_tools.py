@@ -11,8 +11,8 @@ from petsc4py import PETSc
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.algebra.blocks import BlockMatrices
 from gmsfem_dolfinx.algebra.terms import Terms
+from gmsfem_dolfinx.algebra.time_grid import TimeGrid
 from gmsfem_dolfinx.model.model import Model
-from gmsfem_dolfinx.stepping.grid import TimeGrid
 from gmsfem_dolfinx.stepping.march import march
 from gmsfem_dolfinx.stepping.schemes import scheme_of
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from parametric_tools import CELLS, FIELD, LABELS, TIMES, aquifer
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.basis.local import build as local
+from gmsfem_dolfinx.basis.local import updating
 from gmsfem_dolfinx.expressions.expression import Expression
 from gmsfem_dolfinx.expressions.parametric import by_parameters, with_values
 from gmsfem_dolfinx.expressions.tree import evaluate
@@ -112,10 +112,12 @@ def changed_in_a_corner(problem):
 def test_an_updated_basis_is_the_new_one(method, monkeypatch):
     problem, keys = aquifer(kappa=FIELD), {"coarse": (6, 4), "modes": 3, "method": method, "end": 1}
     basis, other, counts = gms.build_basis(problem, **keys), changed_in_a_corner(problem), []
-    before, build = gms.solve(problem, basis, **TIMES), local._built
-    new = gms.build_basis(other, **keys)
-    monkeypatch.setattr(local, "_built", lambda *a: counts.append(len(a[1])) or build(*a))
-    found, wanted = (gms.solve(other, one, **TIMES) for one in (basis.updated(other), new))
+    before, build = gms.solve(problem, basis, **TIMES), updating.local_spaces
+    monkeypatch.setattr(updating, "local_spaces", lambda *a: counts.append(len(a[1])) or build(*a))
+    found, wanted = (
+        gms.solve(other, one, **TIMES)
+        for one in (basis.updated(other), gms.build_basis(other, **keys))
+    )
     assert max(found.errors(wanted).values()) < 1e-9
     assert 0 < MPI.COMM_WORLD.allreduce(sum(counts)) <= 9 < basis.counts.size
     assert max(gms.solve(problem, basis, **TIMES).errors(before).values()) < 1e-12

@@ -1,10 +1,14 @@
 """Build the local spaces of all neighborhoods, each on the rank that owns it."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ...algebra.linear import free_dropped
+from ...algebra.time_grid import TimeGrid
+from ...errors import InputError
 from ...model.discretization import Discretization
 from ...model.fine import FineModel
 from ...model.forcing import Forcing
@@ -13,18 +17,17 @@ from ...parallel.collective import map_together
 from ...parallel.environment import require_memory
 from ...parallel.options import Options
 from ...problem.conditions import Scenario
-from ...stepping.grid import TimeGrid
 from ...stepping.march import march
 from ...stepping.schemes import EULER
 from ...stepping.steady_start import with_steady_starts
 from ..settings import BasisSettings
-from .condensed import Condenser
+from ..space import CoarseSpace
 from .eigen import EigenSolver
-from .functions import LocalSpace
+from .functions import LocalFunctions, LocalSpace
 from .grid import CoarseGrid
-from .paper import PaperBasis
+from .localized import constants
 from .region import Region
-from .transient import Snapshots, TransientBasis
+from .transient import Snapshots
 
 # With a tolerance, a neighborhood starts with at most this many functions.
 MOST_AT_START = 6
@@ -40,7 +43,7 @@ def region_for(operators: Operators, settings: BasisSettings) -> Region:
     return Region(operators, placement, grid)
 
 
-def require_room(operators: Operators, settings: BasisSettings) -> None:
+def _require_room(operators: Operators, settings: BasisSettings) -> None:
     """Refuse local functions that would not fit in memory. Collective."""
     assert settings.coarse is not None
     modes, dim, size = settings.modes or MOST_AT_START, len(settings.coarse), operators.size
@@ -53,71 +56,67 @@ def require_room(operators: Operators, settings: BasisSettings) -> None:
     require_memory(comm, need // comm.size, what, "Use fewer of them, or more machines.")
 
 
-def paper_spaces(
-    discretization: Discretization,
-    region: Region,
+def first_localized(operators: Operators, settings: BasisSettings) -> CoarseSpace | None:
+    """χ alone at each coarse node, if that leaves any function. Collective."""
+    _require_room(operators, settings)
+    local = constants(region_for(operators, settings), settings)
+    return CoarseSpace.of(operators, local) if local.size else None
+
+
+def local_basis(
+    method: Any, source: Discretization, settings: BasisSettings, options: Options
+) -> CoarseSpace:
+    """The functions of a local method, for resolved `settings`. Collective."""
+    _require_room(source.operators, settings)
+    region = region_for(source.operators, settings)
+    spaces = local_spaces(method, region.coarse_nodes, region, source, settings, options)
+    free_dropped(source.comm)
+    if not (local := LocalFunctions(region, settings, spaces)).size:
+        raise InputError(
+            "The basis is empty: no coarse node has a free fine node. "
+            "Use a finer mesh or coarse grid, or boundary_nodes = true."
+        )
+    return CoarseSpace.of(source.operators, local)
+
+
+def local_spaces(
+    method: Any,
     nodes: np.ndarray,
+    region: Region,
+    source: Discretization,
     settings: BasisSettings,
     options: Options,
 ) -> list[LocalSpace]:
-    """The paper's local spaces at some of this rank's coarse nodes. Collective."""
-
-    def matters(eigenvalues: np.ndarray, tolerance: float) -> np.ndarray:
-        return eigenvalues < 0.1 * eigenvalues.max(initial=0) * (0.02 / tolerance)
-
-    with EigenSolver(options) as eigen:
-        return _built(PaperBasis(Condenser(region, settings), eigen), nodes, settings, matters)
-
-
-def transient_spaces(
-    discretization: Discretization,
-    region: Region,
-    nodes: np.ndarray,
-    settings: BasisSettings,
-    options: Options,
-) -> list[LocalSpace]:
-    """The same for the basis that knows the time scale."""
-
-    def matters(eigenvalues: np.ndarray, tolerance: float) -> np.ndarray:
-        return eigenvalues > (7 * tolerance) ** 2
-
-    data = _data_for(discretization, settings, options)
-    with EigenSolver(options) as eigen:
-        return _built(TransientBasis(region, settings, data, eigen), nodes, settings, matters)
-
-
-def _built(
-    builder: PaperBasis | TransientBasis,
-    nodes: np.ndarray,
-    settings: BasisSettings,
-    matters: Callable[[np.ndarray, float], np.ndarray],
-) -> list[LocalSpace]:
-    """With a tolerance, this drops the modes whose eigenvalues say that they matter little."""
+    """Those of some of this rank's coarse nodes. Collective."""
 
     def build(node: int) -> LocalSpace:
         space = builder.local_space(node, settings.modes or MOST_AT_START)
         if settings.tolerance is None or settings.snapshots == "global":
             return space
-        count = max(1, np.count_nonzero(matters(space.eigenvalues, settings.tolerance)))
+        count = max(1, np.count_nonzero(method.matters(space.eigenvalues, settings.tolerance)))
         functions, eigenvalues = space.functions[:, :count].copy(), space.eigenvalues[:count]
         return replace(space, functions=functions, eigenvalues=eigenvalues)
 
-    local = map_together(builder.region.comm, build, nodes.tolist(), "Local spaces")
+    with EigenSolver(options) as eigen:
+        builder = method.builder(
+            region, settings, eigen, partial(_data_for, source, settings, options)
+        )
+        local = map_together(region.comm, build, nodes.tolist(), "Local spaces")
     return [one for one in local if len(one.unknowns)]
 
 
 def _data_for(
-    discretization: Discretization, settings: BasisSettings, options: Options
+    source: Discretization, settings: BasisSettings, options: Options
 ) -> Forcing | Snapshots:
     """The run's loads, or its states after a few long steps on the fine grid."""
-    scenarios = with_steady_starts(discretization, [Scenario("")], options)
-    start = discretization.timeline.start
+    scenarios = with_steady_starts(source, [Scenario("")], options)
+    start = source.timeline.start
     if settings.end is None:
-        return discretization.forcing(TimeGrid.steady_state(start), scenarios)
+        return source.forcing(TimeGrid.steady_state(start), scenarios)
     steps = max((settings.modes or _STATES + 1) - 1, 1) if settings.snapshots == "global" else 8
     grid = TimeGrid.listed(start + np.linspace(0, settings.end, steps + 1))
     if settings.snapshots != "global":
-        return discretization.forcing(grid, scenarios)
-    model = FineModel(discretization, grid, scenarios, options)
+        return source.forcing(grid, scenarios)
+    model = FineModel(source, grid, scenarios, options)
     states = march(model, EULER, stage="Global snapshots") + model.lifting.later.rows(slice(None))
     return Snapshots(np.ascontiguousarray(states[1:, 0].T))

@@ -4,7 +4,6 @@ The functions of a neighborhood depend only on the elements of its patch, so the
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ...algebra.orthonormal import gram_schmidt
 from ...model.discretization import Discretization
 from ...parallel.options import Options
 from ..methods import method_of
+from .build import local_spaces
 from .functions import LocalFunctions, LocalSpace
 from .patches import shifted_gram
 from .region import Region
@@ -30,9 +30,8 @@ def rebuilt(
     is_cut = settings.snapshots == "global"
     own = replace(settings, snapshots="local") if is_cut else settings
     spaces = {one.coarse_node: one for one in functions.local}
-    method: Any = method_of(settings)
     stale = region.coarse_nodes[is_stale[region.coarse_nodes]]
-    for one in method.local_spaces(discretization, region, stale, own, options):
+    for one in local_spaces(method_of(settings), stale, region, discretization, own, options):
         old = spaces.get(one.coarse_node)
         spaces[one.coarse_node] = (
             _joined(region, one, old, own.shift) if is_cut and old and not own.modes else one

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from ...algebra.time_grid import TimeGrid
 from ...basis.local.grid import CoarseGrid
 from ...basis.methods import method_of
 from ...basis.settings import BasisSettings
@@ -24,7 +25,6 @@ from ...simulation.basis import resolved_for
 from ...simulation.settings import RunSettings
 from ...simulation.step_control import first_sizes
 from ...simulation.task import data_warnings
-from ...stepping.grid import TimeGrid
 from ...stepping.schemes import BDF2, scheme_of
 from ..build import build_problem, build_scenarios
 from ..inputs import Inputs, marks_cells

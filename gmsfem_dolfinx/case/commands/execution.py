@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...algebra.time_grid import TimeGrid
 from ...basis.methods import method_of
 from ...fem.discretization import FiniteElements
 from ...parallel.collective import on_root
@@ -29,7 +30,6 @@ from ...simulation.solution import named_warnings
 from ...simulation.solve import plan_run, solve_on, with_grid_errors
 from ...simulation.step_control import StepControl
 from ...simulation.task import Plan, Task
-from ...stepping.grid import TimeGrid
 from ...stepping.schemes import Scheme
 from ..build import build_problem, build_scenarios, solve_arguments
 from ..inputs import Inputs

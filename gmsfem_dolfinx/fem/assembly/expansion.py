@@ -13,8 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ...algebra.elements import Elements
-from ...algebra.levels import Levels
 from ...algebra.terms import Terms
+from ...algebra.time_grid import TimeGrid
 from ...expressions.parser import parse
 from ...expressions.tree import Node, evaluate, number
 from ...model.discretization import Expansion
@@ -36,7 +36,7 @@ from ..wells.completions import Placer, conductances
 class ProblemExpansion(Expansion):
     """Building it raises `NotAffine` if the problem is no such sum in the parameters `names`."""
 
-    def __init__(self, problem: Problem, space: FineSpace, names: Sequence[str], grid: Levels):
+    def __init__(self, problem: Problem, space: FineSpace, names: Sequence[str], grid: TimeGrid):
         self.problem, self.space, self.names, self.grid = problem, space, names, grid
         self._home, self._sides = space.sampler.parameters, {one.name: one for one in space.sides}
         self._refuse_other_uses()

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...algebra.compression import compress
-from ...algebra.levels import Levels
 from ...algebra.terms import Terms, TermsBuilder, join
+from ...algebra.time_grid import TimeGrid
 from ...errors import InputError
 from ...expressions.expression import Expression
 from ...model.forcing import Addition
@@ -27,7 +27,7 @@ from .shapes import Shapes
 _LOOKS = 4
 
 
-def _sampled_times(value: Any, grid: Levels) -> np.ndarray:
+def _sampled_times(value: Any, grid: TimeGrid) -> np.ndarray:
     if not (grid.follows_data and isinstance(value, Expression) and value.has_jumps):
         return grid.times
     return grid.times - np.append(
@@ -35,7 +35,7 @@ def _sampled_times(value: Any, grid: Levels) -> np.ndarray:
     )
 
 
-def _on_levels(name: str, history: Any, grid: Levels, is_integrated: bool) -> np.ndarray:
+def _on_levels(name: str, history: Any, grid: TimeGrid, is_integrated: bool) -> np.ndarray:
     if grid.steady or not (is_integrated and isinstance(history, Table | Expression | Gated)):
         return values_at(name, history, _sampled_times(history, grid)).astype(float)
     first = np.nan_to_num(values_at(name, history, grid.times[:1]), posinf=0, neginf=0)
@@ -61,7 +61,7 @@ class Evaluator:
     Every method is collective.
     """
 
-    def __init__(self, space: FineSpace, grid: Levels, finer: Levels | None, scenarios: int):
+    def __init__(self, space: FineSpace, grid: TimeGrid, finer: TimeGrid | None, scenarios: int):
         self.space, self.grid, self.finer, self.scenarios = space, grid, finer, scenarios
         self.times, self.normalized = grid.times, space.sampler.normalized
         self.rows = len(grid.times) + (len(finer.times) if finer else 0)

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ...algebra.coupling import Coupling
-from ...algebra.levels import Levels
 from ...algebra.terms import Terms, join
+from ...algebra.time_grid import TimeGrid
 from ...errors import InputError, unknown
 from ...model.forcing import Forcing, well_additions
 from ...model.wells import WellData, exchange
@@ -29,10 +29,10 @@ _NARROW = 0.01
 def evaluate_forcing(
     problem: Problem,
     space: FineSpace,
-    grid: Levels,
+    grid: TimeGrid,
     scenarios: Sequence[Scenario],
     offset: np.ndarray | None = None,
-    finer: Levels | None = None,
+    finer: TimeGrid | None = None,
 ) -> Forcing:
     """Evaluate the problem's data, as each scenario changes them, on a time grid. Collective.
 

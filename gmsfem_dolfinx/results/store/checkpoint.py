@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...algebra.levels import Formula
-from ...stepping.grid import TimeGrid
+from ...algebra.time_grid import Formula, TimeGrid
 from .atomic import replacing
 from .hdf5 import created, opened
 

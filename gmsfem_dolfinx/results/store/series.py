@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...algebra.time_grid import TimeGrid
 from ...errors import InputError
 from ...fem.space import FineSpace
 from ...parallel.collective import on_root
-from ...stepping.grid import TimeGrid
 from ..folder import files
 from .frames import FrameFile
 from .slabs import ActiveMesh
