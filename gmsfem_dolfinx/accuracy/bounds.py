@@ -35,9 +35,8 @@ def data_bounds(operators: Operators, forcing: Forcing, steady: bool) -> np.ndar
         for side, values in forcing.ambient.items()
     ]
     data += [(forcing.initial, operators.active, slice(1))] * (not steady)
-    found = np.max(
-        [dirichlet_extremes(operators, forcing), *(_extremes(*one) for one in data)], axis=0
-    )
+    extremes = [dirichlet_extremes(operators, forcing), *(_extremes(*one) for one in data)]
+    found = np.max(extremes, axis=0)
     found = reduce_array(operators.comm, found, MPI.MAX)
     return np.where(is_open | np.isinf(found), np.inf, found) * [[-1], [1]]
 

@@ -77,9 +77,8 @@ class ErrorControl:
         if is_attempt and not self._worst(errors) <= self.workload.tolerance:
             return None
         if not is_enough:
-            start = start.with_global(
-                GlobalFunctions.spanning(model.operators, krylov.span, self.workload.solver().shift)
-            )
+            shift = self.workload.solver().shift
+            start = start.with_global(GlobalFunctions.spanning(model.operators, krylov.span, shift))
         del krylov, estimator
         return Outcome(start, self.assess(start) if goal.scheme.needs_blocks else errors)
 
@@ -102,9 +101,8 @@ class ErrorControl:
         lifting, run = trial_runs(model, space, schemes, goal.placement, goal.time_tolerance)
         split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
         run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
-        krylov = KrylovSpace(
-            model, lifting, self.workload.solver(), run, None, self.workload.inputs
-        )
+        solver, inputs = self.workload.solver(), self.workload.inputs
+        krylov = KrylovSpace(model, lifting, solver, run, None, inputs)
         estimator = RunEstimator(krylov, self.workload, goal.tolerance, goal.first_level)
         return estimator.measure(split), estimator
 
@@ -131,11 +129,7 @@ class ErrorControl:
 
     def _by_samples(self, space: CoarseSpace) -> SampleEstimator:
         goal, solver = self.goal, self.workload.solver(for_samples=True)
+        scheme = goal.scheme.on(space)
         return SampleEstimator(
-            self.model,
-            solver,
-            goal.scheme.on(space),
-            goal.placement,
-            goal.tolerance,
-            goal.first_level,
+            self.model, solver, scheme, goal.placement, goal.tolerance, goal.first_level
         )

@@ -53,9 +53,8 @@ def grow[S](
     """
     passed: list[Any] = []
     for _ in range(rounds):
-        found = estimator.estimate(
-            models(space, len(passed)) if callable(models) else models, space
-        )
+        model = models(space, len(passed)) if callable(models) else models
+        found = estimator.estimate(model, space)
         if found.error <= tolerance:
             passed.append(found.details)
             if len(passed) == passes:

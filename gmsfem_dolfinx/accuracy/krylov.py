@@ -104,9 +104,8 @@ class _Rounds:
         if not grid.steady:
             rate = min(math.sqrt(shift * grid.quickest), 2 / math.sqrt(shift * grid.duration))
         # A formula with a lag leaves fast modes to swing, and their error can rest too.
-        return max(
-            max(2, math.ceil(0.5 / rate)) + iterates + bool(grid.lag), 2 + (grid.steps > 100)
-        )
+        by_rate = max(2, math.ceil(0.5 / rate)) + iterates + bool(grid.lag)
+        return max(by_rate, 2 + (grid.steps > 100))
 
     def _change(self) -> _Change:
         """Take note of the round that has just ended."""
@@ -185,9 +184,8 @@ class RunEstimator(_Rounds):
         is_known = grow(self.krylov.model, self.krylov, GLOBAL, self, 1.0, _MOST_ROUNDS)[1]
         if is_known and split is None:
             return self._found
-        return self._assessment(
-            self._start, split, self._scales if is_known else self.norms.scales()
-        )[0]
+        scales = self._scales if is_known else self.norms.scales()
+        return self._assessment(self._start, split, scales)[0]
 
     def _judged(self, change: _Change) -> float:
         """What is still unknown of the error, over what may stay unknown."""
@@ -209,9 +207,7 @@ class RunEstimator(_Rounds):
 
     def needed_functions(self) -> Lack:
         """The functions without those of the last rounds, which only confirmed the estimate."""
-        count, shift = (
-            self._latest.earlier.shape[2] if self._latest else 0,
-            self.krylov.solver.shift,
-        )
+        count = self._latest.earlier.shape[2] if self._latest else 0
+        shift = self.krylov.solver.shift
         shapes = self.krylov.span.functions[:, : count or None]
         return Lack(shapes, shift, metric_of(self.krylov.model, shift))

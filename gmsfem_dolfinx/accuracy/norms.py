@@ -116,9 +116,8 @@ class ErrorNorms:
     ) -> tuple[Errors, np.ndarray]:
         """The errors, and each unknown's worst error at the levels that were searched."""
         operators = self.operators
-        energy, l2 = (
-            self.norms(p, error) for p in (operators.energy_product, operators.l2_product)
-        )
+        energy = self.norms(operators.energy_product, error)
+        l2 = self.norms(operators.l2_product, error)
         bounds, worst = self._bounds(error, l2, energy, is_error=True)
         if self._settle:
             l2 = operators.norms(self.fields(error, np.ones(len(flow), int)))[0][None]

@@ -173,11 +173,9 @@ class SampleEstimator:
         errors, samples = change.total.times(energy, nodal), last.samples
         assert samples.seen is not None
         # The samples' own size guards against a change that is small because nothing helped.
-        errors = replace(
-            errors,
-            energy=np.maximum(errors.energy, samples.energy),
-            max=np.maximum(errors.max, samples.nodal / samples.range),
-        )
+        energy = np.maximum(errors.energy, samples.energy)
+        nodal = np.maximum(errors.max, samples.nodal / samples.range)
+        errors = replace(errors, energy=energy, max=nodal)
         errors = (errors + samples.seen.times(1.0, UNSEEN)).guarded()
         return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
 

@@ -61,7 +61,6 @@ def trial_runs(
         rows = np.ascontiguousarray(model.space.whole(rows.T).T)
     lifting, operators, model = model.lifting, fine.operators, None  # type: ignore[assignment]
     free_dropped(comm)
-    summands = dict(
-        zip((operators.l2_product, operators.energy_product), space.norm_summands(), strict=True)
-    )
+    products = operators.l2_product, operators.energy_product
+    summands = dict(zip(products, space.norm_summands(), strict=True))
     return lifting, CoarseRun(space, summands, rows.reshape(*shape, -1), directions)

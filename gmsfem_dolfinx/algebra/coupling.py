@@ -19,9 +19,8 @@ class Coupling:
         self._unknowns, self.U, self.D = unknowns, U, D
         self._dofs, columns = np.unique(U.indices, return_inverse=True)
         self._compact = scipy.sparse.csr_array((U.data, columns, U.indptr))
-        self._is_mine = (self._dofs >= unknowns.first) & (
-            self._dofs < unknowns.first + unknowns.owned
-        )
+        end = unknowns.first + unknowns.owned
+        self._is_mine = (self._dofs >= unknowns.first) & (self._dofs < end)
         self._mine = self._compact[:, self._is_mine]
         #: The owned unknowns that it acts on.
         self.rows = self._dofs[self._is_mine] - unknowns.first

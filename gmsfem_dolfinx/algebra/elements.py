@@ -133,9 +133,8 @@ class Elements:
 
     def __add__(self, other: "Elements") -> "Elements":
         if not len(self.templates):
-            return Elements(
-                self.weights + other.matrices().reshape(self.weights.shape), self.templates
-            )
+            added = other.matrices().reshape(self.weights.shape)
+            return Elements(self.weights + added, self.templates)
         weights = np.hstack([self.weights, other.weights])
         return Elements(weights, np.concatenate([self.templates, other.templates]))
 
@@ -161,9 +160,8 @@ class Elements:
             entries = self.weights @ np.diagonal(self.templates, axis1=1, axis2=2)
         else:
             entries = self.weights[:, :: connectivity.shape[1] + 1]
-        return np.bincount(connectivity.ravel(), entries.ravel(), unknowns).astype(
-            float, copy=False
-        )
+        sums = np.bincount(connectivity.ravel(), entries.ravel(), unknowns)
+        return sums.astype(float, copy=False)
 
     def apply(self, connectivity: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The assembled matrix times the columns of `x`."""
@@ -176,6 +174,5 @@ class Elements:
 
         For matrices that ignore constants, `centred` keeps a large one from drowning the result.
         """
-        return _energies(
-            self.weights, self.templates, connectivity, np.ascontiguousarray(x), centred
-        )
+        x = np.ascontiguousarray(x)
+        return _energies(self.weights, self.templates, connectivity, x, centred)

@@ -44,12 +44,10 @@ def add_four(typing: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
             )
             for k in (0, 3)
         )
-        term = builder.fmul(
-            _broadcast(builder, arguments[2], 4), builder.load(source, align=8), flags=_FAST
-        )
-        builder.store(
-            builder.fadd(builder.load(target, align=8), term, flags=_FAST), target, align=8
-        )
+        factor = _broadcast(builder, arguments[2], 4)
+        term = builder.fmul(factor, builder.load(source, align=8), flags=_FAST)
+        total = builder.fadd(builder.load(target, align=8), term, flags=_FAST)
+        builder.store(total, target, align=8)
 
     return numba.void(y, numba.int64, numba.float64, x, numba.int64), generate
 
@@ -62,21 +60,17 @@ def eliminate(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, start, stride, count, x, row, step = arguments
-        a, x = (
-            _data(context, builder, signature.args[0], a),
-            _data(context, builder, signature.args[4], x),
-        )
+        a = _data(context, builder, signature.args[0], a)
+        x = _data(context, builder, signature.args[4], x)
         rows = builder.bitcast(x, ir.VectorType(ir.DoubleType(), LANES).as_pointer())
         target = builder.gep(rows, [row])
         total = cgutils.alloca_once_value(builder, builder.load(target, align=8))
         with cgutils.for_range(builder, count) as loop:
-            entry = builder.load(
-                builder.gep(a, [builder.add(start, builder.mul(loop.index, stride))])
-            )
+            place = builder.add(start, builder.mul(loop.index, stride))
+            entry = builder.load(builder.gep(a, [place]))
             other = builder.gep(target, [builder.mul(builder.sub(loop.index, count), step)])
-            term = builder.fmul(
-                _broadcast(builder, entry, LANES), builder.load(other, align=8), flags=_FAST
-            )
+            factor = _broadcast(builder, entry, LANES)
+            term = builder.fmul(factor, builder.load(other, align=8), flags=_FAST)
             builder.store(builder.fsub(builder.load(total), term, flags=_FAST), total)
         builder.store(builder.load(total), target, align=8)
 

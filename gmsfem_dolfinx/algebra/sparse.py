@@ -32,9 +32,8 @@ def _incidence(connectivity: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndar
     for place, unknown in enumerate(flat):
         if unknown < rows:
             # Eight bits hold the vertex, which spares the readers a division.
-            places[cursor[unknown]] = (
-                place // connectivity.shape[1]
-            ) << 8 | place % connectivity.shape[1]
+            element, corner = divmod(place, connectivity.shape[1])
+            places[cursor[unknown]] = element << 8 | corner
             cursor[unknown] += 1
     return starts, places
 
@@ -84,14 +83,12 @@ def _entries(
             element, i = np.uint64(places[number] >> 8), np.uint64(places[number] & 255)
             for k in range(len(templates)):
                 for j in range(size):
-                    row_values[np.uint32(connectivity[element, j])] += (
-                        weights[element, k] * templates[k, i, j]
-                    )
+                    value = weights[element, k] * templates[k, i, j]
+                    row_values[np.uint32(connectivity[element, j])] += value
             if not len(templates):
                 for j in range(size):
-                    row_values[np.uint32(connectivity[element, j])] += weights[
-                        element, np.int64(i) * size + j
-                    ]
+                    value = weights[element, np.int64(i) * size + j]
+                    row_values[np.uint32(connectivity[element, j])] += value
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             column = np.uint32(columns[entry])
             data[entry], row_values[column] = row_values[column], 0.0
@@ -190,11 +187,8 @@ class Pattern:
     """
 
     def __init__(self, unknowns: Unknowns, coupled: np.ndarray | None = None):
-        self.comm, self.owned, self.first = comm, owned, _ = (
-            unknowns.comm,
-            unknowns.owned,
-            unknowns.first,
-        )
+        self.comm, self.owned, self.first = unknowns.comm, unknowns.owned, unknowns.first
+        comm, owned = self.comm, self.owned
         connectivity, dofs = unknowns.connectivity, unknowns.dofs
         touching, vertex = np.nonzero(connectivity >= owned)
         owners = unknowns.window.owners(dofs[connectivity[touching, vertex]])

@@ -192,9 +192,8 @@ class TimeGrid:
     def derivative(self, values: np.ndarray) -> np.ndarray:
         """The scheme's derivative of values at the first levels, along axis 0; zero at level 0."""
         count = len(values)
-        weights = (self.stencil / self.lengths[:, None])[:count].T.reshape(
-            3, count, *[1] * (values.ndim - 1)
-        )
+        shape = 3, count, *[1] * (values.ndim - 1)
+        weights = (self.stencil / self.lengths[:, None])[:count].T.reshape(shape)
         result = weights[0] * values
         result[1:] += weights[1, 1:] * values[:-1]
         result[2:] += weights[2, 2:] * values[:-2]

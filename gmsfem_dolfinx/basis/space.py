@@ -154,9 +154,8 @@ class CoarseSpace(Space):
     def local_summands(self) -> list[Summand]:
         """This rank's summands of C and B among the local functions."""
         if "local" not in self._known:
-            self._known["local"] = self._among_local(
-                [self.operators.mass, self.operators.stiffness]
-            )
+            matrices = [self.operators.mass, self.operators.stiffness]
+            self._known["local"] = self._among_local(matrices)
         return self._known["local"]
 
     def summands(self) -> list[Summand]:
@@ -184,21 +183,16 @@ class CoarseSpace(Space):
     def _summand_of(self, matrix: Any) -> Summand:
         if isinstance(matrix, Transfer):
             return self.galerkin([on_all_elements([matrix])])[0]
-        means = scipy.sparse.csr_array(
-            CoarseSpace(self.local, self.spanning).restrict(matrix.columns())
-        )
+        as_built = CoarseSpace(self.local, self.spanning)
+        means = scipy.sparse.csr_array(as_built.restrict(matrix.columns()))
         summand = scipy.sparse.csr_array(means @ matrix.D @ means.T)
         return scipy.sparse.csr_array(summand.shape) if self.comm.rank else summand
 
     def project_matrices(self, fine: FineMatrices) -> BlockMatrices:
         """With what wells, changing transfers and springs add to B. The space must be `placed`."""
         assert self._layout is not None
-        layout, operators, (mass, stiffness), parts = (
-            self._layout,
-            self.operators,
-            self.summands(),
-            [],
-        )
+        layout, operators, parts = self._layout, self.operators, []
+        mass, stiffness = self.summands()
         if fine.springs is not None:
             connectivity = operators.unknowns.connectivity
             weights = operators.unknowns.spread(fine.springs / np.maximum(operators.valence, 1))

@@ -67,19 +67,16 @@ class Workload:
     def fine_solve(self) -> float:
         model, grid, loads = self.model, self.model.grid, self.model.forcing.loads()
         numbers, keeps_factors = grid.matrix_numbers(model.changes), model.matrices.factors_kept > 1
-        matrices = 1 + int(
-            numbers.max() if keeps_factors else np.count_nonzero(np.diff(numbers[1:]))
-        )
+        changes = numbers.max() if keeps_factors else np.count_nonzero(np.diff(numbers[1:]))
+        matrices = 1 + int(changes)
         shapes = sum(one.shapes.shape[1] for one in loads if one is not model.forcing.wells)
         refines = model.matrices.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
         count, calls = self.scenarios, self.steps / matrices * (1 + refines)
-        solving = matrices * self.costs.solving(
-            self.costs.solver(calls, count), calls, count, False
-        )
+        solver = self.costs.solver(calls, count)
+        solving = matrices * self.costs.solving(solver, calls, count, False)
         vectors = self.costs.share * (_STREAM * (12 * count + shapes) + _DENSE * shapes * count)
-        return solving + self.steps * (
-            _STEP + count * self.costs.product * (1 + 2 * refines) + vectors
-        )
+        step = _STEP + count * self.costs.product * (1 + 2 * refines) + vectors
+        return solving + self.steps * step
 
     def global_round(self, kind: SolverKind, width: float, size: float) -> float:
         """Adding `width` global functions to `size`."""
@@ -109,10 +106,8 @@ class Workload:
         modes, rounds = max(size / nodes, 5 * self.costs.dim * sharper), 6 * sharper
         entries = nodes * modes**2 * (2 * factor_entries(np.array(shape)) + 3**self.costs.dim)
         run = self.steps * _STEP + self.samples * entries * _STREAM + entries * 1e-7
-        patches = (
-            nodes / self.costs.ranks * 1e-3
-            + self.costs.share * 2**self.costs.dim * 3**self.costs.dim * 1e-7
-        )
+        per_unknown = 2**self.costs.dim * 3**self.costs.dim * 1e-7
+        patches = nodes / self.costs.ranks * 1e-3 + self.costs.share * per_unknown
         calls = _SAMPLE_CALLS * sharper
         solving = self.costs.solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
         # With more than three wells to a neighborhood, the rounds get both larger and more.
@@ -143,9 +138,8 @@ def _rank(operators: Operators, terms: Terms) -> int:
     if count < 2:
         return count
     random, width = np.random.default_rng(0), min(count + 4, MOST_DIRECTIONS)
-    levels, scenarios = (
-        random.standard_normal((n, width)) for n in (len(terms.weights), terms.scenarios)
-    )
+    levels = random.standard_normal((len(terms.weights), width))
+    scenarios = random.standard_normal((terms.scenarios, width))
     sums = terms.mixtures(levels, scenarios)
     values = np.linalg.eigvalsh(inner(operators.comm, sums, sums))
     found = max(int((values > _SMALLEST**2 * values[-1]).sum()), 1)

@@ -123,9 +123,8 @@ class FiniteElements(Discretization):
         cells = space.medium.cells[(values[:, 0] != 0)[space.cells].any(axis=1)].astype(np.int32)
         mesh, cell_map, _, _ = dolfinx.mesh.create_submesh(geometry.mesh, geometry.dim, cells)
         V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        parents = cell_map.sub_topology_to_topology(
-            np.arange(len(V.dofmap.list), dtype=np.int32), False
-        )
+        cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+        parents = cell_map.sub_topology_to_topology(cells, False)
         functions = [dolfinx.fem.Function(V) for _ in values.T]
         for function, column in zip(functions, values.T, strict=True):
             column = column[space.nodes.of_geometry]

@@ -150,9 +150,8 @@ class FineSpace(Operators):
             return function.x.array[:first]
         vector = function.x.array[nodes.in_geometry(slice(self.owned))].copy()
         if isinstance(function, _SplitFunction):
-            _, mine, theirs = np.intersect1d(
-                nodes.ids[first : self.owned], function.copies[0], return_indices=True
-            )
+            ids = nodes.ids[first : self.owned]
+            _, mine, theirs = np.intersect1d(ids, function.copies[0], return_indices=True)
             vector[first + mine] += function.copies[1][theirs]
         return vector * self.active
 
@@ -177,9 +176,8 @@ class FineSpace(Operators):
         nodes = self.geometry.cells[cells]
         if side.facets is not None:
             nodes = np.take_along_axis(nodes, self.geometry.facet_vertices[side.facets], 1)
-        return (
-            self.sampler.on_nodes(name, transfer, nodes.ravel()).reshape(nodes.shape).mean(axis=1)
-        )
+        at_nodes = self.sampler.on_nodes(name, transfer, nodes.ravel())
+        return at_nodes.reshape(nodes.shape).mean(axis=1)
 
     def _side_mass(self, side: Side) -> Elements:
         mass = self.unit_mass_on(side)

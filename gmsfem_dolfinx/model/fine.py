@@ -79,9 +79,8 @@ class FineModel(Model):
     def lifting_for(self, space: Space) -> Lifting:
         fine = self.operators
         matrices = fine.M, fine.A, fine.energy_product, fine.transfers, fine.shares
-        products = Products(
-            fine.comm, *matrices, fine.active * 1.0, fine.labels, fine.probes, fine.gauges
-        )
+        ones = fine.active * 1.0
+        products = Products(fine.comm, *matrices, ones, fine.labels, fine.probes, fine.gauges)
         return Lifting(products, self.forcing, self.grid, space.lift)
 
     def project(self, space: Space, lifting: Lifting | None = None) -> Model:

@@ -132,18 +132,15 @@ class FineMatrices(Matrices):
 
         It can if a stiff region is held only weakly: by tight rock, or by its own storage.
         """
-        return (
-            self.operators.contrast > _ROUNDING_CONTRAST
-            or self._hold[0] + shift * self._hold[1] < _WEAK_HOLD
-        )
+        is_held_weakly = self._hold[0] + shift * self._hold[1] < _WEAK_HOLD
+        return self.operators.contrast > _ROUNDING_CONTRAST or is_held_weakly
 
     @cached_property
     def _hold(self) -> np.ndarray:
         """What A and M make of a constant on the free unknowns, against the trace of A."""
         ones = self.operators.free[None] * 1.0
-        held = [
-            self.dot(ones, self._product(m, ones))[0] for m in (self.fixed_part, self.operators.M)
-        ]
+        matrices = self.fixed_part, self.operators.M
+        held = [self.dot(ones, self._product(m, ones))[0] for m in matrices]
         return np.array(held) / self.operators.roughness**2
 
     def _product(self, matrix: Product, rows: np.ndarray) -> np.ndarray:
@@ -184,9 +181,8 @@ class ShiftedSolver:
         self.matrices, self.operators, self.shift = matrices, matrices.operators, shift
         self.kind, self._fallback = kind, fallback
         # A user who says how to solve gets just that, and no rough solves.
-        self._is_ours = _STEERING.isdisjoint(
-            [*parse_options(matrices.options), *PETSc.Options().getAll()]
-        )
+        given = [*parse_options(matrices.options), *PETSc.Options().getAll()]
+        self._is_ours = _STEERING.isdisjoint(given)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -199,9 +195,8 @@ class ShiftedSolver:
     def weights(self) -> list[np.ndarray]:
         """Scales of a residual's rows, under which it shows in energy, pointwise and in L2."""
         operators, stored = self.operators, self.shift * self.operators.M.sums
-        diagonal = np.where(
-            operators.free, operators.unknowns.diagonal(operators.stiffness) + stored, np.inf
-        )
+        diagonal = operators.unknowns.diagonal(operators.stiffness) + stored
+        diagonal = np.where(operators.free, diagonal, np.inf)
         weights = [diagonal**-0.5, 1 / diagonal]
         # A smooth residual in stiff rock is tiny against the diagonal, but not against storage.
         return [*weights, np.where(operators.free & (stored > 0), stored, diagonal) ** -0.5]
@@ -225,9 +220,8 @@ class ShiftedSolver:
             # Here multigrid misses the modes of stiff inclusions, and so does the norm in
             # which it measures its progress: by up to the root of the contrast.
             accuracy = min(accuracy, 0.1 / np.sqrt(self.operators.contrast))
-        self._solver.ksp.setTolerances(
-            accuracy, max_it=_MOST_ITERATIONS if self._fallback else 5000
-        )
+        most = _MOST_ITERATIONS if self._fallback else 5000
+        self._solver.ksp.setTolerances(accuracy, max_it=most)
         try:
             return self._solver(loads.T).T
         except RunError:

@@ -29,9 +29,8 @@ class Floating:
         roots = self._joined_by_wells(forcing, np.where(held, -1, operators.unknowns.ids))
         self._is_root = roots == operators.unknowns.ids
         roots = roots[: operators.owned]
-        self._roots = np.unique(
-            np.concatenate(operators.comm.allgather(np.unique(roots[roots >= 0])))
-        )
+        own_roots = np.unique(roots[roots >= 0])
+        self._roots = np.unique(np.concatenate(operators.comm.allgather(own_roots)))
         self._loose = np.flatnonzero(roots >= 0)
         self._piece = np.searchsorted(self._roots, roots[self._loose])
         self.count = len(self._roots)
@@ -66,10 +65,8 @@ class Floating:
 
     def springs(self) -> np.ndarray:
         """The springs' stiffness at the owned unknowns."""
-        return (
-            self.operators.unknowns.diagonal(self.operators.stiffness)
-            * self._is_root[: self.operators.owned]
-        )
+        diagonal = self.operators.unknowns.diagonal(self.operators.stiffness)
+        return diagonal * self._is_root[: self.operators.owned]
 
     def check_balance(self, forcing: Forcing) -> None:
         """Refuse sources that add up to more than rounding in a floating piece."""

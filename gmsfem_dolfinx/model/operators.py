@@ -234,9 +234,8 @@ class Operators:
 
     def changed_elements(self, other: "Operators") -> np.ndarray | None:
         """The elements whose medium differs, or None if the unknowns or the quadrature do."""
-        has_same_volumes = self.comm.allreduce(
-            _are_equal(self.unit_mass, other.unit_mass), MPI.LAND
-        )
+        has_same_own_volumes = _are_equal(self.unit_mass, other.unit_mass)
+        has_same_volumes = self.comm.allreduce(has_same_own_volumes, MPI.LAND)
         if not (self.has_unknowns_of(other) and has_same_volumes):
             return None
         is_changed = self.transfer_totals() != other.transfer_totals()
@@ -247,6 +246,5 @@ class Operators:
 
 
 def _are_equal(first: Elements, second: Elements) -> bool:
-    return np.array_equal(first.templates, second.templates) and np.array_equal(
-        first.weights, second.weights
-    )
+    has_same_templates = np.array_equal(first.templates, second.templates)
+    return has_same_templates and np.array_equal(first.weights, second.weights)

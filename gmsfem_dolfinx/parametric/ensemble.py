@@ -81,9 +81,8 @@ class Ensemble(Readable):
         overwrite: bool = False,
     ) -> None:
         """Write the files that the command would."""
-        exporter("ensembles").write_ensemble(
-            self._comm, self, Path(folder), percentiles, pictures, overwrite
-        )
+        write = exporter("ensembles").write_ensemble
+        write(self._comm, self, Path(folder), percentiles, pictures, overwrite)
 
     def rows(self) -> Iterator[Row]:
         """The summary that is printed, as labelled rows."""

@@ -42,18 +42,13 @@ class Family:
         #: A basis that leaves the choice of its method open.
         self.open_basis = basis_for(discretization, BasisSettings(method=AUTO.name), None)
         task = Task(discretization, self.open_basis, settings)
-        self.discretization, self.operators, self.options = (
-            discretization,
-            discretization.operators,
-            settings.options,
-        )
-        self.grid = (
-            plan_run(task).model.grid if task.settings.is_automatic else StepControl(task).grid
-        )
+        self.discretization, self.operators = discretization, discretization.operators
+        self.options = settings.options
+        is_automatic = task.settings.is_automatic
+        self.grid = plan_run(task).model.grid if is_automatic else StepControl(task).grid
         self.needs_blocks, self.first_level = task.scheme.needs_blocks, task.first_level(self.grid)
-        self.scheme = (
-            EULER if self.grid.steady else task.scheme.unsplit.on(FineGrid(self.operators))
-        )
+        fine_grid = FineGrid(self.operators)
+        self.scheme = EULER if self.grid.steady else task.scheme.unsplit.on(fine_grid)
         if not self.grid.steady:
             require_own_formula(self.scheme, self.grid)
         #: The model with the parameters' own values.
@@ -78,9 +73,8 @@ class Family:
             sample = self.discretization.at(values)
             require_same_unknowns(self.operators, sample.operators)
             scenarios = with_steady_starts(sample, [Scenario("")], self.options)
-            return FineModel(
-                sample, self.grid, scenarios, self.options, None, self.home.forcing.offset
-            )
+            offset = self.home.forcing.offset
+            return FineModel(sample, self.grid, scenarios, self.options, offset=offset)
         except InputError as error:
             raise InputError(f"With {in_words(values)}: {error}") from error
 
@@ -100,10 +94,8 @@ class SampleModels:
             expansion = family.discretization.expansion([*trials[0]], family.grid)
             projection = Projection(family.home, self.space, expansion)
             for values in trials:
-                summed, projected = (
-                    self.readings(one, 1e-2 * _SAME)
-                    for one in (projection(values), self.at(values))
-                )
+                summed = self.readings(projection(values), 1e-2 * _SAME)
+                projected = self.readings(self.at(values), 1e-2 * _SAME)
                 if not summed.distance(projected) <= _SAME:
                     raise NotAffine("the wells or the loads")
             self.projection = projection

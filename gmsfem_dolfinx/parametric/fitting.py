@@ -110,19 +110,15 @@ class FitRun:
     def _within(self, series: Series, timing: RunSettings) -> Series | None:
         if series.times is None:
             return series
-        kept = (series.times >= timing.start) & (
-            series.times <= timing.end * (1 + 1e-12 * np.sign(timing.end))
-        )
+        end = timing.end * (1 + 1e-12 * np.sign(timing.end))
+        kept = (series.times >= timing.start) & (series.times <= end)
         if not kept.all():
             self.warnings.append(
                 f"{np.count_nonzero(~kept):,} of the values observed at {series.name!r} lie "
                 f"outside the run, from t = {timing.start:g} to {timing.end:g}, and are left out."
             )
-        return (
-            replace(series, times=series.times[kept], values=series.values[kept])
-            if kept.any()
-            else None
-        )
+        within = replace(series, times=series.times[kept], values=series.values[kept])
+        return within if kept.any() else None
 
     @single_threaded
     def solve(self) -> Fit:
@@ -227,10 +223,8 @@ class FitRun:
                 f"data's range, which is over {tolerance:g}. Lower basis.tolerance."
             )
         self._warn_of_doubts(spread, x)
-        ends, labels = (
-            np.cumsum([len(one.values) for one in series])[:-1],
-            [one.name for one in series],
-        )
+        ends = np.cumsum([len(one.values) for one in series])[:-1]
+        labels = [one.name for one in series]
         derivatives = jacobian / misfit.weights[:, None] / slopes
         return Fit(
             values=self.variables.values(x),

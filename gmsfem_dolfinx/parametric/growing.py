@@ -78,11 +78,8 @@ class Grower:
         variety: float,
         start: CoarseSpace | None = None,
     ):
-        self.family, self.settings, self.tolerance = (
-            family,
-            settings,
-            settings.tolerance or DEFAULT_TOLERANCE,
-        )
+        self.family, self.settings = family, settings
+        self.tolerance = settings.tolerance or DEFAULT_TOLERANCE
         self.space = (
             start.on(family.operators) if start and start.size else self._first_space(variety)
         )
@@ -90,17 +87,14 @@ class Grower:
 
     def _first_space(self, variety: float) -> CoarseSpace:
         home, settings, method = self.family.home, self.settings, method_of(self.settings)
-        space, control = (
-            method.build(home.discretization, settings, home.options),
-            self.family.control(self.tolerance),
-        )
+        space = method.build(home.discretization, settings, home.options)
+        control = self.family.control(self.tolerance)
         if space.size:
             return space
         # Each input needs about eight functions in a run on one medium.
         likely = int(control.workload.inputs * (2 if home.grid.steady else 8) * variety)
-        is_large = likely > _MOST_GLOBAL or not home.costs.room_for_functions(
-            likely, home.grid.steps
-        )
+        has_room = home.costs.room_for_functions(likely, home.grid.steps)
+        is_large = likely > _MOST_GLOBAL or not has_room
         if (
             method is AUTO
             and is_large
@@ -131,15 +125,13 @@ class Grower:
             return Lack(shapes, shift, metric_of(self.family.home, shift), (spare, spare * span))
 
         errors = {"energy": max(energy, by_level), "l2": l2, "max": nodal, "inflow": inflow}
-        return Finding(
-            space, promised.max(), lack, {norm: float(one) for norm, one in errors.items()}
-        )
+        by_norm = {norm: float(one) for norm, one in errors.items()}
+        return Finding(space, promised.max(), lack, by_norm)
 
     def _grow(self, models: Any, share: float, rounds: int, passes: int) -> list[dict[str, float]]:
         """Until so many models in a row are within a `share` of the tolerance; their errors."""
-        space, passed = grow(
-            models, self.space, self.method, self, share * self.tolerance, rounds, passes
-        )
+        tolerance = share * self.tolerance
+        space, passed = grow(models, self.space, self.method, self, tolerance, rounds, passes)
         self.space = space.on(self.family.operators)
         return passed
 
@@ -158,9 +150,8 @@ class Grower:
             report("Samples for the basis", rounds, rounds + needed - streak)
             # The extremes are the hardest, so a streak has corners of the ranges first and third.
             shares = random.beta(0.5, 0.5, (_CANDIDATES, len(ranges)))
-            samples = (
-                drawn(ranges, one) for one in (np.round(shares) if streak in (0, 2) else shares)
-            )
+            shares = np.round(shares) if streak in (0, 2) else shares
+            samples = (drawn(ranges, one) for one in shares)
             with without_progress():
                 return max(map(self.family.at, samples), key=partial(self._residual, space))
 
@@ -169,9 +160,8 @@ class Grower:
             passed = passed + self._grow(hardest, math.inf, missing, missing)
         report("Samples for the basis", rounds := next(done), rounds)
         worst = {norm: max(one[norm] for one in passed) for norm in passed[0]}
-        return ParameterCoverage(
-            values_of(self.family.discretization.parameters), dict(ranges), worst, needed
-        )
+        home = values_of(self.family.discretization.parameters)
+        return ParameterCoverage(home, dict(ranges), worst, needed)
 
     def _residual(self, space: CoarseSpace, fine: FineModel) -> float:
         """The fine residual at a few levels, weighed by A's diagonal, against the energy of u."""
@@ -180,29 +170,23 @@ class Grower:
         z = states_of(model := projection({}), self.family.scheme, SAMPLE_SOLVE * self.tolerance)
         a = model.lifting.known.rows(slice(None))[:, 0] + model.space.prolong(z[:, 0].T).T
         levels = np.unique(np.geomspace(self.family.first_level, grid.steps, 3).round().astype(int))
-        u, rate = (
-            projection.columns.prolong(one[levels].T.copy()) for one in (a, grid.derivative(a))
-        )
-        residual = np.hstack(
-            [sum(terms.at(level) for terms in fine.forcing.loads()) for level in levels]
-        )
+        u = projection.columns.prolong(a[levels].T.copy())
+        rate = projection.columns.prolong(grid.derivative(a)[levels].T.copy())
+        loads = fine.forcing.loads()
+        residual = np.hstack([sum(terms.at(level) for terms in loads) for level in levels])
         residual -= unknowns.apply(operators.stiffness, u) + unknowns.apply(operators.mass, rate)
         for one in fine.forcing.additions:
             residual -= one.matrix(u) * one.change[levels]
         diagonal = np.where(operators.free, unknowns.diagonal(operators.stiffness), np.inf)
-        squares, energies = (
-            operators.comm.allreduce((1 / diagonal) @ residual**2),
-            operators.norms(u)[1] ** 2,
-        )
+        squares = operators.comm.allreduce((1 / diagonal) @ residual**2)
+        energies = operators.norms(u)[1] ** 2
         return float((squares / np.maximum(energies, 1e-6 * energies.max() + 1e-300)).max())
 
 
 def likely_ratio(family: Family, settings: BasisSettings, ranges: Ranges, samples: int) -> float:
     """The likely time on one basis, with its growth, over that of separate solves. Collective."""
-    seconds, is_summed = (
-        predictions(family.control(settings.tolerance), family.open_basis),
-        family.is_summed(ranges),
-    )
+    seconds = predictions(family.control(settings.tolerance), family.open_basis)
+    is_summed = family.is_summed(ranges)
     setup = _SETUP[0] + _SETUP[1] * family.home.costs.share
     run = min(time for name, time in seconds.items() if name != FINE.name) + setup
     rounds = passes_needed(is_summed) + 2 + 3 * math.log2(1 + len(ranges))
@@ -219,10 +203,8 @@ def why_not_shared(family: Family) -> str:
 
 def shortfall(coverage: ParameterCoverage, settings: BasisSettings) -> list[str]:
     """A warning if the basis's worst error is over its tolerance."""
-    tolerance, worst = (
-        settings.tolerance or DEFAULT_TOLERANCE,
-        max(coverage.errors.values(), default=0),
-    )
+    tolerance = settings.tolerance or DEFAULT_TOLERANCE
+    worst = max(coverage.errors.values(), default=0)
     cure = "Narrow the ranges" if settings.tolerance else "Give basis.tolerance in place of modes"
     return [
         f"On fresh samples the shared basis is off by up to {worst:.2g}, which is over "

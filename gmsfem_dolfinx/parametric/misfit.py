@@ -108,10 +108,8 @@ class Misfit:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         (model, z), variables = self._solved(x), self.variables
         # At the end of a range, the problem may not exist beyond it.
-        up, down = (
-            np.minimum(x + _STEP, variables.high) - x,
-            np.maximum(x - _STEP, variables.low) - x,
-        )
+        up = np.minimum(x + _STEP, variables.high) - x
+        down = np.maximum(x - _STEP, variables.low) - x
         steps = [np.outer((up[k], down[k]), unit) for k, unit in enumerate(np.eye(len(x)))]
         pairs = [[self.models.at(variables.values(x + step)) for step in two] for two in steps]
         changes = np.hstack([above.residuals(z) - below.residuals(z) for above, below in pairs])

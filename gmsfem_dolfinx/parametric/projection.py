@@ -56,9 +56,8 @@ class _MatrixSum:
         data = np.concatenate([part.data[part.data != 0] for part in parts])
         pointers = np.cumsum([0, *map(len, keys)])
         self._entries = scipy.sparse.csc_array((data, entry, pointers), (len(pattern), len(parts)))
-        self._first = scipy.sparse.csr_array(
-            (self._entries.sum(axis=1), np.divmod(pattern, size)), shape=(size, size)
-        )
+        summed = self._entries.sum(axis=1), np.divmod(pattern, size)
+        self._first = scipy.sparse.csr_array(summed, shape=(size, size))
 
     def __call__(self, values: Values) -> Matrix:
         if all(factor == ONE for factor in self.factors):
@@ -96,23 +95,18 @@ class Projection:
         known = [lifting.values.shapes, forcing.initial.shapes]
         columns = [space.spanning.values, *known, operators.active, *lifting.side_tests.values()]
         #: Y, as the global functions of a wider basis.
-        self.columns = CoarseSpace(
-            space.local, replace(space.spanning, values=np.column_stack(columns))
-        )
-        self._space, self._factors = (
-            _Leading(space.size, self.columns.size),
-            BandFactors(space.size, True),
-        )
+        spanning = replace(space.spanning, values=np.column_stack(columns))
+        self.columns = CoarseSpace(space.local, spanning)
+        self._space = _Leading(space.size, self.columns.size)
+        self._factors = BandFactors(space.size, True)
         units = np.eye(self.columns.size, self.columns.size - space.size, -space.size)
         values, initial, tests = np.hsplit(units, np.cumsum([one.shape[1] for one in known]))
         self._known = (
             replace(forcing.dirichlet, shapes=values),
             replace(forcing.initial, shapes=initial),
         )
-        self._constant, self._shares = (
-            tests[:, 0],
-            dict(zip(operators.shares, tests.T[1:], strict=True)),
-        )
+        self._constant = tests[:, 0]
+        self._shares = dict(zip(operators.shares, tests.T[1:], strict=True))
         self._probes = self.columns.restrict(operators.gauges[:, : len(operators.probes)])
         self._project_matrices()
         self._project_loads()
@@ -157,16 +151,12 @@ class Projection:
         self._sources, self._side_loads = projected(expansion.sources(), forcing.sources), {}
         for side, whole in forcing.side_loads.items():
             terms = expansion.transfer(side) if side in forcing.ambient else ()
-            self._side_loads[side] = projected(
-                [(g, forcing.ambient[side].mapped(h)) for g, h in terms], whole
-            )
+            loads = [(g, forcing.ambient[side].mapped(h)) for g, h in terms]
+            self._side_loads[side] = projected(loads, whole)
         self._rates, self._wells = {name: expansion.rate(name) for name in forcing.well_data}, {}
         wells = forcing.well_data
-        rows = (
-            restrict(scipy.sparse.vstack([well.row for well in wells.values()]).T).T
-            if wells
-            else ()
-        )
+        fine_rows = [well.row for well in wells.values()]
+        rows = restrict(scipy.sparse.vstack(fine_rows).T).T if wells else ()
         for (name, well), row in zip(wells.items(), rows, strict=True):
             means = None if well.means is None else scipy.sparse.csr_array(restrict(well.means))
             self._wells[name] = replace(well, row=row, means=means, coupling=None)
@@ -179,9 +169,8 @@ class Projection:
         wells, added = dict(self._wells), []
         for name, well in self._wells.items():
             if rate := self._rates[name]:
-                wells[name] = well = replace(
-                    well, given=sum(evaluate(g, values) * h[:, None] for g, h in rate)
-                )
+                given = sum(evaluate(g, values) * h[:, None] for g, h in rate)
+                wells[name] = well = replace(well, given=given)
             if well.indices is None:
                 continue
             indices = self.expansion.indices(name, values)
@@ -190,9 +179,8 @@ class Projection:
                 matrix = (well.means @ D @ well.means.T).tocsr()
                 coupling, is_fixed = matrix.dot, bool(well.open[1:].all())
                 added.append((matrix, Addition(coupling, well.open, is_fixed)))
-            wells[name] = replace(
-                well, row=well.means @ indices / indices.sum(), indices=indices, coupling=coupling
-            )
+            row = well.means @ indices / indices.sum()
+            wells[name] = replace(well, row=row, indices=indices, coupling=coupling)
         return wells, added
 
     def __call__(self, values: Values) -> Model:
@@ -202,9 +190,8 @@ class Projection:
             return join([replace(h, weights=evaluate(g, values) * h.weights) for g, h in terms])
 
         wells, added = self._wells_at(values)
-        added = [
-            (matrix, replace(one, matrix=matrix.dot)) for matrix, one in self._changing
-        ] + added
+        sides = [(matrix, replace(one, matrix=matrix.dot)) for matrix, one in self._changing]
+        added = sides + added
         forcing = Forcing(
             summed(self._sources),
             *self._known,
@@ -216,9 +203,8 @@ class Projection:
         M, diffusion = self._mass(values), self._diffusion(values)
         transfers = {side: matrix(values) for side, matrix in self._transfers.items()}
         A = _plus(diffusion, [*transfers.values()])
-        gauges = np.column_stack(
-            [self._probes, *(wells[name].row for name in operators.gauged_wells)]
-        )
+        of_wells = [wells[name].row for name in operators.gauged_wells]
+        gauges = np.column_stack([self._probes, *of_wells])
         on_sides = {side: matrix.dot for side, matrix in transfers.items()}
         products = Products(
             MPI.COMM_SELF, M.dot, A.dot, diffusion.dot, on_sides, self._shares, self._constant,

@@ -115,9 +115,8 @@ class EnsembleRun:
             # A basis's matrices and lifting belong to the values that it was grown with.
             known = basis.coverage if basis else None
             home = known.home_among(problem.parameters) if known else {}
-            self.family = Family(
-                discretize(problem).at(home) if home else discretize(problem), settings
-            )
+            discretization = discretize(problem)
+            self.family = Family(discretization.at(home) if home else discretization, settings)
             if basis is None:
                 self._resolved = resolved_for(wanted, self.family.discretization)
             else:
@@ -308,12 +307,9 @@ class EnsembleRun:
 
     def _most_extreme(self) -> int:
         """The shared member whose end state is least like the others'."""
-        ends = np.array(
-            [
-                [one.l2_norm, one.energy_norm, *(values[-1] for values in one.probes.values())]
-                for one in (self._found[k][1] for k in self.shared)
-            ]
-        )
+        readings = [self._found[k][1] for k in self.shared]
+        probes = [[values[-1] for values in one.probes.values()] for one in readings]
+        ends = np.column_stack([[[one.l2_norm, one.energy_norm] for one in readings], probes])
         distances = abs(ends - np.median(ends, axis=0)) / (1e-300 + abs(ends).max(axis=0))
         return self.shared[int(np.round(distances.max(axis=1), 6).argmax())]
 
@@ -327,9 +323,8 @@ class EnsembleRun:
             others = f" and {len(names) - 1:,} more" * (len(names) > 1)
             self.warnings.append(f"Sample {names[0]}{others}: {text}")
         if len(by_text) > _MOST_WARNINGS:
-            self.warnings.append(
-                f"The samples have {len(by_text) - _MOST_WARNINGS:,} more warnings."
-            )
+            more = len(by_text) - _MOST_WARNINGS
+            self.warnings.append(f"The samples have {more:,} more warnings.")
 
     def _ensemble(self) -> Ensemble:
         methods, readings = zip(*(self._found[k] for k in range(len(self.members))), strict=True)
@@ -342,9 +337,7 @@ class EnsembleRun:
             return np.array([part[levels] if np.ndim(part) else part for part in parts])
 
         histories = stacked([vars(one) for one in readings])
-        norms = dict.fromkeys(
-            norm for errors in self._errors for norm in errors if norm != "inflow"
-        )
+        norms = dict.fromkeys(n for errors in self._errors for n in errors if n != "inflow")
         return Ensemble(
             names=[one.name for one in self.members],
             parameters={

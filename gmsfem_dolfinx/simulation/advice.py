@@ -26,11 +26,8 @@ _FIRST_STEPS = 4
 def accuracy_warnings(plan: Plan, basis: Basis, found: Assessment, scenario: int) -> list[str]:
     """Warn of a scenario's error from the basis or from a split, and say what would lower it."""
     settings, warnings = basis.settings, []
-    grid, time_tolerance, first_level = (
-        plan.model.grid,
-        plan.goal.time_tolerance,
-        plan.goal.first_level,
-    )
+    grid = plan.model.grid
+    time_tolerance, first_level = plan.goal.time_tolerance, plan.goal.first_level
     errors = found.basis.promised(first_level)[:, scenario]
     if settings.tolerance is None:
         errors[INFLOW] = 0
@@ -93,9 +90,8 @@ def splitting_error(found: Assessment, scenario: int) -> float | None:
     if found.splitting is None:
         return None
     errors = found.splitting
-    return float(
-        max(e[scenario] for e in (errors.energy, errors.l2, errors.max, errors.energy_by_level[-1]))
-    )
+    norms = errors.energy, errors.l2, errors.max, errors.energy_by_level[-1]
+    return float(max(norm[scenario] for norm in norms))
 
 
 def _tolerance(plan: Plan) -> float:

@@ -155,10 +155,8 @@ class Basis(Readable):
         """The local functions' values at this rank's own unknowns."""
         comm, owned, parts = spaces.comm, spaces.region.operators.owned, [np.empty((3, 0))]
         for one in spaces.local:
-            dofs, columns = (
-                spaces.region.dofs[one.unknowns],
-                np.arange(spaces.size)[spaces.rows(one)],
-            )
+            dofs = spaces.region.dofs[one.unknowns]
+            columns = np.arange(spaces.size)[spaces.rows(one)]
             places = np.meshgrid(dofs, columns, indexing="ij")
             parts.append(np.reshape([*places, one.functions], (3, -1)))
         entries, ends = np.hstack(parts).T, np.cumsum(comm.allgather(owned))

@@ -44,9 +44,8 @@ def choose(task: Task, control: ErrorControl, basis: Basis) -> Choice:
     size += f" with {work.inputs} independent input{'s' * (work.inputs > 1)}"
     method, ratio = _CANDIDATES[best], seconds[best] / fine
     if ratio > WORTH_IT:
-        return Choice(
-            FINE, f"For {size}, {method.description} would take about {ratio:.1f} times as long."
-        )
+        reason = f"For {size}, {method.description} would take about {ratio:.1f} times as long."
+        return Choice(FINE, reason)
     gain = f"{1 / ratio:.{int(ratio > 0.1)}f} times faster than {FINE.description}"
     return Choice(method, f"For {size}, {method.description} should be about {gain}.", fine)
 
@@ -62,9 +61,8 @@ def grow_basis(
     space, operators, note = basis.functions, model.operators, f'The method is "{method.name}".'
     if method.is_local and not space.local and choice.budget == math.inf:
         settings = replace(settings, method=method.name, end=model.grid.duration or None)
-        space = method.build(
-            model.discretization, method.resolved(settings, operators.box), model.options
-        )
+        resolved = method.resolved(settings, operators.box)
+        space = method.build(model.discretization, resolved, model.options)
     if not method.is_fine and operators.comm.allreduce(int(operators.free.any())):
         start = method.start(control.workload, space, settings)
         outcome = control.meet_tolerance(start, method, choice.budget) if start else None

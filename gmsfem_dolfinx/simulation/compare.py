@@ -44,9 +44,8 @@ def errors_over_time(run: Simulation, reference: Simulation) -> Errors:
     scales = Scales.of(operators, of_u[0], of_u[1], np.array([-low, high]), offset, start)
 
     inflows = [one.history().flows[:, 1:] for one in (run, reference)]
-    missed, flow = (
-        abs(v).max(axis=(0, 1), initial=0) for v in (inflows[0] - inflows[1], inflows[1])
-    )
+    missed = abs(inflows[0] - inflows[1]).max(axis=(0, 1), initial=0)
+    flow = abs(inflows[1]).max(axis=(0, 1), initial=0)
     return Errors(
         of_error[1].max(axis=0) / scales.energy,
         of_error[0].max(axis=0) / scales.l2,
@@ -65,18 +64,14 @@ def grid_errors(
     # The range of u at the start, at the end and in the histories; and the largest flow.
     operators, gauged = model.operators, [own.wells[name] for name in model.operators.gauged_wells]
     fields = np.column_stack([*map(discretization.vector_of, (own.u, own.at(own.times[0])))])
-    values = np.concatenate(
-        [*operators.extremes(fields), *own.probes.values(), *(w["pressure"] for w in gauged)]
-    )
+    pressures = [well["pressure"] for well in gauged]
+    values = np.concatenate([*operators.extremes(fields), *own.probes.values(), *pressures])
     spread = float(range_of(values.min(), values.max()))
     flows = abs(np.array([*own.inflow.values(), *(w["rate"] for w in gauged), 0 * own.source]))
-    flows, rounding = (
-        flows[:, -max(own.steps, 1) :],
-        NOISE * spread * operators.roughness**2 / operators.size**0.5,
-    )
-    flow = float(
-        max(flows[:, -1].max(), TRICKLE * max(flows.max(), abs(own.source).max()), rounding)
-    )
+    flows = flows[:, -max(own.steps, 1) :]
+    rounding = NOISE * spread * operators.roughness**2 / operators.size**0.5
+    trickle = TRICKLE * max(flows.max(), abs(own.source).max())
+    flow = float(max(flows[:, -1].max(), trickle, rounding))
     scales = {"probes": spread, "wells": spread, "inflow": flow, "rates": flow}
     return {
         kind: {

@@ -54,9 +54,8 @@ def solutions_of(
                 [] if grid.steady else plan.time_errors or inspection.time_errors()
             ):
                 warnings[k] = warnings[k] + time_warnings(plan, error)
-                judged[k] = judged[k] and replace(
-                    judged[k], time=error.worst(plan.first_probe_level)
-                )
+                worst = error.worst(plan.first_probe_level)
+                judged[k] = judged[k] and replace(judged[k], time=worst)
             seen = zip(warnings, inspection.excursions(), inspection.grid_warnings(), strict=True)
             warnings = [own + range_warnings(plan, beyond) + leaks for own, beyond, leaks in seen]
     playback.samples.clear()

@@ -20,11 +20,8 @@ class Playback:
 
     def __init__(self, plan: Plan):
         self.model, self.space, self.scheme = model, space, _ = plan.model, plan.space, plan.scheme
-        self.discretization, self.operators, self.grid = (
-            model.discretization,
-            model.operators,
-            model.grid,
-        )
+        self.discretization = model.discretization
+        self.operators, self.grid = model.operators, model.grid
         self.settings, self.lifting = plan.task.settings, model.lifting_for(space)
         count = max(_NUMBERS_KEPT // (2 * space.size * len(model.names) + 50), _FEWEST_KEPT)
         #: The run keeps the state of every level that is a multiple of this.
@@ -52,9 +49,8 @@ class Playback:
         """Take over those of the run that this one resumes. Not collective."""
         self.samples = samples
         coming = [level for level in self.sampled_levels if level > max(samples, default=0)]
-        self.sampled_levels = [
-            *dict.fromkeys([*coming[:1], *sorted(samples)[:3], *coming, *samples])
-        ]
+        in_order = [*coming[:1], *sorted(samples)[:3], *coming, *samples]
+        self.sampled_levels = list(dict.fromkeys(in_order))
 
     @single_threaded
     def field(self, level: int, z: np.ndarray | None, less_offset: bool = False) -> np.ndarray:

@@ -110,9 +110,8 @@ class Solution(Readable):
     def as_initial(self, t: Moment = None) -> EarlierState:
         """u at the time `t` or else at the end, as the `initial` of a problem on the same mesh."""
         timeline = replace(self._timeline, start=self._time(t))
-        return EarlierState(
-            self._fields().discretization.field(self._at(t)), timeline if self.steps else None
-        )
+        field = self._fields().discretization.field(self._at(t))
+        return EarlierState(field, timeline if self.steps else None)
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -149,9 +148,8 @@ class Solution(Readable):
             kind: "solution" shows κ beside u, at the time `t` or else at the end. "error" shows
                 the maps of the estimate, and "history" the probes, wells, inflows and storage.
         """
-        return exporter().plot_solution(
-            self, self._fields().operators, self._at(t), self._time(t), kind
-        )
+        operators = self._fields().operators
+        return exporter().plot_solution(self, operators, self._at(t), self._time(t), kind)
 
     def errors(
         self, reference: "Solution", norms: Sequence[str] = ("l2", "energy")
@@ -184,9 +182,8 @@ class Solution(Readable):
         return self._playback
 
     def _time(self, t: Moment) -> float:
-        return (
-            float(self.times[-1]) if t is None or not self.steps else self._timeline.number(t, "t")
-        )
+        is_last = t is None or not self.steps
+        return float(self.times[-1]) if is_last else self._timeline.number(t, "t")
 
     def _at(self, t: Moment) -> np.ndarray:
         playback = self._fields()

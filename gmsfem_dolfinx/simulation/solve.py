@@ -108,9 +108,8 @@ def run(
             simulation.call_back(callback, simulation.field())
         simulation.advance()
         # Record.
-        solutions = dict(
-            zip(simulation.names, simulation.finish(settings.estimate, fields), strict=True)
-        )
+        finished = simulation.finish(settings.estimate, fields)
+        solutions = dict(zip(simulation.names, finished, strict=True))
         del simulation
         if compare_grid:
             solutions = with_grid_errors(scenarios, plan, solutions)
@@ -155,25 +154,19 @@ def with_grid_errors(
     task, is_fine = plan.task, bool(plan.basis and method_of(plan.basis.settings).is_fine)
     # With the same steps, their error cancels. The bases are to add little to the difference.
     settings = replace(task.settings, scheme=plan.scheme.unsplit, enrich=True, estimate=False)
-    wanted = BasisSettings(
-        method=(FINE if is_fine else AUTO).name, tolerance=DEFAULT_TOLERANCE / 10
-    )
+    method = FINE if is_fine else AUTO
+    wanted = BasisSettings(method=method.name, tolerance=DEFAULT_TOLERANCE / 10)
 
     def solved(on: Discretization, scenarios: Sequence[Scenario]) -> list[Solution]:
         basis = basis_for(on, wanted, settings.options)
         return solve_on(plan.model.grid, Task(on, basis, settings, scenarios)).finish(False)
 
     with task.clock("grid"):
-        own = (
-            solved(task.discretization, scenarios)
-            if plan.space.is_reduced
-            else [*solutions.values()]
-        )
+        is_reduced = plan.space.is_reduced
+        own = solved(task.discretization, scenarios) if is_reduced else [*solutions.values()]
         finer, finer_scenarios = task.discretization.halved(scenarios)
-        errors = [
-            grid_errors(plan.model, one, finer, other)
-            for one, other in zip(own, solved(finer, finer_scenarios), strict=True)
-        ]
+        pairs = zip(own, solved(finer, finer_scenarios), strict=True)
+        errors = [grid_errors(plan.model, one, finer, other) for one, other in pairs]
         free_dropped(finer.comm)
     seconds, judged = {"grid": task.comm.allreduce(task.clock.seconds["grid"], MPI.MAX)}, {}
     for (name, one), parts in zip(solutions.items(), errors, strict=True):
@@ -217,18 +210,16 @@ def solve_scenarios(
     settings = RunSettings.among(locals())
     media: dict[tuple, list[Scenario]] = {}
     for one in scenarios:
-        media.setdefault(tuple(sorted(one.parameters.items())), []).append(
-            replace(one, parameters={})
-        )
+        medium = tuple(sorted(one.parameters.items()))
+        media.setdefault(medium, []).append(replace(one, parameters={}))
     if len(media) > 1 and len({one.name for one in scenarios}) < len(scenarios):
         raise InputError("Give each scenario a name of its own.")
     solutions: dict[str, Solution] = {}
     for values, group in media.items() or [((), [])]:
         own: Any = problem
         if values:
-            own = discretize(problem).at(
-                sample_values(group[0].name, dict(values), problem.parameters)
-            )
+            checked = sample_values(group[0].name, dict(values), problem.parameters)
+            own = discretize(problem).at(checked)
         start = basis.updated(own) if basis and values and not basis.ranges else basis
         start = start or build_basis(own, method="auto")
         solutions |= run(own, start, group, settings, callback, progress, compare_grid, fields)

@@ -127,13 +127,8 @@ class Task:
         settings, tolerance = self.settings, self.basis.settings.tolerance if self.basis else None
         is_held = tolerance is not None or settings.accurate_from is not None
         first_level, scheme = self.first_level(grid) if is_held else grid.steps, self.scheme
-        return Goal(
-            tolerance,
-            first_level,
-            AUTOMATIC if grid.steady else scheme,
-            settings.placement,
-            settings.tolerance,
-        )
+        scheme = AUTOMATIC if grid.steady else scheme
+        return Goal(tolerance, first_level, scheme, settings.placement, settings.tolerance)
 
     def first_level(self, grid: TimeGrid) -> int:
         """From here on, a tolerance also holds against the energy at each level."""
@@ -150,31 +145,17 @@ class Task:
         self, control: ErrorControl, basis: Basis | None, outcome: Outcome | None, notes: list[str]
     ) -> Plan:
         """The plan for a basis that is ready, with the `outcome` of any growth."""
-        model, goal, space = (
-            control.model,
-            control.goal,
-            basis.space if basis else control.model.space,
-        )
+        model, goal = control.model, control.goal
+        space = basis.space if basis else model.space
         if not space.size:
             raise InputError(
                 "This basis has no functions yet. Solve with it, and use the result's."
             )
         scheme = goal.scheme.on(space)
         space = space.placed(scheme, goal.placement)
-        states = (
-            outcome.states[:, :, space.rows] if outcome and outcome.states is not None else None
-        )
-        return Plan(
-            self,
-            model,
-            basis,
-            space,
-            scheme,
-            goal,
-            notes,
-            outcome.assessment if outcome else None,
-            states,
-        )
+        assessment, states = (outcome.assessment, outcome.states) if outcome else (None, None)
+        states = None if states is None else states[:, :, space.rows]
+        return Plan(self, model, basis, space, scheme, goal, notes, assessment, states)
 
 
 def data_warnings(

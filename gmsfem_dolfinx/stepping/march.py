@@ -124,9 +124,8 @@ def march_in_modes(
     (mass, stiffness, *parts), means = matrices, [change[1:].mean() for change in changes]
     modes = Modes(mass, [sum(map(np.multiply, means, parts), stiffness), *parts], shift)
     rest = [*map(np.subtract, changes, means)]
-    return march(
-        Model(grid, modes, [Listed(times(loads, modes.vectors))], rest), scheme
-    ), modes.vectors
+    in_modes = Model(grid, modes, [Listed(times(loads, modes.vectors))], rest)
+    return march(in_modes, scheme), modes.vectors
 
 
 def require_own_formula(scheme: Scheme, grid: TimeGrid) -> None:

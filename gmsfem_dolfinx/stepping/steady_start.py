@@ -29,9 +29,8 @@ def with_steady_starts(
         return scenarios
     grid = TimeGrid.steady_state(discretization.timeline.start)
     try:
-        model = FineModel(
-            discretization, grid, [replace(scenarios[k], initial=0.0) for k in wanted], options
-        )
+        from_zero = [replace(scenarios[k], initial=0.0) for k in wanted]
+        model = FineModel(discretization, grid, from_zero, options)
         if model.floating is not None:
             raise InputError("A closed part has no level. Give one of its sides a value.")
     except InputError as error:

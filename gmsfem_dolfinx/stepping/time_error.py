@@ -62,12 +62,8 @@ def sample_levels(space: Space, lifting: Lifting) -> list[int]:
     sudden = np.argsort(-activity.round(9), kind="stable")[:count]
     sudden = sudden[activity[sudden] > 0.01]
     spread = 1 - np.arange(count) * 0.6180339887 % 1
-    kinds: list[Any] = [
-        steps ** (1 - spread),
-        steps * spread,
-        [2, 3, *sudden],
-        steps ** (spread / 2),
-    ]
+    geometric, even, early = steps ** (1 - spread), steps * spread, steps ** (spread / 2)
+    kinds: list[Any] = [geometric, even, [2, 3, *sudden], early]
     ranked = sorted((k, round(level)) for kind in kinds for k, level in enumerate(kind))
     return [*dict.fromkeys(level for _, level in ranked if 1 <= level <= steps)][:count]
 
@@ -107,12 +103,8 @@ class TimeErrorModel:
         checked: np.ndarray,
     ):
         self.space, self.matrices, self.lifting = model.space, model.matrices, model.lifting
-        self.operators, self.grid, self.samples, self.checked = (
-            fine.operators,
-            fine.grid,
-            samples,
-            checked,
-        )
+        self.operators, self.grid = fine.operators, fine.grid
+        self.samples, self.checked = samples, checked
         assert fine.finer is not None
         space, finer, gauges = self.space, self.lifting.on_finer(fine.finer), fine.operators.gauges
         # States of the fine grid are zero where its restriction would be, which saves a copy.
@@ -120,9 +112,8 @@ class TimeErrorModel:
         self._runs = [(self.lifting, model.loads, scheme.unsplit), (finer, loads, BDF2)]
         self._probes, known = space.restrict(gauges.tocsc()), self.lifting.known
         self._known = known.history(inner(fine.operators.comm, known.shapes, gauges).T)
-        self._shared = (
-            self._modes(np.eye(space.size)[:, space.rows]) if is_own_model(space) else None
-        )
+        is_shared = is_own_model(space)
+        self._shared = self._modes(np.eye(space.size)[:, space.rows]) if is_shared else None
 
     def _modes(self, rows: np.ndarray) -> tuple[Modes, np.ndarray]:
         """The modes in the span of some states, and those modes as states."""
@@ -134,9 +125,8 @@ class TimeErrorModel:
 
     def _marched(self, scenario: int) -> tuple[Modes, np.ndarray, np.ndarray, np.ndarray]:
         """The modes, their states, and their error and their true values at every level."""
-        modes, states = self._shared or self._modes(
-            np.array([z[scenario] for z in self.samples.values()])
-        )
+        sampled = [z[scenario] for z in self.samples.values()]
+        modes, states = self._shared or self._modes(np.array(sampled))
 
         def tested(terms: Terms) -> Terms:
             return terms.of_scenario(scenario).mapped(partial(inner, self.matrices.comm, states.T))
@@ -157,10 +147,8 @@ class TimeErrorModel:
         slots, histories = min(len(self.checked), _MOST_FIELDS), []
         wrong = np.empty((slots, len(ranges), self.matrices.rows))
         # The sampled fields may all miss a short pulse, so the level of most energy is added.
-        peak_states, peak_levels = (
-            np.empty(wrong.shape[1:]),
-            np.zeros((self.grid.steps + 1, len(ranges))),
-        )
+        peak_states = np.empty(wrong.shape[1:])
+        peak_levels = np.zeros((self.grid.steps + 1, len(ranges)))
         for scenario in range(len(ranges)):
             modes, states, error, exact = self._marched(scenario)
             worst = np.argsort(-(error[self.checked] ** 2 @ modes.storage))[:slots]
@@ -169,9 +157,8 @@ class TimeErrorModel:
             peak_states[scenario], peak_levels[level, scenario] = exact[level] @ states, 1
             at_probes = inner(self.matrices.comm, states.T, self._probes)
             histories.append((error @ at_probes, exact @ at_probes + self._known[:, :, scenario]))
-        peaks, unknowns = zip(
-            *(self._peaks(abs(self.space.prolong(z.T))) for z in wrong), strict=True
-        )
+        by_level = (self._peaks(abs(self.space.prolong(z.T))) for z in wrong)
+        peaks, unknowns = zip(*by_level, strict=True)
         u = self.lifting.later.mixtures(peak_levels, np.eye(len(ranges)))
         low, high = self.operators.extremes(u + self.space.prolong(peak_states.T))
         ranges = np.maximum(ranges, high - low)
@@ -184,9 +171,8 @@ class TimeErrorModel:
                 for values in (error, np.diff(exact, axis=0, prepend=exact[:1]), exact - exact[0])
             )
             in_fields = max(peak[k] for peak in peaks) / scale
-            found.append(
-                TimeError(in_fields, in_probes, steps, moves, [one[k] for one in unknowns])
-            )
+            worst_unknowns = [one[k] for one in unknowns]
+            found.append(TimeError(in_fields, in_probes, steps, moves, worst_unknowns))
         return self.operators.comm.bcast(found)
 
     def _peaks(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -203,9 +189,8 @@ class TimeErrorModel:
         rates, older = grid.stencil[1:] / grid.lengths[1:, None], np.vstack([error[:1], error[:-2]])
         carried = modes.storage * (rates[:, 1:2] * error[:-1] + rates[:, 2:] * older)
         carried += grid.lag * modes.conductance * error[:-1]
-        added = error[1:] + carried / (
-            rates[:, :1] * modes.storage + (1 - grid.lag) * modes.conductance
-        )
+        diagonal = rates[:, :1] * modes.storage + (1 - grid.lag) * modes.conductance
+        added = error[1:] + carried / diagonal
         decay = modes.conductance / np.maximum(modes.storage, 1e-100)
 
         def seen(rows: np.ndarray, later: np.ndarray) -> np.ndarray:
@@ -213,9 +198,8 @@ class TimeErrorModel:
             return abs(added * np.exp(-later[:, None] * decay) @ values).max(axis=1, initial=0)
 
         times, checked = grid.times[1:], grid.times[self.checked]
-        is_worst = operators.unknowns.dofs[: operators.owned, None] == np.array(
-            found.worst_unknowns
-        )
+        owned = operators.unknowns.dofs[: operators.owned, None]
+        is_worst = owned == np.array(found.worst_unknowns)
         unknowns = dense(self.space.restrict(scipy.sparse.csc_array(is_worst * 1.0)))
         local = seen(unknowns, checked[np.searchsorted(checked, times)] - times)
         for steps in (0, 4, 16, 64) if operators.gauges.shape[1] else ():

@@ -31,9 +31,8 @@ class GlobalFunctions:
     def of(cls, operators: Operators, values: np.ndarray, shift: float) -> "GlobalFunctions":
         mass = stiffness = np.empty((0, 0))
         if values.shape[1]:
-            mass, stiffness = (
-                inner(operators.comm, values, m(values)) for m in (operators.M, operators.A)
-            )
+            mass = inner(operators.comm, values, operators.M(values))
+            stiffness = inner(operators.comm, values, operators.A(values))
         return cls(operators, values, shift, (mass + mass.T) / 2, (stiffness + stiffness.T) / 2)
 
     @classmethod
@@ -53,9 +52,8 @@ class GlobalFunctions:
         operators, white = self.operators, whitening(self.stiffness + self.shift * self.mass)
         # The data's jump can outweigh the result by the contrast. A high one needs a second pass.
         for _ in range((1 + (operators.contrast > _ONE_PASS)) * bool(data.shape[1])):
-            image = inner(
-                operators.comm, self.values, operators.A(data) + self.shift * operators.M(data)
-            )
+            shifted = operators.A(data) + self.shift * operators.M(data)
+            image = inner(operators.comm, self.values, shifted)
             data = data - self.values @ (white @ (white.T @ image))
         return data
 

@@ -29,9 +29,8 @@ def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | 
     solve, right = matrices.solver(grid.shift, 1, (), grid.steps), load.shapes
     # In K alone, combinations of dependent functions would have no size, and grow from round to
     # round until rounding took over. So the functions are orthonormal in K and a little more.
-    ridge = (
-        _RIDGE * (matrices.B.diagonal() + grid.shift * matrices.C.diagonal())[: matrices.rows, None]
-    )
+    diagonal = matrices.B.diagonal() + grid.shift * matrices.C.diagonal()
+    ridge = _RIDGE * diagonal[: matrices.rows, None]
     C, B = (lambda x: matrices.mass(x.T).T), (lambda x: matrices.stiffness(x.T).T)
     span = Span(matrices.comm, matrices.rows, {C: grid.shift, B: 1.0, ridge.__mul__: 1.0})
     span.followed, most = C, min(grid.steps, 4 * _ROUNDS * right.shape[1])

@@ -80,9 +80,8 @@ class KrylovSpace:
         fixed = np.vstack([operators.active, later.shapes.T]).T
         measured = [*self.matrices.parts, operators.l2_product, operators.energy_product]
         metric = dict.fromkeys(measured, 0.0) | metric_of(model, solver.shift)
-        self.span = Span(
-            operators.comm, operators.owned, metric, fixed, run.restrict if run else None
-        )
+        restrict = run.restrict if run else None
+        self.span = Span(operators.comm, operators.owned, metric, fixed, restrict)
         if start is not None:
             self.span.append(start.values, {operators.M: start.mass, operators.A: start.stiffness})
         self._known = later.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
@@ -193,10 +192,8 @@ class KrylovSpace:
         sums = np.zeros((count, operators.owned)).T
         for terms in self.lifting.loads:
             sums += terms.mixtures(levels, scenarios)
-        stiff, varying = (
-            grid.adjoint_blended(levels),
-            zip(self.matrices.parts, self.model.changes, strict=True),
-        )
+        stiff = grid.adjoint_blended(levels)
+        varying = zip(self.matrices.parts, self.model.changes, strict=True)
         parts: list[Any] = [(self.matrices.fixed_part, stiff), (operators.M, grid.adjoint(levels))]
         parts += [(part, change[:, None] * stiff) for part, change in varying]
         for matrix, weights in parts if self.run or self.y.size else ():

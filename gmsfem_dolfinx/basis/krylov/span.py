@@ -35,11 +35,8 @@ class Span:
         fixed: np.ndarray | None = None,
         restrict: Product | None = None,
     ):
-        self.comm, self.metric, fixed = (
-            comm,
-            metric,
-            np.empty((rows, 0)) if fixed is None else fixed,
-        )
+        self.comm, self.metric = comm, metric
+        fixed = np.empty((rows, 0)) if fixed is None else fixed
         self._restrict = restrict or (lambda fine: np.empty((0, fine.shape[1])))
         self._rows, self.count, self.first = np.empty((0, rows)), 0, fixed.shape[1]
         self.gram = {product: np.empty((0, 0)) for product in metric}
@@ -80,11 +77,8 @@ class Span:
                 in_k: Any = sum(factor * found[P][1] for P, factor in self.metric.items())
             else:
                 in_k = np.vstack([inner(self.comm, one, image) for one in (self.values, block)])
-            own, overlap, gram = (
-                in_k[self.count :],
-                in_k[self.first : self.count],
-                self.shifted_gram(),
-            )
+            own, overlap = in_k[self.count :], in_k[self.first : self.count]
+            gram = self.shifted_gram()
             along = np.linalg.solve(gram + 1e-14 * np.eye(len(gram)), overlap)
             rest = own - overlap.T @ along
             if (
@@ -124,8 +118,7 @@ class Span:
     def _keep(self, block: np.ndarray, found: dict[Product, tuple[np.ndarray, ...]]) -> None:
         for product, (cross, columns) in found.items():
             border, own = columns[: self.count], columns[self.count :]
-            self.gram[product] = np.block(
-                [[self.gram[product], border], [border.T, (own + own.T) / 2]]
-            )
+            corner = (own + own.T) / 2
+            self.gram[product] = np.block([[self.gram[product], border], [border.T, corner]])
             self.cross[product] = np.hstack([self.cross[product], cross])
         self.count += block.shape[1]

@@ -98,9 +98,8 @@ def local_spaces(
         return replace(space, functions=functions, eigenvalues=eigenvalues)
 
     with EigenSolver(options) as eigen:
-        builder = method.builder(
-            region, settings, eigen, partial(_data_for, source, settings, options)
-        )
+        data = partial(_data_for, source, settings, options)
+        builder = method.builder(region, settings, eigen, data)
         local = map_together(region.comm, build, nodes.tolist(), "Local spaces")
     return [one for one in local if len(one.unknowns)]
 
