@@ -21,7 +21,7 @@ _AXIS_OF = {prefix + axis: axis for prefix in ("k", "perm") for axis in "xyz"}
 
 @dataclass(frozen=True)
 class Request:
-    """The user's keys that bear on parsing. Shapes are (nx, ny[, nz])."""
+    """The user's keys that bear on parsing and arranging. Shapes are (nx, ny[, nz])."""
 
     name: str | None
     shape: Shape | None
@@ -31,8 +31,10 @@ class Request:
     decimal: str | None
     threshold: bool  # whether grey levels are wanted
     colours: bool  # whether the label map names colours
-    size: tuple[float, ...] | None = None  # the domain's
-    given: frozenset[str] = frozenset()  # the names of the keys that the user has set
+    size: tuple[float, ...] | None  # the domain's
+    layer: int | None
+    flip: str  # the letters of the axes to reverse
+    given: frozenset[str]  # the names of the keys that the user has set
 
     @property
     def grid(self) -> Shape | None:

@@ -16,7 +16,7 @@ from ..errors import AccuracyWarning, InputError
 from .compressed import unpacked
 from .contents import Contents, Entry, Request, Shape, find_name, listed, permeability_axis
 from .formats import READERS, TEXT_FORMATS, find_format
-from .headings import says_logarithm
+from .headings import doubt_logarithms
 from .labels import Conversion, finite, markers_of, masked, matches, names_colours, suspect
 from .layout import Arranged, arrange
 from .limits import check_count, reading
@@ -91,56 +91,50 @@ def read_field(
             threshold=threshold is not None,
             colours=names_colours(values),
             size=None if expected_size is None else tuple(expected_size),
-            given=frozenset(k for k, v in (settling | {"layer": layer}).items() if v is not None),
+            layer=_layer(layer),
+            flip="" if flip is None else _letters("flip", flip),
+            given=frozenset(key for key, value in settling.items() if value is not None),
         )
-        if layer is not None and not _is_count(layer):
-            raise InputError(f"`layer` is a whole number from 1, not {layer!r}.")
-        flipped = "" if flip is None else _letters("flip", flip)
         kind = find_format(path, format, dtype)
         with nullcontext(path) if kind in TEXT_FORMATS else unpacked(path) as plain:
             contents = READERS[kind](plain, request)
-            chosen, found = _choose(contents.entries, request, layer, flipped)
+            chosen, found = _choose(contents.entries, request)
         entry, notes, doubts = contents.entries[chosen], [*contents.notes], [*contents.warnings]
         if found.needless_flips:
             doubts.append(
                 f"The file itself says that {' and '.join(found.needless_flips)} must be reversed, "
                 "which is done once. Leave that out of `flip`."
             )
-        if transform is None and says_logarithm(chosen):
-            doubts.append(says_logarithm(chosen))
-        conversion = Conversion(threshold, values, transform, scale, floor)
-        numbers, conversion = _unpacked(found.array, entry, conversion, nodata, notes, doubts)
+        doubts += doubt_logarithms(chosen, request)
+        conversion = Conversion(nodata, threshold, values, transform, scale, floor, fill)
+        numbers, conversion = _unpacked(found.array, entry, conversion, notes, doubts)
         companions = [
-            np.ma.filled(arrange(one, request, layer, flipped).array, 0)
+            np.ma.filled(arrange(one, request).array, 0)
             if one and one.size == entry.size
             else np.ones(1)
             for one in (contents.active, contents.net_to_gross)
         ]
-        field = _converted(chosen, replace(found, array=numbers), conversion, fill, *companions)
-        notes += field.notes
-        mirrored = "".join(axis for axis in flipped if axis not in found.needless_flips)
-        field = _located(field, contents, found.sources, layer, mirrored, notes)
-    field = replace(field, notes=tuple(notes), warnings=tuple(f"{path}: {one}" for one in doubts))
-    left_out = [f"{path}: Its grid has {' and '.join(field.flaws)}, which the field leaves out."]
-    for message in (*field.warnings, *left_out * bool(field.flaws)):
+        field = _converted(chosen, replace(found, array=numbers), conversion, *companions)
+        field = _located(field, contents, found, request)
+    doubts = [f"{path}: {one}" for one in doubts]
+    field = replace(field, notes=(*notes, *field.notes), warnings=tuple(doubts))
+    if flaws := " and ".join(field.flaws):
+        doubts.append(f"{path}: Its grid has {flaws}, which the field leaves out.")
+    for message in doubts:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return field
 
 
 def _unpacked(
-    stored: np.ndarray,
-    entry: Entry,
-    conversion: Conversion,
-    nodata: Any,
-    notes: list[str],
-    doubts: list[str],
+    stored: np.ndarray, entry: Entry, conversion: Conversion, notes: list[str], doubts: list[str]
 ) -> tuple[np.ndarray, Conversion]:
     """The numbers that the file means, masked where it has none, and what is left to convert."""
     if np.ma.isMaskedArray(stored) and (labels := conversion.labels()):
         stored = np.ma.MaskedArray(stored.data, np.ma.getmask(stored) & ~matches(stored, labels))
-    stored = masked(stored, markers_of(nodata))
+    markers = markers_of(conversion.nodata)
+    stored = masked(stored, markers)
     is_labelled = conversion.values is not None and conversion.threshold is None
-    is_settled = is_labelled or (nodata is not None and not markers_of(nodata))
+    is_settled = is_labelled or (conversion.nodata is not None and not markers)
     if not is_settled and (doubt := suspect(stored)):
         doubts.append(doubt)
     if (entry.factor, entry.offset) == (1, 0):
@@ -159,12 +153,7 @@ def _unpacked(
 
 
 def _converted(
-    name: str,
-    found: Arranged,
-    conversion: Conversion,
-    fill: float | None,
-    flags: np.ndarray,
-    net: np.ndarray,
+    name: str, found: Arranged, conversion: Conversion, flags: np.ndarray, net: np.ndarray
 ) -> FieldFile:
     """The values and their active cells. `flags` and `net` are the file's ACTNUM and NTG."""
     result, missing = conversion.of(found.array), np.ma.getmask(found.array)
@@ -173,7 +162,7 @@ def _converted(
         gross = (found.sources.index(2), result) if 2 in found.sources else None
         result = conversion.of(found.array, net)
         notes.append("NTG is applied to PERMX, PERMY and PORO.")
-    if fill is not None and missing.any():
+    if (fill := conversion.fill) is not None and missing.any():
         for array in (result, gross[1] if gross else result):
             array[missing] = finite("fill", fill)
         notes.append(f"The {np.count_nonzero(missing):,} cells with no data are set to {fill:g}.")
@@ -186,19 +175,14 @@ def _converted(
     return FieldFile(result, notes=tuple(notes), active=active, gross=gross)
 
 
-def _located(
-    field: FieldFile,
-    contents: Contents,
-    sources: Shape,
-    layer: int | None,
-    flip: str,
-    notes: list[str],
-) -> FieldFile:
-    """The field with what the file says of its cells' places."""
+def _located(field: FieldFile, contents: Contents, found: Arranged, request: Request) -> FieldFile:
+    """Add what the file says of its cells' places to the field."""
+    sources, notes = found.sources, [*field.notes]
     spacing, origin = _along(contents.spacing, sources), _along(contents.origin, sources)
     corners = contents.grid.corners
     if corners is not None:
-        corners = cut_corners(corners, sources, layer, flip, notes)
+        mirrored = "".join(axis for axis in request.flip if axis not in found.needless_flips)
+        corners = cut_corners(corners, sources, request.layer, mirrored, notes)
         corners = corners if corners.shape[:-1] == tuple(np.add(field.values.shape, 1)) else None
     if corners is not None and (widths := box_widths(corners)):
         if spacing:
@@ -210,15 +194,14 @@ def _located(
         field,
         spacing=spacing if spacing and min(spacing) > 0 else None,
         origin=origin,
+        notes=tuple(notes),
         corners=corners,
         flaws=contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources),
         is_on_map=contents.is_on_map,
     )
 
 
-def _choose(
-    entries: dict[str, Entry], request: Request, layer: int | None, flip: str
-) -> tuple[str, Arranged]:
+def _choose(entries: dict[str, Entry], request: Request) -> tuple[str, Arranged]:
     """The named array, or the only one that the file could mean, with its name."""
     if not entries:
         raise InputError("it holds no array of numbers.")
@@ -230,20 +213,20 @@ def _choose(
                 "Leave `name` out, or check `shape`."
             )
         name = find_name(request.name, entries)
-        return name, arrange(entries[name], request, layer, flip)
+        return name, arrange(entries[name], request)
 
     names = [name for name, entry in entries.items() if not entry.minor] or list(entries)
     several = InputError(f"it holds several fields: {listed(names)}. Choose one with `name`.")
     if len(names) > 1 and not all(map(permeability_axis, names)):
         raise several
     first, *others = sorted(names, key=lambda name: permeability_axis(name) or "")
-    found = arrange(entries[first], request, layer, flip)
+    found = arrange(entries[first], request)
     # kz plays no part in a horizontal plane, but it does in a vertical section.
-    horizontal = found.array.ndim == 2 and (layer is not None or max(found.sources) < 2)
+    horizontal = found.array.ndim == 2 and (request.layer is not None or max(found.sources) < 2)
     for other in others:
         if horizontal and permeability_axis(other) == "z":
             continue
-        array = arrange(entries[other], request, layer, flip).array
+        array = arrange(entries[other], request).array
         packings = {(entries[name].factor, entries[name].offset) for name in (first, other)}
         if len(packings) > 1 or not np.array_equal(found.array, array, equal_nan=True):
             raise several
@@ -259,6 +242,12 @@ def _along(numbers: tuple[float, ...] | None, sources: Shape) -> tuple[float, ..
 
 def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def _layer(given: int | None) -> int | None:
+    if given is not None and not _is_count(given):
+        raise InputError(f"`layer` is a whole number from 1, not {given!r}.")
+    return given
 
 
 def _shape(key: str, given: Sequence[int] | None) -> Shape | None:

@@ -2,6 +2,8 @@
 
 import re
 
+from .contents import Request
+
 _UNITS = "m mm cm km um µm μm nm ft feet meter meters metre metres px deg degrees"
 _FILLERS = frozenset(
     "coord coords coordinate coordinates koordinate centre center centroid mid midpoint cell "
@@ -31,7 +33,7 @@ def bare(heading: str) -> str:
 
 
 def role_of(heading: str) -> str | None:
-    """ "x", "y", "z", "longitude", "latitude", an index "i", "j" or "k", a row's "number", or None.
+    """Say which coordinate or index a heading names, as a key of `_ROLES`, or None for neither.
 
     "X (m)", "x_coord" and "Easting" are all "x". "k" may just as well be a permeability.
     """
@@ -45,11 +47,11 @@ def role_of(heading: str) -> str | None:
     return _ROLE_OF.get("".join(word for word in words if word not in _FILLERS))
 
 
-def says_logarithm(text: str) -> str:
-    """A warning if a name or a title says that the numbers are logarithms, and else nothing."""
-    if not (found := _LOGARITHM.search(text.lower())):
-        return ""
-    return (
+def doubt_logarithms(text: str, request: Request) -> list[str]:
+    """Warn if a name or a title says that the numbers are logarithms, and no `transform` is set."""
+    if "transform" in request.given or not (found := _LOGARITHM.search(text.lower())):
+        return []
+    return [
         f"{found[0]!r} suggests that it holds logarithms, but they are read as values. Set "
         'transform = "exp" or "exp10" if they are, or transform = "none".'
-    )
+    ]

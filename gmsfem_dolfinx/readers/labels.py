@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -35,11 +35,13 @@ def names_colours(values: Mapping[Any, float] | None) -> bool:
 class Conversion:
     """The user's keys that change the numbers, in the order in which they act."""
 
+    nodata: float | Sequence[float] | None = None
     threshold: float | None = None
     values: Mapping[Any, float] | None = None
     transform: str | None = None
     scale: float | None = None
     floor: float | None = None
+    fill: float | None = None
 
     def labels(self) -> list[float]:
         """The stored numbers that `values` names."""
@@ -47,7 +49,7 @@ class Conversion:
         return [*map(_label, self.values or ())] if is_direct else []
 
     def of(self, array: np.ndarray, net_share: np.ndarray | float = 1.0) -> np.ndarray:
-        """A new C-contiguous float64 array, with NaN where `array` is masked or NaN."""
+        """Apply `threshold` to `floor`, giving a new float64 array in C order with NaN for gaps."""
         if self.transform is not None and self.transform not in _TRANSFORMS:
             raise unknown("transform", self.transform, _TRANSFORMS)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -17,7 +17,7 @@ class Arranged:
     needless_flips: str = ""
 
 
-def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arranged:
+def arrange(entry: Entry, request: Request) -> Arranged:
     """Shape, transpose, cut and flip. Sizes are checked before the array is loaded."""
     if entry.axes and not request.axes:
         # A file that names its axes cannot be transposed by mistake.
@@ -26,10 +26,11 @@ def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arr
     kept = _named_axes(dims, request.axes)
     axes = request.axes or "zyx"[-len(kept) :]
     order = [kept[axes.index(axis)] for axis in "zyx"[-len(axes) :]]
-    _check_shape(tuple(dims[i] for i in reversed(order)), dims, request, layer)
+    _check_shape(tuple(dims[i] for i in reversed(order)), dims, request)
 
     others = [i for i in range(len(dims)) if i not in order]
     array = entry.array().reshape(dims).transpose(others + order)[(0,) * len(others)]
+    layer, flip = request.layer, request.flip
     layers = array.shape[0] if array.ndim == 3 else 1
     if layer is not None and not 1 <= layer <= layers:
         raise InputError(f"layer = {layer}, but the layers run from 1 to {layers}.")
@@ -43,15 +44,15 @@ def arrange(entry: Entry, request: Request, layer: int | None, flip: str) -> Arr
     return Arranged(array, sources, "".join(axis for axis in flip if axis in own))
 
 
-def squeezed(shape: Shape) -> Shape:
-    return tuple(n for n in shape if n != 1)
-
-
 def stored_dims(shape: Shape, axes: str | None) -> Shape:
     """The dimensions, slowest first, of a file that holds `shape` in the order `axes`."""
     if axes is not None and len(axes) == len(shape):
         return tuple(shape["xyz".index(axis)] for axis in axes)
     return shape[::-1]
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(n for n in shape if n != 1)
 
 
 def _file_dims(entry: Entry, request: Request) -> Shape:
@@ -61,7 +62,7 @@ def _file_dims(entry: Entry, request: Request) -> Shape:
         raise InputError("it holds a single number, not a field.")
     shape = request.grid
     fits = shape is not None and math.prod(shape) == entry.size
-    if len(entry.dims) > 1 and not (fits and len(squeezed(entry.dims)) == 1):
+    if len(entry.dims) > 1 and not (fits and len(_squeezed(entry.dims)) == 1):
         return entry.dims
     if shape is not None and fits:
         return stored_dims(shape, request.axes)
@@ -91,12 +92,9 @@ def _named_axes(dims: Shape, axes: str | None) -> list[int]:
     raise InputError(f"the array is {list(dims)}, but a field has 2 or 3 axes.")
 
 
-def _check_shape(found: Shape, dims: Shape, request: Request, layer: int | None) -> None:
-    def same(a: Shape, b: Shape) -> bool:
-        return (*a, 1)[:3] == (*b, 1)[:3]
-
-    wanted = request.grid
-    if wanted is None or same(found, wanted):
+def _check_shape(found: Shape, dims: Shape, request: Request) -> None:
+    wanted, layer = request.grid, request.layer
+    if wanted is None or (*found, 1)[:3] == (*wanted, 1)[:3]:
         return
     if request.axes and len(request.axes) < len(wanted) and wanted == dims[::-1]:
         return  # `shape` describes the 3D file of which `axes` makes a section
@@ -105,7 +103,7 @@ def _check_shape(found: Shape, dims: Shape, request: Request, layer: int | None)
     key = "shape =" if request.shape else "the domain's cells are"
     clash = f"its grid is {list(found)} (x first), but {key} {list(wanted)}."
     if request.axes is None:
-        if len(wanted) == 2 and len(found) == 3 and squeezed(found) == wanted:
+        if len(wanted) == 2 and len(found) == 3 and _squeezed(found) == wanted:
             raise InputError(f'{clash} Set axes = "yx" to read it as a 2D section.')
         if len(wanted) == len(dims) and sorted(wanted) == sorted(dims):
             free = dict(zip("xyz", wanted, strict=False))

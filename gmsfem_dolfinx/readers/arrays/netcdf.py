@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ..compressed import first_bytes
 from ..contents import Contents, Entry, Request, find_name
-from ..headings import role_of, says_logarithm
+from ..headings import doubt_logarithms, role_of
 from ..labels import masked
 from ..places import IN_DEGREES, between_edges, edges_around, is_even
 from .variables import Variable, of_classic, of_hdf5
@@ -112,7 +112,7 @@ def _described(
         if any(roles) and role not in ("x", "y", "z") and variable.shape[i] == 1 and spare:
             kept, spare = [k for k in kept if k != i], spare - 1
     dims, roles = tuple(variable.shape[i] for i in kept), [roles[i] for i in kept]
-    if "t" in roles and (len(dims) > 3 or not ("layer" in request.given or request.axes)):
+    if "t" in roles and (len(dims) > 3 or not (request.layer or request.axes)):
         cure = "Choose one with `layer`" if len(dims) == 3 else "Save one of them alone"
         raise InputError(f"{name!r} has {dims[roles.index('t')]} times. {cure}.")
     factor, offset = _packing(variable)
@@ -179,6 +179,4 @@ def _remarks(variable: Variable, request: Request) -> tuple[list[str], tuple[str
             "to the factor that they need, or to 1."
         )
     words = " ".join(map(variable.text, ("long_name", "units", "description")))
-    if "transform" not in request.given and says_logarithm(words):
-        warnings.append(says_logarithm(words))
-    return notes, tuple(warnings)
+    return notes, (*warnings, *doubt_logarithms(words, request))

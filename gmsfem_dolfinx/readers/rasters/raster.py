@@ -99,7 +99,7 @@ def _bands(file: Any, opened: Any, request: Request) -> dict[str, Entry]:
         )
         for name, n in zip(names, bands, strict=True)
     }
-    are_layers = "layer" in request.given or (request.grid or ())[2:] == (len(bands),)
+    are_layers = request.layer is not None or (request.grid or ())[2:] == (len(bands),)
     if len(bands) == 1 or request.name is not None or not are_layers:
         return entries
     if len({(one.factor, one.offset) for one in entries.values()}) > 1:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ...errors import InputError
 from ..contents import Request, Shape
-from ..headings import says_logarithm
+from ..headings import doubt_logarithms
 from ..tokens import shown, to_number
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[ed][-+]?\d+)?|nan"
@@ -69,8 +69,7 @@ def read_preamble(
                 f'The line {quoted} suggests that the first row is at high y. Set flip = "y" if it '
                 'is, or flip = "" to keep it at low y.'
             )
-        if "transform" not in request.given and says_logarithm(line):
-            found.warnings.append(says_logarithm(line))
+        found.warnings += doubt_logarithms(line, request)
         if is_title and not is_used:
             found.notes.append(f"{quoted} is taken as a heading.")
     found.notes, found.warnings = found.notes[-3:], list(dict.fromkeys(found.warnings))[:3]
