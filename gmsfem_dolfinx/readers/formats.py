@@ -39,17 +39,14 @@ _EXTENSIONS = {
     "egrid": ("init", "fegrid", "finit"),
     "gslib": ("sgems", "geoeas"),
     "table": ("csv", "tsv", "txt", "text"),
-    "esri": (),
-    "modflow": (),
     "npy": ("npz",),
     "mat": ("matlab",),
     "hdf5": ("h5", "hdf", "nc", "nc4", "netcdf"),
     "picture": tuple(suffix[1:] for suffix in pictures.SUFFIXES),
     "raster": ("geotiff",),
     "raw": ("bin",),
-    "vti": (),
 }
-_BY_NAME = {name: kind for kind, names in _EXTENSIONS.items() for name in (kind, *names)}
+_BY_NAME = {name: kind for kind in READERS for name in (kind, *_EXTENSIONS.get(kind, ()))}
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"MATLAB 5.0 MAT": "mat",
@@ -89,7 +86,7 @@ def find_format(path: Path, given: str | None, dtype: str | None) -> str:
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature) and not (suffix == "mat" and kind == "hdf5"):
             return "raster" if head[:4] in tiff.SIGNATURES and _is_geotiff(path) else kind
-    if raster.has_header_file(path) and (dtype is None or suffix in raster.SUFFIXES):
+    if raster.header_file(path) and (dtype is None or suffix in raster.SUFFIXES):
         return "raster"
     if suffix in _NOT_READ:
         raise InputError(f"fields are not read from .{suffix} files. {_NOT_READ[suffix]}")

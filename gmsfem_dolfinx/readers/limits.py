@@ -3,6 +3,7 @@
 import os
 import resource
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -59,8 +60,17 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error
 
 
+@contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Start any complaint with `prefix`, which names a further file that is being read."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+
+
 def extra(module: str, what: str, otherwise: str = "") -> ModuleType:
-    """A library of the optional `formats` extra."""
+    """Import a library of the optional `formats` extra, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -72,7 +82,7 @@ def extra(module: str, what: str, otherwise: str = "") -> ModuleType:
 
 @contextmanager
 def library(kind: str) -> Iterator[None]:
-    """Around another project's reader, which may raise anything at a damaged file."""
+    """Turn whatever another project's reader raises at a damaged file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, ImportError, PermissionError):
@@ -80,3 +90,10 @@ def library(kind: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         detail = " ".join(str(error).split())[:160] or type(error).__name__
         raise InputError(f"it is damaged, cut short or not {kind} ({detail}).") from error
+
+
+@contextmanager
+def quiet_library(kind: str) -> Iterator[None]:
+    """Guard a reader as `library` does, and hide its warnings."""
+    with library(kind), warnings.catch_warnings(action="ignore"):
+        yield

@@ -1,7 +1,6 @@
 """MATLAB files. Both versions give an array the dimensions that MATLAB shows."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Entry, Request, Shape
-from ..limits import library
+from ..limits import library, quiet_library
 from . import hdf5
 from .mrst import as_mrst
 
@@ -78,6 +77,6 @@ def _transposed(stored: Entry) -> np.ndarray:
 def _load(path: Path, name: str) -> np.ndarray:
     import scipy.io
 
-    with library(_KIND), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with quiet_library(_KIND), path.open("rb") as file:
         array = scipy.io.loadmat(file, variable_names=[name])[name]
         return array if isinstance(array, np.ndarray) else array.toarray()

@@ -1,6 +1,5 @@
 """The variables of a netCDF or HDF5 file, with their attributes, in one form for both."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Shape
-from ..limits import library
+from ..limits import library, quiet_library
 from . import hdf5
 
 # What HDF5 and netCDF keep for their own use.
@@ -72,11 +71,7 @@ def of_hdf5(path: Path) -> dict[str, Variable]:
 def of_classic(path: Path) -> dict[str, Variable]:
     from scipy.io import netcdf_file
 
-    with (
-        library("a netCDF file"),
-        warnings.catch_warnings(action="ignore"),
-        netcdf_file(path) as file,
-    ):
+    with quiet_library("a netCDF file"), netcdf_file(path) as file:
         return {
             name: Variable(
                 item.shape,

@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -121,18 +121,10 @@ def _grid(deck: _Deck, request: Request) -> Grid:
     return Grid(found.corners, tuple(flaws), tuple(vertical))
 
 
-@contextmanager
-def _prefixed(prefix: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-
-
 def _keywords(path: Path, chain: tuple[Path, ...], deck: _Deck) -> Iterator[tuple[Keyword, str]]:
     """The keywords of a file and of those it includes, each with its file for messages."""
     source = f"in {path.name}, " if len(chain) > 1 else ""
-    with _prefixed(source):
+    with limits.prefixed(source):
         keywords = remembered(scan, path)
     deck.keywords += len(keywords) + sum(len(keyword.records) for keyword in keywords)
     if deck.keywords > limits.MAX_KEYWORDS:
@@ -224,7 +216,7 @@ def _entry(name: str, deck: _Deck, request: Request) -> Entry:
     sizes = []
     for step in steps:
         if step.data is not None:
-            with _prefixed(step.where.rpartition("line")[0]):
+            with limits.prefixed(step.where.rpartition("line")[0]):
                 size = step.data.size
             if step.box == WHOLE:
                 sizes.append(size)

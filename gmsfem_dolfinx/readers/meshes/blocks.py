@@ -1,14 +1,13 @@
-"""A mesh as its file lists it, and the way to meshio."""
+"""A mesh as its file lists it, and a guard for calls of meshio."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..limits import library
+from ..limits import quiet_library
 
 
 @dataclass(frozen=True)
@@ -27,14 +26,9 @@ class Blocks:
 
 @contextmanager
 def quietly(kind: str) -> Iterator[None]:
-    """meshio prints its warnings, and may exit."""
+    """Guard a call of meshio, which prints its warnings and may exit."""
     sink = io.StringIO()
-    with (
-        library(kind),
-        redirect_stdout(sink),
-        redirect_stderr(sink),
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with quiet_library(kind), redirect_stdout(sink), redirect_stderr(sink):
         yield
 
 

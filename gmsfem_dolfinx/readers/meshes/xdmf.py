@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..arrays import hdf5
 from ..contents import listed
+from ..limits import prefixed
 from ..text import text_of
 from .blocks import Block, Blocks, quietly, row_ids
 
@@ -89,10 +90,8 @@ def _data(path: Path, parent: Element | None) -> np.ndarray:
     name, _, dataset = text.rpartition(":")
     if not (path.parent / name).is_file():
         raise InputError(f"its data are in {path.parent / name}, which is missing.")
-    try:
+    with prefixed(f"{name}: "):
         return hdf5.load(path.parent / name, dataset).reshape(dims)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _with_tags(cells: Block, rows: np.ndarray, tags: np.ndarray) -> Block:

@@ -1,7 +1,6 @@
 """Pictures, multi-page TIFFs and folders of slices. The first row is the high-y end."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..compressed import first_bytes
 from ..contents import Contents, Entry, Request
-from ..limits import check_count, library
+from ..limits import check_count, prefixed, quiet_library
 from ..places import by_affine_map, upright
 from ..text import text_of
 from ..tokens import to_number
@@ -56,10 +55,8 @@ def _folder(path: Path, request: Request, notes: list[str]) -> np.ndarray:
     for file in files:
         if natural(file)[::2] != natural(files[0])[::2]:
             raise InputError(f"{files[0].name} and {file.name} are not named as one series.")
-        try:
+        with prefixed(f"{file.name}: "):
             slices.append(pages_of(file, request, notes))
-        except InputError as error:
-            raise InputError(f"{file.name}: {error}") from None
         check_count(slices[-1].size * len(files), "the stack")
     notes.append(f"{len(files)} slices are stacked, from {files[0].name} to {files[-1].name}.")
     return _stacked(slices)
@@ -74,7 +71,7 @@ def _stacked(slices: list[np.ndarray]) -> np.ndarray:
 
 def pages_of(path: Path, request: Request, notes: list[str]) -> np.ndarray:
     """The pages of one file as a viewer shows them, indexed [page, row, column]."""
-    with library("a picture"), warnings.catch_warnings(action="ignore"):
+    with quiet_library("a picture"):
         if first_bytes(path, 4) not in tiff.SIGNATURES:
             return _with_pillow(path, request, notes)
         parts = tiff.read_pages(path, request.colours, notes)

@@ -1,6 +1,5 @@
 """GeoTIFF and other rasters of GIS programs, through rasterio."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from ...errors import InputError
 from ..compressed import first_bytes
 from ..contents import Contents, Entry, Grid, Request
 from ..labels import masked
-from ..limits import check_count, extra, library
+from ..limits import check_count, extra, quiet_library
 from ..places import IN_DEGREES, by_affine_map, upright
 from .pictures import pages_of
 
@@ -27,21 +26,19 @@ SIGNATURES = {
 SUFFIXES = ("flt", "bil", "bsq", "bip")
 
 
-def _header_file(path: Path) -> Path | None:
+def header_file(path: Path) -> Path | None:
+    """Find the Esri or ENVI header beside a file that describes its numbers, if there is one."""
+    if path.suffix.lower()[1:] not in (*SUFFIXES, "img", "dat"):
+        return None
     files = path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")
-    return next((file for file in files if file.is_file() and file != path), None)
-
-
-def has_header_file(path: Path) -> bool:
-    """Whether the numbers are described by an Esri or ENVI header beside them."""
-    header = _header_file(path) if path.suffix.lower()[1:] in (*SUFFIXES, "img", "dat") else None
+    header = next((file for file in files if file.is_file()), None)
     text = b"" if header is None else first_bytes(header, 4096).lower()
-    return text.startswith(b"envi") or b"ncols" in text
+    return header if text.startswith(b"envi") or b"ncols" in text else None
 
 
 def _driver(path: Path) -> str:
     head = first_bytes(path, 16)
-    if header := has_header_file(path) and _header_file(path):
+    if header := header_file(path):
         return "ENVI" if first_bytes(header, 4) == b"ENVI" else "EHdr"
     return next((name for start, name in SIGNATURES.items() if head.startswith(start)), "GTiff")
 
@@ -51,12 +48,13 @@ def read(path: Path, request: Request) -> Contents:
     plainly = 'To read its pixels alone, set format = "picture".' * (driver == "GTiff")
     rasterio, notes = extra("rasterio", "a raster with coordinates", plainly), list[str]()
     opened = partial(rasterio.open, path.resolve(), driver=driver)
-    with library(_KIND), warnings.catch_warnings(action="ignore"), opened() as file:
+    with quiet_library(_KIND), opened() as file:
         check_count(file.width * file.height, "the raster")
         kinds = [kind.name for kind in file.colorinterp]
         is_coloured = kinds[:3] == ["red", "green", "blue"] and file.dtypes[0] == "uint8"
         if driver == "GTiff" and (is_coloured or request.colours or file.subdatasets):
-            stack = masked(pages_of(path, request, notes), [file.nodata] * _is_marked(file))
+            markers = [file.nodata] if file.nodata is not None and file.count == 1 else []
+            stack = masked(pages_of(path, request, notes), markers)
             entries = {"": Entry.of(stack[0] if len(stack) == 1 else stack, backwards=(1,))}
         else:
             entries = _bands(file, opened, request)
@@ -74,13 +72,9 @@ def read(path: Path, request: Request) -> Contents:
         return upright(contents)
 
 
-def _is_marked(file: Any) -> bool:
-    return file.nodata is not None and file.count == 1
-
-
 def _bands(file: Any, opened: Any, request: Request) -> dict[str, Entry]:
     def load(*numbers: int) -> np.ndarray:
-        with library(_KIND), warnings.catch_warnings(action="ignore"), opened() as file:
+        with quiet_library(_KIND), opened() as file:
             values = file.read(numbers, masked=True)
             # GDAL misses a marker that was rounded on its way into the tag.
             return masked(values, [np.nan, *[file.nodata] * (file.nodata is not None)])
@@ -89,16 +83,10 @@ def _bands(file: Any, opened: Any, request: Request) -> dict[str, Entry]:
     names = [file.descriptions[n - 1] for n in bands]
     if not all(names) or len(set(names)) < len(names):
         names = [str(n) for n in bands] if len(bands) > 1 else [""]
-    entries = {
-        name: Entry(
-            file.shape,
-            partial(load, n),
-            backwards=(1,),
-            factor=file.scales[n - 1],
-            offset=file.offsets[n - 1],
-        )
-        for name, n in zip(names, bands, strict=True)
-    }
+    entries = {}
+    for name, n in zip(names, bands, strict=True):
+        band = Entry(file.shape, partial(load, n), backwards=(1,))
+        entries[name] = replace(band, factor=file.scales[n - 1], offset=file.offsets[n - 1])
     are_layers = request.layer is not None or (request.grid or ())[2:] == (len(bands),)
     if len(bands) == 1 or request.name is not None or not are_layers:
         return entries

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...errors import InputError
@@ -34,6 +35,11 @@ def split(line: str, separator: str | None) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def join(cells: Iterable[str], separator: str) -> str:
+    """Undo `split`: write cells as a line, with quotes around those that hold the separator."""
+    return separator.join(f'"{cell}"' if separator in cell else cell for cell in cells)
 
 
 def find_separator(rows: list[str], decimal: str | None, one_column: bool) -> str | None:

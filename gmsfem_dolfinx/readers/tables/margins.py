@@ -11,7 +11,7 @@ from ..headings import role_of
 from ..places import is_even
 from ..tokens import is_number
 from .delimited import Table, parse_table
-from .dialect import split
+from .dialect import join, split
 
 _NAMED_ROW = re.compile(r'^[ ]*(?:"[^"\n]*"|[^\W\d][^\s,;|"]*)(?=[ ]*[ \t,;|][ "]*[-+.]?\d)', re.M)
 _TOTALS = re.compile(r'^[ "]*((?:grand )?totals?|sum|summe|mean|average)\b', re.M | re.I)
@@ -76,20 +76,13 @@ def without_remarks(text: str) -> str:
         worded -= {i for i, cell in cells if not cell[0].isalpha()}
         if not worded:
             break
-        return "\n".join(
-            separator.join(
-                f'"{cell}"' if separator in cell else cell
-                for i, cell in enumerate(row)
-                if i not in worded
-            )
-            or line
-            for line, row in zip(lines, rows, strict=True)
-        )
+        kept = ([cell for i, cell in enumerate(row) if i not in worded] for row in rows)
+        return "\n".join(join(row, separator) or old for row, old in zip(kept, lines, strict=True))
     return text
 
 
 def refuse_totals(text: str) -> None:
-    """Once its label is dropped, a row of totals would pass for data."""
+    """Refuse a last row of totals, which would pass for data once its label is dropped."""
     if found := _TOTALS.search(text, text.rstrip().rfind("\n") + 1 or len(text)):
         line = text.count("\n", 0, found.end()) + 1
         raise InputError(f"line {line}: {found[1]!r} seems to sum up the rows. Delete that line.")

@@ -16,7 +16,7 @@ from ..text import text_of
 from . import workbook
 from .dates import compact_dates, has_dates, without_dates
 from .delimited import parse_table
-from .dialect import split
+from .dialect import join, split
 from .margins import counts_rows, refuse_totals, without_remarks
 
 # So much of a file shows whether it is a time table.
@@ -43,10 +43,7 @@ def read_table(
     """
     path = Path(path)
     with reading(path):
-        if (is_workbook := path.suffix.lower() in workbook.SUFFIXES) or sheet is None:
-            text = workbook.sheet_text(path, sheet) if is_workbook else text_of(path)
-        else:
-            raise InputError("only a workbook has a `sheet`.")
+        text = workbook.table_text(path, sheet)
         refuse_totals(text)
         text, order = time_first(text, time)
         if str(name).isdigit() and int(str(name)) - 1 in order and not is_heading(text, name):
@@ -171,9 +168,7 @@ def time_first(text: str, time: str | int | None) -> tuple[str, list[int]]:
         cells = header if header and line == heading else split(line, separator)
         if len(cells) <= at or (cells is not header and line.lstrip().startswith("#")):
             return line
-        cells = [cells[k] if k < len(cells) else "" for k in order]
-        mark = separator or " "
-        return mark.join(f'"{cell}"' if mark in cell else cell for cell in cells)
+        return join((cells[k] if k < len(cells) else "" for k in order), separator or " ")
 
     return "\n".join(map(moved, text.split("\n"))), order
 

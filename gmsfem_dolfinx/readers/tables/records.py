@@ -4,7 +4,6 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..headings import bare
-from ..text import text_of
 from ..tokens import is_number, to_number
 from . import workbook
 from .dialect import find_dialect, split
@@ -15,17 +14,13 @@ type Record = dict[str, float | str]
 def read_records(
     path: Path, texts: tuple[str, ...], decimal: str | None, sheet: str | None
 ) -> dict[int, Record]:
-    """By line number: the cells that are filled, by their headings in lower case and with no unit.
+    """Map each line's number to its filled cells, keyed by heading in lower case and with no unit.
 
     The columns named in `texts` stay text. Any other cell is a number if it looks like one.
     """
-    is_workbook = path.suffix.lower() in workbook.SUFFIXES
-    if sheet is not None and not is_workbook:
-        raise InputError("only a workbook has a `sheet`.")
-    text = workbook.sheet_text(path, sheet) if is_workbook else text_of(path)
     lines = {
         number: line
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in enumerate(workbook.table_text(path, sheet).split("\n"), 1)
         if line.strip(' \t;,"') and not line.lstrip().startswith(("#", "--", "sep="))
     }
     if len(lines) < 2:
@@ -48,7 +43,7 @@ def read_records(
         for record in records.values()
     )
     dialect = find_dialect(
-        "\n".join(numbers), min(rows), separator if separator == ";" else None, decimal
+        "\n".join(numbers), min(rows), ";" if separator == ";" else None, decimal
     )
 
     def value(cell: str) -> float | str:

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 import zipfile
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -11,24 +10,31 @@ from typing import Any
 from ...errors import InputError
 from .. import limits
 from ..contents import find_name, listed
+from ..text import text_of
 
 SUFFIXES = (".xlsx", ".xlsm")
 _MOST_CELLS = 10**7
 
 
-def sheet_text(path: Path, sheet: str | None) -> str:
-    """Comma-separated, with a line for each row. A formula gives the value that was saved."""
+def table_text(path: Path, sheet: str | None) -> str:
+    """Read the text of a table from a workbook or from a text file."""
+    if path.suffix.lower() in SUFFIXES:
+        return _sheet_text(path, sheet)
+    if sheet is not None:
+        raise InputError("only a workbook has a `sheet`.")
+    return text_of(path)
+
+
+def _sheet_text(path: Path, sheet: str | None) -> str:
+    """Write a sheet as comma-separated lines. A formula gives the value that was saved."""
     import openpyxl
 
-    with limits.library("an Excel workbook"), warnings.catch_warnings():
-        # Its warnings are about styles and other parts that hold no values.
-        warnings.simplefilter("ignore")
+    # Its warnings are about styles and other parts that hold no values.
+    with limits.quiet_library("an Excel workbook"):
         with zipfile.ZipFile(path) as archive:
-            if (
-                sum(entry.file_size for entry in archive.infolist())
-                > 4 * limits.FREE_EXPANDED_BYTES
-            ):
-                raise InputError("it expands to too much for a table. Save the sheet as CSV.")
+            expanded = sum(entry.file_size for entry in archive.infolist())
+        if expanded > 4 * limits.FREE_EXPANDED_BYTES:
+            raise InputError("it expands to too much for a table. Save the sheet as CSV.")
         with open(path, "rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             pages = {page.title: page for page in book.worksheets}
