@@ -11,11 +11,9 @@ from .tree import FUNCTIONS, VARIABLES, Node, evaluate
 #: The lowest and the highest value, as numbers or as arrays with an entry per box.
 type Interval = tuple[Any, Any]
 
-_EVERYTHING = -np.inf, np.inf
-
 
 def bounds(node: Node, box: Mapping[str, Interval]) -> Interval:
-    """For variables within `box`. Where nothing is known, the bounds are infinite."""
+    """Bound `node` for variables within `box`. Where nothing is known, the bounds are infinite."""
     with np.errstate(all="ignore"):
         low, high = _unguarded(node, box)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
@@ -81,10 +79,9 @@ def _combine(left: Interval, symbol: str, right: Interval) -> Interval:
         return _unless(~is_safe, _hull([p**q for p in bases for q in right]))
     if symbol == "%":
         is_one_turn = (c == d) & (np.floor(a / c) == np.floor(b / c))
-        return (
-            np.where(is_one_turn, a % c, np.minimum(c, 0)),
-            np.where(is_one_turn, b % c, np.maximum(d, 0)),
-        )
+        low = np.where(is_one_turn, a % c, np.minimum(c, 0))
+        high = np.where(is_one_turn, b % c, np.maximum(d, 0))
+        return low, high
     join = np.minimum if symbol == "and" else np.maximum
     low, high = map(join, _truth(left), _truth(right))
     return low, high
@@ -121,5 +118,4 @@ def _hull(values: list[Any]) -> Interval:
 
 
 def _unless(is_unknown: Any, value: Interval) -> Interval:
-    low, high = (np.where(is_unknown, *ends) for ends in zip(_EVERYTHING, value, strict=True))
-    return low, high
+    return np.where(is_unknown, -np.inf, value[0]), np.where(is_unknown, np.inf, value[1])

@@ -44,20 +44,14 @@ def by_parameters(text: str, names: Collection[str]) -> list[tuple[Node, Node]] 
 
     # `separate` parts t from all else. So the parameters pose as t, and t as a coordinate.
     def disguised(leaf: Node) -> Node:
-        return (
-            Node("t", name=leaf.name)
-            if leaf.name
-            else {"t": Node("x", name="t")}.get(leaf.kind, leaf)
-        )
+        if leaf.name:
+            return Node("t", name=leaf.name)
+        return Node("x", name="t") if leaf.kind == "t" else leaf
 
     def revealed(leaf: Node) -> Node:
-        return (
-            Node("t")
-            if leaf.name == "t"
-            else Node("parameter", name=leaf.name)
-            if leaf.name
-            else leaf
-        )
+        if leaf.name == "t":
+            return Node("t")
+        return Node("parameter", name=leaf.name) if leaf.name else leaf
 
     pairs = separate(_with_leaves(tree, disguised))
     return pairs and [(_with_leaves(g, revealed), _with_leaves(h, revealed)) for g, h in pairs]

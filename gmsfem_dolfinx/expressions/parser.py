@@ -120,9 +120,8 @@ def _convert(node: ast.expr, source: str, parameters: Collection[str], depth: in
         case ast.UnaryOp(op=ast.USub()):
             return branch("negative", [node.operand], [])
         case ast.UnaryOp(op=ast.Not()):
-            return Node(
-                "comparison", (_convert(node.operand, source, parameters, depth + 1), ZERO), ("==",)
-            )
+            operand = _convert(node.operand, source, parameters, depth + 1)
+            return Node("comparison", (operand, ZERO), ("==",))
         case ast.BinOp() if type(node.op) in _BINARY:
             return branch(*_row(node))
         case ast.BoolOp():

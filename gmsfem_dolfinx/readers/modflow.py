@@ -65,10 +65,9 @@ def read(path: Path, request: Request) -> Contents:
         return Contents({one: Entry.of(np.empty(0)) for one in arrays})
     records = [_record(path, text, *place) for place in arrays[wanted[0]]]
     entry, warnings = _entry(records, request)
-    order = "MODFLOW's first row is put at high y" + ", and its layer 1 at low z" * (
-        len(entry.dims) == 3
-    )
-    return Contents({wanted[0]: entry}, notes=(f"{order}.",), warnings=warnings)
+    layers = ", and its layer 1 at low z" if len(entry.dims) == 3 else ""
+    note = f"MODFLOW's first row is put at high y{layers}."
+    return Contents({wanted[0]: entry}, notes=(note,), warnings=warnings)
 
 
 def _record(path: Path, text: str, match: re.Match[str], end: int) -> _Record:
@@ -89,10 +88,13 @@ def _record(path: Path, text: str, match: re.Match[str], end: int) -> _Record:
     elif following := _WORDS.search(body):
         body = body[: following.start()]
     keys = [word.upper() for word in words]
-    if "FACTOR" in keys or keys[:1] == ["IPRN"] or (not keys and kind != "CONSTANT"):
-        words = [*words, ""][keys.index("FACTOR") + 1 :] if "FACTOR" in keys else ["1"]
-    if (number := to_number([*words, ""][0])) is None:
-        raise not_a_number(line, [*words, ""][0])
+    if "FACTOR" in keys:
+        words = words[keys.index("FACTOR") + 1 :]
+    elif keys[:1] == ["IPRN"] or (not keys and kind != "CONSTANT"):
+        words = ["1"]
+    word = words[0] if words else ""
+    if (number := to_number(word)) is None:
+        raise not_a_number(line, word)
     if kind == "CONSTANT":
         return _Record(np.array(number))
     rows = _rows(body, first_line, _FORMAT.search(rest))

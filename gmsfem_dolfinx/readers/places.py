@@ -30,7 +30,7 @@ def edges_around(centres: np.ndarray) -> np.ndarray:
 
 
 def between_edges(contents: Contents, edges: Sequence[np.ndarray]) -> Contents:
-    """The contents on cells with these increasing `edges` along each axis, fastest first."""
+    """Place the contents on cells with these increasing `edges` along each axis, fastest first."""
     widths = [np.diff(line) for line in edges]
     if not any(np.ptp(one) > 1e-6 * one[0] for one in widths):
         spacing = tuple(float((line[-1] - line[0]) / (len(line) - 1)) for line in edges)
@@ -43,7 +43,7 @@ def between_edges(contents: Contents, edges: Sequence[np.ndarray]) -> Contents:
 
 
 def by_affine_map(contents: Contents, origin: np.ndarray, steps: np.ndarray) -> Contents:
-    """With the corner (i, j, k) of the stored arrays at origin + steps @ (i, j, k).
+    """Place the corner (i, j, k) of the stored arrays at origin + steps @ (i, j, k).
 
     An axis that points backwards is marked as reversed, so that index 0 comes to the low end.
     """
@@ -64,7 +64,7 @@ def by_affine_map(contents: Contents, origin: np.ndarray, steps: np.ndarray) -> 
 
 
 def upright(contents: Contents) -> Contents:
-    """With its entries turned already, so that a user's `flip` reverses them once more."""
+    """Reverse the entries' backward axes now, so that a user's `flip` reverses them once more."""
 
     def turned(entry: Entry) -> Entry:
         axes = tuple(-1 - axis for axis in entry.backwards)
@@ -87,9 +87,8 @@ def cut_corners(
     corners = corners[..., list(sources)]
     for axis in map("xyz".index, flip):
         corners = np.flip(corners, -2 - axis).copy()
-        corners[..., axis] = (
-            corners[..., axis].min() + corners[..., axis].max() - corners[..., axis]
-        )
+        along = corners[..., axis]
+        corners[..., axis] = along.min() + along.max() - along
     return corners
 
 

@@ -19,10 +19,9 @@ _NUMERIC = ("double", "single", "logical", "int", "uint", "sparse")
 
 
 def read(path: Path, request: Request) -> Contents:
-    import h5py
     import scipy.io
 
-    if h5py.is_hdf5(path):
+    if hdf5.h5py.is_hdf5(path):
         entries = {
             name.replace("/", "."): _entry(stored.dims[::-1], partial(_transposed, stored))
             for name, stored in hdf5.datasets(path, matlab=True).items()
@@ -46,10 +45,8 @@ def read(path: Path, request: Request) -> Contents:
             raise InputError(f"{cells[0]!r} is a cell array. Save the field as a variable.")
     if contents := as_mrst(entries, request):
         return contents
-    notes: tuple[str, ...] = ()
-    if request.axes is None:
-        notes = ("A MATLAB array is read as A(y,x) or A(z,y,x); `axes` gives another order.",)
-    return Contents(entries, notes=notes)
+    note = "A MATLAB array is read as A(y,x) or A(z,y,x); `axes` gives another order."
+    return Contents(entries, notes=() if request.axes else (note,))
 
 
 def _entry(dims: Shape, load: partial[np.ndarray]) -> Entry:

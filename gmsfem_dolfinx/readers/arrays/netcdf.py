@@ -87,7 +87,7 @@ def _unpacked(variable: Variable, array: np.ndarray) -> np.ndarray:
 
 
 def _role(name: str, variables: dict[str, Variable]) -> str | None:
-    """ "x", "y", "z" or "t" for a dimension whose attributes or name say which it is."""
+    """Say whether a dimension is "x", "y", "z" or "t", if its attributes or its name tell."""
     own, short = variables.get(name), name.rpartition("/")[2]
     if own and own.text("axis").lower() in ("x", "y", "z", "t"):
         return own.text("axis").lower()
@@ -105,12 +105,11 @@ def _described(
     variable = variables[name]
     notes, warnings = _remarks(variable, request)
     # Axes of one step in time, or of one band, say nothing about space.
-    spare = max(len(variable.shape) - 2, 0)
     roles = [_role(one, variables) for one in variable.dimensions]
     kept = list(range(len(roles)))
     for i, role in enumerate(roles):
-        if any(roles) and role not in ("x", "y", "z") and variable.shape[i] == 1 and spare:
-            kept, spare = [k for k in kept if k != i], spare - 1
+        if any(roles) and role not in ("x", "y", "z") and variable.shape[i] == 1 and len(kept) > 2:
+            kept.remove(i)
     dims, roles = tuple(variable.shape[i] for i in kept), [roles[i] for i in kept]
     if "t" in roles and (len(dims) > 3 or not (request.layer or request.axes)):
         cure = "Choose one with `layer`" if len(dims) == 3 else "Save one of them alone"

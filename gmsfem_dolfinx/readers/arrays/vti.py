@@ -57,17 +57,16 @@ def read(path: Path, request: Request) -> Contents:
             entries[f"{name}[{i}]" if array.ndim > 1 else name] = Entry.of(values.reshape(dims))
 
     notes = ("Each point of the image is taken as the centre of a cell.",) * use_points
-    direction = np.reshape(
-        [image.GetDirectionMatrix().GetElement(*divmod(i, 3)) for i in range(9)], (3, 3)
-    )
-    steps = direction * np.where(np.array(points) > 1, image.GetSpacing(), 1)
-    for axis in np.flatnonzero(np.array(points) == 1):
+    direction = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3))
+    is_flat = np.array(points) == 1
+    steps = direction * np.where(is_flat, 1, image.GetSpacing())
+    for axis in np.flatnonzero(is_flat):
         steps[:, axis] = np.eye(3)[axis] * (abs(image.GetSpacing()[axis]) or 1)
     origin = image.GetOrigin() + steps @ (np.array(extent[::2]) - use_points / 2)
     contents = Contents(entries, notes=notes)
     if not entries:
         return contents
-    if (steps[np.array(points) == 1][:, np.array(points) > 1] != 0).any():
+    if (steps[is_flat][:, ~is_flat] != 0).any():
         return replace(contents, grid=Grid(flaws=("a plane that is tilted",)))
     # An image's origin is seldom a place on a map, so it is fitted to the domain like an array.
     return replace(by_affine_map(contents, origin, steps), is_on_map=False)

@@ -243,7 +243,7 @@ def _uniform(name: str, steps: list[Step]) -> float:
         if values is not None and values.size:
             widths |= {float(values.min()), float(values.max())}
         elif step.action == "COPY":
-            widths.add(None if not widths else next(iter(widths)))
+            widths.add(next(iter(widths), None))
         else:
             widths.add(to_number(step.operand or "") if step.action == "EQUALS" else None)
     return (widths.pop() or math.nan) if len(widths) == 1 else math.nan

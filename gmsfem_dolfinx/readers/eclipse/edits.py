@@ -64,7 +64,8 @@ def evaluate(name: str, steps: list[Step], grid: Shape | None, size: int) -> np.
     # Cells without a value are tracked apart from NaN, which a file may hold.
     given: dict[str, np.ndarray] = {}
     dims = grid[::-1] if grid else (size,)
-    work = sum(_cells(_region(step, grid), dims) for step in steps)
+    cells = np.broadcast_to(0, dims)  # takes no memory, and only counts the cells of a region
+    work = sum(cells[_region(step, grid)].size for step in steps)
     if work > max(MAX_EDITED_CELLS, 10 * size):
         raise InputError(
             f"{len(steps):,} edits of {name} touch {work:,} cells; "
@@ -104,10 +105,6 @@ def evaluate(name: str, steps: list[Step], grid: Shape | None, size: int) -> np.
     if missing := size - np.count_nonzero(given[name]):
         raise InputError(f"{name} is given no value in {missing:,} of its {size:,} cells.")
     return arrays[name]
-
-
-def _cells(region: tuple[slice, ...], dims: Shape) -> int:
-    return np.broadcast_to(0, dims)[region].size
 
 
 def _number(step: Step) -> float:

@@ -25,11 +25,11 @@ def grid_of(shape: Shape, array: Arrays, keywords: Collection[str]) -> Grid:
     dx, dy, dz = (_widths(array, axis, shape) for axis in range(3))
     if dx is None or dy is None or (dz is None and shape[2] > 1):
         return Grid()
-    lines = dx[0, 0], dy[0, :, 0]
+    lines = [dx[0, 0], dy[0, :, 0]]
     if not (np.allclose(dx, lines[0], 1e-6, 0) and np.allclose(dy, lines[1][:, None], 1e-6, 0)):
         return Grid(flaws=("a DX that varies along y or z, or a DY that varies along x or z",))
     dz = np.ones_like(dx) if dz is None else np.broadcast_to(dz, shape[::-1])
-    return _block_centred(lines, dz, array("TOPS"), active, "PINCH" in keywords)
+    return _block_centred(lines, dz, array, active, "PINCH" in keywords)
 
 
 def _widths(array: Arrays, axis: int, shape: Shape) -> np.ndarray | None:
@@ -42,20 +42,15 @@ def _widths(array: Arrays, axis: int, shape: Shape) -> np.ndarray | None:
 
 
 def _block_centred(
-    lines: tuple[np.ndarray, np.ndarray],
-    thickness: np.ndarray,
-    tops: np.ndarray | None,
-    active: np.ndarray,
-    bridges: bool,
+    lines: list[np.ndarray], thickness: np.ndarray, array: Arrays, active: np.ndarray, bridges: bool
 ) -> Grid:
     """Neighbors are joined whatever their depths, so a corner takes the mean of its columns."""
-    tops = np.zeros_like(thickness[:1]) if tops is None else tops
+    if (tops := array("TOPS")) is None:
+        tops = np.zeros_like(thickness[:1])
     flaws = _pinch_outs(thickness <= 0, active, bridges)
     if len(tops) > 1:
-        gaps = (
-            abs(np.diff(tops, axis=0) - thickness[: len(tops) - 1]) > 10 * _SLACK * thickness.max()
-        )
-        flaws += counted(gaps, "gap{s} between layers")
+        gaps = abs(np.diff(tops, axis=0) - thickness[: len(tops) - 1])
+        flaws += counted(gaps > 10 * _SLACK * thickness.max(), "gap{s} between layers")
     depths = tops[:1] + np.cumsum(np.pad(thickness, ((1, 0), (0, 0), (0, 0))), axis=0)
     for axis in (1, 2):
         depths = np.pad(depths, [(1, 1) if k == axis else (0, 0) for k in range(3)], "edge")

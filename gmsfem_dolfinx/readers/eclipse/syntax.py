@@ -31,6 +31,7 @@ _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--.*""")
 _ITEM = re.compile(r"""'[^'\n]*'|"[^"\n]*"|/|[^\s/,]+""")
 _PATH = re.compile(r"""\s*(?:['‘]([^'’\n]+)['’]|["“]([^"”\n]+)["”]|([^\s'"]*[^\s'"/]))\s*/""")
 _FILLED = re.compile(r"\S.*")
+_STRAY = re.compile(r"^[ \t]*([-+.]?\d\S*)", re.M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +128,9 @@ def _array(text: str, name: str, at: int, line: int) -> tuple[Keyword, int]:
                 where = f"{shown(following[1])} on line {line + text.count(chr(10), at, stop)}"
             raise InputError(f"line {line}: {name} is not closed by a / before {where}.")
         return Keyword(name, line), stop
-    if name in PROPERTIES:
-        stray = re.compile(r"^[ \t]*([-+.]?\d\S*)", re.M).search(text, _line_end(text, slash), stop)
-        if stray:
-            raise InputError(
-                f"line {line + text.count(chr(10), at, stray.end())}: {shown(stray[1])} "
-                f"follows the / that closes {name}."
-            )
+    if name in PROPERTIES and (stray := _STRAY.search(text, _line_end(text, slash), stop)):
+        line += text.count("\n", at, stray.end())
+        raise InputError(f"line {line}: {shown(stray[1])} follows the / that closes {name}.")
     return Keyword(name, line, body=text[at:slash]), stop
 
 

@@ -91,22 +91,20 @@ def by_coordinates(
             f"its {len(matrix):,} rows do not give each cell of a {dims[::-1]} grid exactly once."
         )
     # Rows from north to south are kept in that order, so that a `flip` for it is not repeated.
-    is_plain = {"x", "y"} <= set(map(str.lower, header)) or {"i", "j"} <= set(
-        map(str.lower, header)
-    )
+    names = set(map(str.lower, header))
+    is_plain = {"x", "y"} <= names or {"i", "j"} <= names
     is_north_first = not is_plain and axes[1].index[0] > axes[1].index[-1]
 
     def entry(column: int) -> Entry:
         values = np.ma.MaskedArray(np.full(cells, np.nan), True)
         values[places] = matrix[:, column]
-        is_place = roles[column] is not None and (
-            roles[column] != "k" or bool((matrix[:, column] % 1 == 0).all())
-        )
+        is_permeability = roles[column] == "k" and not (matrix[:, column] % 1 == 0).all()
+        is_place = roles[column] is not None and not is_permeability
         grid = np.flip(values.reshape(dims), -2) if is_north_first else values.reshape(dims)
         return Entry.of(grid, minor=is_place, backwards=(1,) * bool(is_north_first))
 
     entries = {name: entry(column) for column, name in enumerate(header) if column not in used}
-    if "k" in entries and not any(roles[column] in ("i", "j") for column in range(len(header))):
+    if "k" in entries and "i" not in roles and "j" not in roles:
         entries["k"] = replace(entries["k"], minor=False)
     notes = [f"The columns {', '.join(repr(header[column]) for column in used)} place the rows."]
     warnings = []
@@ -130,14 +128,13 @@ def by_coordinates(
 
 
 def pivoted(matrix: np.ndarray, corner: str, request: Request) -> Contents:
-    """A table whose first row and first column are coordinates: those of y, unless it says x."""
+    """Read a table with x in its first row and y in its first column, or as its `corner` says."""
     across, down = np.meshgrid(matrix[0, 1:], matrix[1:, 0])
     first = role_of(corner.replace("/", "\\").partition("\\")[0])
     names = {"x": ("x", "y"), "longitude": ("lon", "lat"), "latitude": ("lat", "lon")}
     rows = np.column_stack([down.ravel(), across.ravel(), matrix[1:, 1:].ravel()])
     header = (*names.get(first or "", ("y", "x")), "value")
     contents = by_coordinates(rows, header, coordinate_columns(rows, header), request)
-    notes = f"The first column is taken as {header[0]}, and the first row as {header[1]}."
-    return replace(
-        contents, entries={"": contents.entries["value"]}, notes=(notes, *contents.notes[1:])
-    )
+    note = f"The first column is taken as {header[0]}, and the first row as {header[1]}."
+    entries = {"": contents.entries["value"]}
+    return replace(contents, entries=entries, notes=(note, *contents.notes[1:]))

@@ -40,7 +40,7 @@ class DatedText:
 
 
 def has_dates(text: str) -> bool:
-    """In more than one line, since a title may begin with a date too."""
+    """Whether several lines start with a date. One is not enough, since it may be a title."""
     return len(_DATE.findall(text)) > 1
 
 
@@ -58,7 +58,7 @@ def without_dates(text: str, order: str | None) -> DatedText:
 
 
 def _dates(found: dict[int, re.Match[str]], order: str | None) -> dict[int, np.datetime64]:
-    """Under the one order of day and month that all lines allow."""
+    """Read the dates under the one order of day and month that all lines allow."""
     first = next(iter(found.values()))
     orders = [order] if order else ["dmy", "mdy"]
     if not order and first["other"] in ("/", "-") and not re.search(r"\d{4}", first["date"]):
@@ -76,9 +76,8 @@ def _dates(found: dict[int, re.Match[str]], order: str | None) -> dict[int, np.d
             readings.append(dates)
     if not readings:
         under = f' under date_order = "{order}"' if order else ""
-        raise InputError(
-            f"line {max(failures)}: {shown(found[max(failures)][0])} is no date{under}."
-        )
+        line = max(failures)
+        raise InputError(f"line {line}: {shown(found[line][0])} is no date{under}.")
     # No country writes the month first with dots.
     if first["other"] != "." and any(other != readings[0] for other in readings):
         line = next(n for n in found if len({dates[n] for dates in readings}) > 1)
@@ -116,8 +115,6 @@ def compact_dates(numbers: np.ndarray) -> np.ndarray | None:
     if not ((numbers == np.round(numbers)) & (numbers >= 1e7) & (numbers < 1e8)).all():
         return None
     try:
-        return np.array(
-            [datetime.strptime(f"{number:.0f}", "%Y%m%d") for number in numbers], "M8[us]"
-        )
+        return np.array([datetime.strptime(f"{n:.0f}", "%Y%m%d") for n in numbers], "M8[us]")
     except ValueError:
         return None

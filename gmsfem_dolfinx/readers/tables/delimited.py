@@ -139,12 +139,8 @@ def _find_start(
         numbers += sum(c.lower() in _MISSING or c.startswith("#") for c in cells)
         if numbers or not above:  # under a header, dashes among words are a row of units
             numbers += cells.count("-")
-        if not cells:
-            heading = True
-        elif is_number(cells[0]):
-            heading = False
-        else:
-            heading = 2 * numbers < len(cells) + (len(cells) != width)
+        is_worded = 2 * numbers < len(cells) + (len(cells) != width)
+        heading = not cells or (is_worded and not is_number(cells[0]))
         # pandas leaves the corner empty and numbers the columns.
         corner = split(line, separator or "\t") == ["", *map(str, range(max(width - 1, 1)))]
         if not (heading or corner):
@@ -188,13 +184,11 @@ def _parse_any(piece: str, first_line: int, dialect: Dialect) -> _Rows:
         cells = split(row, dialect.separator)
         for column, cell in enumerate(cells, 1):
             value = to_number(cell, dialect.decimal, dialect.grouped)
+            if not cell:
+                raise InputError(f"line {line}: column {column} is empty.")
+            if value is None and is_number(cell):
+                raise not_a_number(line, cell, f'It does not fit decimal = "{dialect.decimal}".')
             if value is None:
-                if not cell:
-                    raise InputError(f"line {line}: column {column} is empty.")
-                if is_number(cell):
-                    raise not_a_number(
-                        line, cell, f'It does not fit decimal = "{dialect.decimal}".'
-                    )
                 raise not_a_number(line, cell, "Correct it, or start a line of text with #.")
             values.append(value)
         if cells:

@@ -84,12 +84,9 @@ def _geometry(title: str, second: str) -> _Geometry:
         return grid, spacing, tuple(c - h / 2 for c, h in zip(centre, spacing, strict=True))
     numbers = _leading_numbers(title)
     if grid := _grid(numbers):
-        spacing_given = len(numbers) in (6, 9) and min(numbers[3:6]) > 0
-        return (
-            grid,
-            numbers[3:6] if spacing_given else None,
-            (numbers[6:9] if spacing_given and len(numbers) == 9 else None),
-        )
+        if len(numbers) not in (6, 9) or not min(numbers[3:6]) > 0:
+            return grid, None, None
+        return grid, numbers[3:6], numbers[6:9] or None
     if match := re.search(r"\((\d{1,9}) ?x ?(\d{1,9}) ?x ?(\d{1,9})\)", title):
         return tuple(map(int, match.groups())), None, None
     return None, None, None

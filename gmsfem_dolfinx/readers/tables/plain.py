@@ -52,7 +52,7 @@ def read(path: Path, request: Request) -> Contents:
 
 
 def _finished(entry: Entry, above: Preamble) -> Entry:
-    """The contents, with the grid and the markers that the lines above the numbers give."""
+    """Give an entry the grid and the markers that the lines above the numbers state."""
     is_list = len(entry.dims) == 1 and above.shape and math.prod(above.shape) == entry.size
     dims = above.shape[::-1] if above.shape and is_list else entry.dims
     return replace(entry, dims=dims, load=lambda: masked(entry.array(), above.markers))

@@ -15,12 +15,7 @@ _ALIKE = 0.6
 def row_length(widths: np.ndarray) -> int | None:
     """The values in a row, if each row ends with a short line, as in 10, 10, 5, 10, 10, 5."""
     period = int(np.argmax(widths != widths[0])) + 1
-    if (
-        period == 1
-        or len(widths) % period
-        or len(widths) == period
-        or widths[period - 1] > widths[0]
-    ):
+    if period in (1, len(widths)) or len(widths) % period or widths[period - 1] > widths[0]:
         return None
     is_periodic = (widths.reshape(-1, period) == widths[:period]).all()
     return int(widths[:period].sum()) if is_periodic else None
@@ -55,17 +50,15 @@ def doubt_wrapping(
         length = round(square)
         fits = abs(square - length) < 1e-3 and width < length < matrix.size
         if fits and not matrix.size % length and (is_fixed_width or not length % width):
-            if unlike(length) < _ALIKE * unlike(width) or (
-                is_fixed_width and unlike(width) > _ALIKE * unlike(length)
-            ):
+            is_likely = unlike(length) < _ALIKE * unlike(width)
+            is_possible = unlike(width) > _ALIKE * unlike(length)
+            if is_likely or (is_possible and is_fixed_width):
                 raise InputError(f"its {choice(length)}")
-            if unlike(width) > _ALIKE * unlike(length):
+            if is_possible:
                 return (f"Its {choice(length)}",)
     lengths = [width * n for n in range(2, min(lines // 2, 100) + 1) if not lines % n]
-    if (
-        is_fixed_width
-        and lengths
-        and unlike(best := min(lengths, key=unlike)) < _ALIKE * unlike(width)
-    ):
-        return (f"Its {choice(best)}",)
+    if is_fixed_width and lengths:
+        best = min(lengths, key=unlike)
+        if unlike(best) < _ALIKE * unlike(width):
+            return (f"Its {choice(best)}",)
     return ()
