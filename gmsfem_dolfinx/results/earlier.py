@@ -1,6 +1,5 @@
 """A saved field as the initial state of another run. Serial, and needs no DOLFINx."""
 
-import json
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +11,8 @@ from ..errors import InputError, unknown
 from ..problem.earlier import EarlierState, StoredField
 from ..problem.time.timeline import Moment, Timeline
 from .folder import files
-from .store.frames import is_steady, open_frames
+from .store.frames import is_steady, mesh_arrays, open_frames, scenario_names
 from .store.hdf5 import is_ours
-from .store.xdmf import VERTEX_ORDER
 
 
 def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:
@@ -40,9 +38,9 @@ def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierSta
     if not (folder / files.FRAMES).exists():
         if not files.present(folder):
             raise InputError(f"{folder} holds no results of a run.")
-        frame_at(folder, np.empty(0), None)
+        frame_at(folder, np.empty(0), None)  # This refuses a run that saved no fields.
     with open_frames(folder / files.FRAMES, advice="Run that case again.") as file:
-        names, timeline = json.loads(file["scenarios"][()]), Timeline.from_attributes(file.attrs)
+        names, timeline = scenario_names(file), Timeline.from_attributes(file.attrs)
         if scenario is None and len(names) > 1:
             raise InputError(f"{folder} has the scenarios {names}. Choose one with `scenario`.")
         if scenario is not None and scenario not in names:
@@ -69,11 +67,4 @@ def read_named_state(path: Path, name: str) -> EarlierState | None:
 
 
 def _field(file: Any, name: str, folder: Path) -> StoredField:
-    kind = file.attrs["cell_type"]
-    return StoredField(
-        f"The result in {folder}",
-        kind,
-        np.ascontiguousarray(file["points"][:, : len(file.attrs["lower"])]),
-        np.ascontiguousarray(file["cells"][:][:, VERTEX_ORDER.get(kind, slice(None))]),
-        file[name][:],
-    )
+    return StoredField(f"The result in {folder}", *mesh_arrays(file), file[name][:])

@@ -1,6 +1,5 @@
 """Read a results folder back."""
 
-import json
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from os import PathLike
@@ -19,11 +18,10 @@ from ..problem.time.timeline import Moment, Timeline
 from ..readable import Readable, Row
 from .earlier import frame_at, read_state
 from .folder import files
-from .pictures.drawing import PICTURE_KINDS
+from .pictures.drawing import PICTURE_KINDS, field_figure
 from .pictures.raster import take
-from .store.frames import is_steady, open_frames
+from .store.frames import is_steady, mesh_arrays, open_frames, scenario_names
 from .store.tables import read_history
-from .store.xdmf import VERTEX_ORDER
 from .summary import read_summary, summary_rows
 
 
@@ -56,19 +54,10 @@ class Result(Readable):
     @cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The active cells."""
-        self._frame(None)
-
-        def read() -> tuple[str, np.ndarray, np.ndarray]:
-            with open_frames(self._frames) as file:
-                rows, kind = slice(0 if self._comm.rank else None), file.attrs["cell_type"]
-                cells = file["cells"][rows][:, VERTEX_ORDER.get(kind, slice(None))]
-                return kind, file["points"][rows][:, : len(file.attrs["lower"])], cells
-
-        with together(self._comm):
-            kind, points, cells = read()
-        return mesh_from_arrays(
-            self._comm, kind, np.ascontiguousarray(points), np.ascontiguousarray(cells)
-        )
+        self._frame(None)  # This refuses a folder that holds no fields.
+        with together(self._comm), open_frames(self._frames) as file:
+            arrays = mesh_arrays(file, slice(0 if self._comm.rank else None))
+        return mesh_from_arrays(self._comm, *arrays)
 
     @cached_property
     def _space(self) -> dolfinx.fem.FunctionSpace:
@@ -90,23 +79,17 @@ class Result(Readable):
 
     def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """As `Solution.plot`, at one of the `saved_times`."""
-        from .pictures.painter import Painter, history_figure
+        from .pictures.painter import history_figure
 
         if kind not in PICTURE_KINDS:
             raise unknown("kind of plot", kind, PICTURE_KINDS)
         frame = None if kind == "history" else self._frame(t)
         with together(self._comm):
-            if self._comm.rank == 0 and frame is None:
+            if self._comm.rank:
+                return None
+            if frame is None:
                 return history_figure(self._histories, "")
-            if self._comm.rank == 0:
-                with open_frames(self._frames) as file:
-                    painter = Painter(file)
-                    if kind == "solution":
-                        return painter.solution(self._scenario, "", frame)
-                    if not painter.has_error:
-                        raise InputError(f"{self._frames} holds no estimate of the error.")
-                    return painter.error(self._scenario, "")
-        return None
+            return field_figure(self._frames, kind, self._scenario, frame)
 
     def as_initial(self, t: Moment = None) -> EarlierState:
         """u at a saved time or else at the last, as the `initial` of a problem on any mesh."""
@@ -132,7 +115,7 @@ def load_result(
     Collective.
     """
     folder = Path(folder)
-    names = on_root(comm, lambda: _scenario_names(folder))
+    names = on_root(comm, lambda: _scenarios_in(folder))
     places = files.scenario_folders(folder, names)
     # A scenario with a medium of its own has a whole run in its folder.
     is_apart = on_root(
@@ -147,7 +130,7 @@ def load_result(
     return results.get("", results)
 
 
-def _scenario_names(folder: Path) -> list[str]:
+def _scenarios_in(folder: Path) -> list[str]:
     if folder.parent.name == "scenarios" and (folder.parents[1] / files.FRAMES).exists():
         raise InputError(f"{folder} is one scenario's. Load {folder.parents[1]}, which has all.")
     if not files.present(folder, [files.HISTORY]):
@@ -158,5 +141,5 @@ def _scenario_names(folder: Path) -> list[str]:
         raise InputError(f"{folder} holds no results of a run.")
     if (folder / files.FRAMES).exists():
         with open_frames(folder / files.FRAMES) as file:
-            return list(json.loads(file["scenarios"][()]))
+            return scenario_names(file)
     return list(read_summary(folder).get("scenarios", [""]))

@@ -24,6 +24,7 @@ from ..readable import MOST_LISTED, NORMS, Row, final_wells, other_errors, stage
 from ..simulation.playback import Playback
 from ..simulation.solution import Solution, named_warnings
 from .folder import files
+from .store.hdf5 import check_version
 from .store.keys import BASIS_SETTINGS, stored
 from .store.tables import write_json
 
@@ -45,14 +46,11 @@ def versions() -> dict[str, str]:
 
 def basis_keys(settings: BasisSettings) -> dict[str, Any]:
     """The settings of a basis, as the keys of a case."""
-    keys = {
-        key: value for key, value in stored(settings, BASIS_SETTINGS).items() if value is not None
-    }
-    return (
-        keys
-        if method_of(settings).is_local
-        else {key: keys[key] for key in ("method", "tolerance")}
-    )
+    keys = stored(settings, BASIS_SETTINGS)
+    given = {key: value for key, value in keys.items() if value is not None}
+    if method_of(settings).is_local:
+        return given
+    return {key: given[key] for key in ("method", "tolerance")}
 
 
 def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
@@ -151,9 +149,8 @@ class Summary:
     def write(self, folder: Path) -> None:
         """The folder's own summary comes last, and marks the run as finished."""
         common = {key: value for key, value in self.common.items() if key != "settings"}
-        listed = zip(
-            self.names, files.scenario_folders(folder, self.names), self.results, strict=True
-        )
+        places = files.scenario_folders(folder, self.names)
+        listed = zip(self.names, places, self.results, strict=True)
         contents = {place: {"scenario": name} | one | common for name, place, one in listed if name}
         contents[folder] = self.content()
 
@@ -165,18 +162,14 @@ class Summary:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """Empty if the run has not reached its end. Serial."""
+    """Read a folder's summary, which is empty if the run has not reached its end. Serial."""
     path = folder / files.SUMMARY
     try:
         content = json.loads(path.read_text()) if path.exists() else {}
         version = content["format_version"] if content else 0
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a summary as gmsfem writes it ({error}).") from error
-    if version > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade gmsfem-dolfinx."
-        )
+    check_version(path, version, VERSION)
     return dict(content)
 
 

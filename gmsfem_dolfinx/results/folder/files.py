@@ -1,6 +1,5 @@
 """The folder of a run: which files are ours, and when they may be replaced. Serial."""
 
-import itertools
 import os
 import re
 import shutil
@@ -10,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...errors import InputError
-from ..store.atomic import write_failure
+from ..store.atomic import reporting_failure
 
 RESULTS = Path("results")
 CHECKPOINT, BASIS = "checkpoint.h5", "checkpoint-basis.h5"
@@ -56,10 +55,8 @@ def clear(folder: Path, names: Sequence[str] = OWN_NAMES) -> None:
         one for name in names if (folder / name).exists() for one in _COMPANIONS.get(name, ())
     ]
     for path in (*present(folder, [*tables, *names, *partial]), *halves):
-        try:
+        with reporting_failure(path):
             path.unlink()
-        except OSError as error:
-            raise write_failure(path, error) from error
     for empty in (*folder.glob("scenarios/[0-9]*-*/"), folder / "scenarios"):
         with suppress(OSError):
             empty.rmdir()
@@ -67,10 +64,8 @@ def clear(folder: Path, names: Sequence[str] = OWN_NAMES) -> None:
 
 def make(*folders: Path) -> None:
     for folder in folders:
-        try:
+        with reporting_failure(folder):
             folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise write_failure(folder, error) from error
 
 
 def _nearest_existing(folder: Path) -> Path:
@@ -106,13 +101,11 @@ def latest(name: str) -> Path:
 def fresh(name: str) -> Path:
     """Make results/NAME or, if that is taken, results/NAME-2 and so on."""
     make(RESULTS)
-    numbers = itertools.count(max(_numbered(name), default=0) + 1)
+    number = max(_numbered(name), default=0)
     while True:
-        folder = RESULTS / f"{name}{f'-{n}' if (n := next(numbers)) > 1 else ''}"
-        try:
+        number += 1
+        folder = RESULTS / (f"{name}-{number}" if number > 1 else name)
+        # Another run may have taken it just now.
+        with reporting_failure(folder), suppress(FileExistsError):
             folder.mkdir()
             return folder
-        except FileExistsError:  # another run took it just now
-            continue
-        except OSError as error:
-            raise write_failure(folder, error) from error

@@ -1,4 +1,4 @@
-"""Writes a run's fields, histories and checkpoints while it goes on."""
+"""Step a run to its end, and write its fields, histories and checkpoints on the way."""
 
 import signal
 import threading
@@ -25,6 +25,14 @@ from .destination import Destination
 
 # The longest that a signal goes unnoticed, unless a few steps take longer.
 _SECONDS_BETWEEN_LOOKS = 0.25
+
+
+@dataclass(frozen=True)
+class CheckpointSchedule:
+    """A checkpoint is written after so many `seconds`, and at each multiple of `steps`."""
+
+    seconds: float
+    steps: int | None
 
 
 class Recorder:
@@ -68,13 +76,11 @@ class Recorder:
         times = grid.times[int(grid.steady) : len(history.stored)]
 
         def write() -> None:
+            dates = space.sampler.timeline.dates(times)
             for k, place in enumerate(self._places):
                 own = history.of_scenario(k, int(grid.steady))
                 own |= {"inflow": space.by_label(own["inflow"]), "times": times}
-                write_history(
-                    place / files.HISTORY,
-                    Histories(**own, dates=space.sampler.timeline.dates(times)),
-                )
+                write_history(place / files.HISTORY, Histories(**own, dates=dates))
 
         on_root(self.comm, write)
 
@@ -88,30 +94,6 @@ class Recorder:
             self._is_basis_saved = True
         saved = Checkpoint(self.simulation.state(), self._identity, end, self.simulation.grid)
         on_root(self.comm, lambda: write_checkpoint(self.folder / files.CHECKPOINT, saved))
-
-
-@dataclass(frozen=True)
-class CheckpointSchedule:
-    """A checkpoint is written after so many `seconds`, and at each multiple of `steps`."""
-
-    seconds: float
-    steps: int | None
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Collect SIGTERM and SIGINT in a list instead of dying of them. Only the main thread can."""
-    received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, lambda number, frame: received.append(number))
-        for number in (signal.SIGTERM, signal.SIGINT) * is_main
-    }
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def record_to_end(
@@ -157,10 +139,8 @@ def _record(
         if stop:
             flags = recorder.destination.resume_flags()
             then = f"Add {flags} to go on." if schedule else "No checkpoint was written."
-            kind, name = (
-                Interrupted if stop == signal.SIGINT else RunError,
-                signal.Signals(stop).name,
-            )
+            kind = Interrupted if stop == signal.SIGINT else RunError
+            name = signal.Signals(stop).name
             raise kind(f"Stopped by {name} at step {level} of {grid.steps}. {then}")
         if level == grid.steps:
             return
@@ -168,3 +148,19 @@ def _record(
         if period:
             stops.append((level // period + 1) * period)
         simulation.advance(min(stop for stop in stops if stop > level), _SECONDS_BETWEEN_LOOKS)
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect SIGTERM and SIGINT in a list instead of dying of them. Only the main thread can."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, lambda number, frame: received.append(number))
+        for number in (signal.SIGTERM, signal.SIGINT) * is_main
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -16,9 +16,8 @@ def _panels(labels: Sequence[str], title: str) -> tuple[Picture, list[Any]]:
     """Axes for the first of some labels such as "probe:NAME"."""
     across = min(len(labels), 2 if len(labels) <= 4 else 3 if len(labels) <= 9 else 4) or 1
     down = max(-(-min(len(labels), _MOST_PANELS) // across), 1)
-    figure = Picture((1 + 4 * across, 0.5 + 3 * down), layout="constrained")
     more = f" (the first {_MOST_PANELS} of {len(labels)})" * (len(labels) > _MOST_PANELS)
-    figure.suptitle(title + more, parse_math=False)
+    figure = Picture.titled(title + more, 1 + 4 * across, 0.5 + 3 * down)
     panels = []
     for number, label in enumerate(labels[:_MOST_PANELS], 1):
         kind, _, name = label.partition(":")
@@ -61,9 +60,8 @@ def fit_figure(
 ) -> Picture:
     """`data` has the times and the values that were measured, by the labels of `model`."""
     if len(times) == 1:
-        figure = Picture((6, 5.5), layout="constrained")
+        figure = Picture.titled(title, 6, 5.5)
         axes = figure.add_subplot(xlabel="measured", ylabel="model")
-        figure.suptitle(title, parse_math=False)
         axes.plot([data[label][1][0] for label in model], [one[0] for one in model.values()], "o")
         axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="0.5")
         return figure

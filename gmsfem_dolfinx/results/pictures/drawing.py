@@ -1,15 +1,28 @@
 """Draw the pictures of a results folder. Serial. Matplotlib is loaded only when it is needed."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError
 from ..folder import files
-from ..store.frames import open_frames
+from ..store.frames import open_frames, scenario_names
 from ..store.tables import read_history
 
 PICTURE_KINDS = ("solution", "error", "history")
+
+
+def field_figure(frames: Path, kind: str, scenario: int, frame: int) -> Any:
+    """The figure of a scenario's "solution" at a frame, or else of its "error"."""
+    from .painter import Painter
+
+    with open_frames(frames) as file:
+        painter = Painter(file)
+        if kind == "solution":
+            return painter.solution(scenario, "", frame)
+        if not painter.has_error:
+            raise InputError(f"{frames} holds no estimate of the error.")
+        return painter.error(scenario, "")
 
 
 def draw_results(
@@ -20,7 +33,7 @@ def draw_results(
 
     drawn = []
     with open_frames(frames) as file:
-        painter, names = Painter(file), json.loads(file["scenarios"][()])[:most]
+        painter, names = Painter(file), scenario_names(file)[:most]
         for k, place in enumerate(files.scenario_folders(frames.parent, names)):
             name = f"{title}: {names[k]}" if names[k] else title
             if painter.frames:

@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,13 @@ def _limits(images: Sequence[np.ndarray]) -> tuple[float, float]:
 
 class Picture(Figure):
     """A figure that a notebook shows by itself, without pyplot."""
+
+    @classmethod
+    def titled(cls, title: str, width: float, height: float) -> "Picture":
+        """A figure of a size in inches, which lays out its axes by itself."""
+        figure = cls((width, height), layout="constrained")
+        figure.suptitle(title, parse_math=False)
+        return figure
 
     def _repr_png_(self) -> bytes:
         self._print(buffer := io.BytesIO())
@@ -125,8 +132,7 @@ class Painter:
     def animation(self, path: Path, scenario: int, name: str) -> None:
         frames = animated_frames(self.frames)
         ranges = [_range(self._nodal(f"u/{scenario}/{k}")) for k in frames]
-        first = self._u(scenario, 0)
-        panel = _Panel(first.title, first.colours, first.images, _limits(ranges))
+        panel = replace(self._u(scenario, 0), limits=_limits(ranges))
         figure, (_, column) = self._figure([self._kappa, panel], name)
         figure.fit_fonts()
         canvas, images = FigureCanvasAgg(figure), []
@@ -155,9 +161,8 @@ class Painter:
         boxes = [np.diff(section.extent)[::2] for section in self.sections]
         ratios = np.clip([tall / wide for wide, tall in boxes], 1 / _THINNEST, _THINNEST)
         left, right, top, bottom = _MARGINS
-        side = min(
-            width / len(panels) - left - right, (7 if len(boxes) == 1 else 10) / ratios.sum()
-        )
+        height = 7 if len(boxes) == 1 else 10
+        side = min(width / len(panels) - left - right, height / ratios.sum())
         # Placing the axes by hand, in inches, takes a third of the time of matplotlib's layouts.
         cell, tops = max(side + left + right, 3.7), np.cumsum(side * ratios + top + bottom)
         size = np.array([cell * len(panels), tops[-1] + 0.3])
@@ -171,16 +176,9 @@ class Painter:
         for number, panel in enumerate(panels):
             x = cell * number + left + (cell - side - left - right) / 2
             lows = tops[-1] - tops + bottom
-            column = [
-                place(x, y, side, side * ratio) for y, ratio in zip(lows, ratios, strict=True)
-            ]
+            column = [place(x, y, side, tall) for y, tall in zip(lows, side * ratios, strict=True)]
             low, high = panel.limits or _limits(panel.images)
-            style = {
-                "cmap": panel.colours,
-                "vmin": low,
-                "vmax": high,
-                "interpolation_stage": "rgba",
-            }
+            style = dict(cmap=panel.colours, vmin=low, vmax=high, interpolation_stage="rgba")
             images = []
             for row, (axes, section) in enumerate(zip(column, self.sections, strict=True)):
                 values, extent = panel.images[row], section.extent
@@ -204,16 +202,14 @@ def fields_figure(fields: dict[str, np.ndarray], name: str) -> Picture:
     """Arrays by their labels, cell for cell. Of a 3D one, the middle layer is drawn."""
     across = min(len(fields), 3)
     down = -(-len(fields) // across)
-    figure = Picture((4.6 * across, 0.4 + 3.8 * down), layout="constrained")
-    figure.suptitle(name, parse_math=False)
+    figure = Picture.titled(name, 4.6 * across, 0.4 + 3.8 * down)
     for number, (label, values) in enumerate(fields.items(), 1):
+        rows = "y"
         if values.ndim == 3 and values.shape[1] == 1:
             values, rows = values[:, 0], "z"
         elif values.ndim == 3:
             label += f", layer {len(values) // 2 + 1}"
-            values, rows = values[len(values) // 2], "y"
-        else:
-            rows = "y"
+            values = values[len(values) // 2]
         low, high = _range([values])
         axes = figure.add_subplot(down, across, number, facecolor="0.85")
         image = axes.imshow(
@@ -240,8 +236,7 @@ def history_figure(histories: Histories, name: str) -> Picture:
         "stored amount": {"": histories.stored},
     }
     groups = {group: columns for group, columns in groups.items() if columns}
-    figure = Picture((8, 0.6 + 2.4 * len(groups)), layout="constrained")
-    figure.suptitle(name, parse_math=False)
+    figure = Picture.titled(name, 8, 0.6 + 2.4 * len(groups))
     rows = figure.subplots(len(groups), 1, sharex=True, squeeze=False)[:, 0]
     for axes, (group, columns) in zip(rows, groups.items(), strict=True):
         # A flow belongs to a step, so level 0 has none.

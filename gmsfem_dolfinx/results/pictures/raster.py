@@ -75,10 +75,8 @@ class Section:
             point[:, :2] += np.column_stack(np.divmod(index, spans[cells, 1][owner]))
             for simplex in simplices:
                 inside, weights = _barycentric(x[cells][:, simplex], owner, point)
-                pixel, cell = (
-                    point[inside, 1] * self.pixels + point[inside, 0],
-                    cells[owner[inside]],
-                )
+                pixel = point[inside, 1] * self.pixels + point[inside, 0]
+                cell = cells[owner[inside]]
                 self._cell[pixel], self._weights[pixel] = numbers[cell], weights
                 self._nodes[pixel] = nodes[:, simplex].take(cell, axis=0)
                 owner, point = owner[~inside], point[~inside]

@@ -17,6 +17,15 @@ def write_failure(path: Path, error: Exception) -> RunError:
     return RunError(f"Cannot write {path}: {os.strerror(number) if number else error}.")
 
 
+@contextmanager
+def reporting_failure(path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into the `write_failure` of `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise write_failure(path, error) from error
+
+
 def _sync_folder(folder: Path) -> None:
     """A rename survives a power cut only once its folder is on disk. Not every system can say."""
     with suppress(OSError):

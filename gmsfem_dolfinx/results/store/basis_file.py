@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Literal
 
 import h5py
 import numpy as np
@@ -33,7 +32,7 @@ from ...problem.parameters import values_of
 from ...problem.problem import Problem
 from ...simulation.basis import Basis
 from . import keys
-from .atomic import replacing, write_failure
+from .atomic import replacing, reporting_failure, write_failure
 from .hdf5 import created, opened
 from .slabs import Rows
 
@@ -41,7 +40,6 @@ VERSION = 5
 # Neighborhoods travel to the writing rank in parcels of this many.
 _PARCEL = 128
 IF_DAMAGED = "Remove it, or name another file."
-_ENDS: tuple[Literal["left"], Literal["right"]] = "left", "right"
 
 
 class StaleBasis(InputError):
@@ -84,11 +82,8 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
     ids = functions.local.region.ids if functions.local else np.empty(0, int)
     index = np.zeros((basis.counts.size if functions.local else 0, 4), np.int64)
     for one in local:
-        index[one.coarse_node] = (
-            *one.functions.shape,
-            len(one.eigenvalues),
-            zlib.crc32(_record(one, ids)),
-        )
+        checksum = zlib.crc32(_record(one, ids))
+        index[one.coarse_node] = *one.functions.shape, len(one.eigenvalues), checksum
     index, nodes = reduce_array(comm, index), _node_order(space, space.nodes.ids)
     offsets, prints = _offsets(index), fingerprint(space)
     checksums = [_checksum(comm, nodes.position, column) for column in spanning.values.T]
@@ -116,11 +111,9 @@ def save_basis(basis: Basis, path: str | PathLike[str]) -> None:
 
     def write(array: int, first: int, offset: int, values: np.ndarray) -> None:
         """Raw bytes, since HDF5 does not recover from a full disk."""
-        try:
+        with reporting_failure(path):
             file.seek(starts[array] + 8 * first + offset)
             file.write(values.tobytes())
-        except OSError as error:
-            raise write_failure(path, error) from error
 
     with ExitStack() as writing:
         with together(comm):
@@ -162,7 +155,7 @@ class _StoredBasis:
         return opened(self.path, "basis", VERSION, self.advice)
 
     def _header(self) -> tuple[int, BasisSettings, dict[str, str], str]:
-        """In format 1, the method is that of the settings."""
+        """The version, settings, fingerprint and method. Format 1 has that among its settings."""
         with self._opened() as file:
             settings = json.loads(file.attrs["settings"])
             settings["coarse"] = tuple(settings["coarse"])
@@ -171,14 +164,13 @@ class _StoredBasis:
             return int(file.attrs["version"]), BasisSettings(**settings), prints, method
 
     def _later_parts(self) -> tuple[ParameterCoverage | None, np.ndarray]:
-        """Files have these from format 5 on."""
+        """The parameters covered and the hashes of the medium, which came with format 5."""
         with self._opened() as file:
             served = json.loads(file.attrs.get("served", "null"))
             if served:
                 served["ranges"] = {name: tuple(ends) for name, ends in served["ranges"].items()}
-            return served and ParameterCoverage(**served), file["places"][
-                :
-            ] if "places" in file else np.empty(0)
+            places = file["places"][:] if "places" in file else np.empty(0)
+            return served and ParameterCoverage(**served), places
 
     def load(self, space: FineSpace, may_differ: bool) -> tuple[CoarseSpace, np.ndarray | None]:
         """With `may_differ`, the medium may have changed in some coarse cells, which are marked."""
@@ -217,7 +209,8 @@ class _StoredBasis:
                 if zlib.crc32(record) != checksum:
                     raise ValueError("a checksum does not match")
                 given, chi, columns, values = np.split(record, nodes * np.array([1, 2, 2 + count]))
-                first, last = (np.searchsorted(ids, given.astype(np.int64), end) for end in _ENDS)
+                first = np.searchsorted(ids, given.astype(np.int64), "left")
+                last = np.searchsorted(ids, given.astype(np.int64), "right")
                 rows = np.repeat(np.arange(nodes), last - first)
                 support = order[first[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)]
                 functions = columns.reshape(nodes, count)[rows]
@@ -279,10 +272,8 @@ def read_basis(
         if on_update and functions.local and is_changed is not None:
             region = functions.local.region
             is_stale = region.reaching(is_changed[region.coarse_cell])
-            functions = CoarseSpace(
-                rebuilt(functions.local, is_stale, elements, options),
-                functions.on(space, False).spanning,
-            )
+            local = rebuilt(functions.local, is_stale, elements, options)
+            functions = CoarseSpace(local, functions.on(space, False).spanning)
             served = served and replace(served, errors={}, checked=0)
             on_update(int(is_stale.sum()))
         functions.summands()

@@ -19,9 +19,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...parallel.collective import on_root, together
-from .atomic import replacing, write_failure
+from .atomic import replacing, reporting_failure
 from .hdf5 import created, opened
-from .xdmf import ERROR_MAPS, Outline
+from .xdmf import ERROR_MAPS, VERTEX_ORDER, Outline
 
 if TYPE_CHECKING:  # a case reads an earlier result before DOLFINx is loaded
     from .slabs import ActiveMesh
@@ -39,6 +39,18 @@ def open_frames(
 def is_steady(file: h5py.File) -> bool:
     """Older files do not say, but only a steady state ends at t = 0 in them."""
     return bool(file.attrs["steady"] if "steady" in file.attrs else not file["times"][-1])
+
+
+def scenario_names(file: h5py.File) -> list[str]:
+    return list(json.loads(file["scenarios"][()]))
+
+
+def mesh_arrays(file: h5py.File, rows: slice = slice(None)) -> tuple[str, np.ndarray, np.ndarray]:
+    """The cell type, the points and the cells, with their vertices in the order of DOLFINx."""
+    kind = file.attrs["cell_type"]
+    points = file["points"][rows, : len(file.attrs["lower"])]
+    cells = file["cells"][rows][:, VERTEX_ORDER.get(kind, slice(None))]
+    return kind, np.ascontiguousarray(points), np.ascontiguousarray(cells)
 
 
 def complete_levels(path: Path) -> np.ndarray:
@@ -128,11 +140,8 @@ class FrameFile:
 
     @contextmanager
     def _descriptor(self) -> Iterator[int]:
-        try:
-            with open(self._target, "r+b", buffering=0) as file:
-                yield file.fileno()
-        except OSError as error:
-            raise write_failure(self.path, error) from error
+        with reporting_failure(self.path), open(self._target, "r+b", buffering=0) as file:
+            yield file.fileno()
 
     def _write(self, name: str, offset: int, values: np.ndarray) -> None:
         rest, offset = values.ravel().view(np.uint8), self._offsets[name] + offset
@@ -144,10 +153,9 @@ class FrameFile:
     def _frame_shapes(self, frames: int) -> dict[str, tuple[int, ...]]:
         """The datasets of the first frames."""
         outline, scenarios = self.outline, range(len(self.scenarios))
-        fields = {
-            "u": (outline.nodes,),
-            **({"flux": (outline.cells, 3)} if outline.has_flux else {}),
-        }
+        fields: dict[str, tuple[int, ...]] = {"u": (outline.nodes,)}
+        if outline.has_flux:
+            fields["flux"] = (outline.cells, 3)
         return {
             f"{field}/{scenario}/{frame}": shape
             for (field, shape), scenario, frame in product(fields.items(), scenarios, range(frames))
@@ -168,17 +176,14 @@ class FrameFile:
         early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         geometry = self.mesh.space.geometry
         self._target = stack.enter_context(replacing(self.path))
-        try:
-            with created(self._target, "solution", VERSION) as file:
-                file.attrs.update(cell_type=geometry.cell_type, **self._attributes)
-                file.attrs.update(lower=geometry.lower, upper=geometry.upper)
-                file["scenarios"] = json.dumps(self.scenarios)
-                file["steps"], file["times"] = self.levels, self.times
-                for name, (shape, dtype) in shapes.items():
-                    dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
-                    self._offsets[name] = dataset.id.get_offset()
-        except OSError as error:
-            raise write_failure(self.path, error) from error
+        with reporting_failure(self.path), created(self._target, "solution", VERSION) as file:
+            file.attrs.update(cell_type=geometry.cell_type, **self._attributes)
+            file.attrs.update(lower=geometry.lower, upper=geometry.upper)
+            file["scenarios"] = json.dumps(self.scenarios)
+            file["steps"], file["times"] = self.levels, self.times
+            for name, (shape, dtype) in shapes.items():
+                dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
+                self._offsets[name] = dataset.id.get_offset()
 
     def _adopt(self) -> bool:
         """Go on in the file that is there, if it was made for the same frames."""

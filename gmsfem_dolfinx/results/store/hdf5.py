@@ -48,6 +48,15 @@ def created(path: Path, what: str, version: int) -> Iterator[h5py.File]:
                 raise raw.failure
 
 
+def check_version(path: Path, found: int, newest: int) -> None:
+    """Refuse a file that a later release has written."""
+    if found > newest:
+        raise InputError(
+            f"{path} has format version {found}, and this release reads up to {newest}. "
+            "Upgrade gmsfem-dolfinx."
+        )
+
+
 def is_ours(path: Path, what: str) -> bool:
     with suppress(OSError), open_hdf5(path) as file:
         return bool(file.attrs.get("format") == f"gmsfem-dolfinx {what}")
@@ -61,11 +70,7 @@ def opened(path: Path, what: str, version: int, advice: str) -> Iterator[h5py.Fi
         with open_hdf5(path) as file:
             if file.attrs.get("format") != f"gmsfem-dolfinx {what}":
                 raise InputError(f"{path} is not a {what} file of gmsfem. {advice}")
-            if file.attrs["version"] > version:
-                raise InputError(
-                    f"{path} has format version {file.attrs['version']}, and this release reads "
-                    f"up to {version}. Upgrade gmsfem-dolfinx."
-                )
+            check_version(path, file.attrs["version"], version)
             yield file
     except (InputError, RunError):
         raise

@@ -53,17 +53,15 @@ class FieldSeries:
         kept: int = 0,
     ):
         self.comm, self._places = space.comm, files.scenario_folders(folder, names)
-        path, times = folder / files.FRAMES, grid.times[levels]
-        self.frames = FrameFile(
-            path, ActiveMesh(space), levels, times, names, grid.steady, with_flux
-        )
+        path, mesh, times = folder / files.FRAMES, ActiveMesh(space), grid.times[levels]
+        self.frames = FrameFile(path, mesh, levels, times, names, grid.steady, with_flux)
         self._index_due = 0.0
         # The index must not list frames that the new file lacks.
         on_root(self.comm, lambda: self._write_index(kept))
         self.frames.start(kept)
 
     def next_level(self) -> int | None:
-        """Not collective."""
+        """The level of the next field to save, or None after the last. Not collective."""
         frames = self.frames
         return int(frames.levels[frames.written]) if frames.written < len(frames.levels) else None
 
@@ -83,9 +81,8 @@ class FieldSeries:
     def _write_index(self, count: int) -> None:
         frames = self.frames
         for k, (place, name) in enumerate(zip(self._places, frames.scenarios, strict=True)):
-            path, data = place / files.XDMF, "../../" * bool(name) + files.FRAMES
             if count:
                 times = frames.times[:count].tolist()
-                write_xdmf(path, data, frames.outline, times, k, name, frames.has_error)
+                write_xdmf(place / files.XDMF, frames.outline, times, k, name, frames.has_error)
             else:
-                path.unlink(missing_ok=True)
+                (place / files.XDMF).unlink(missing_ok=True)

@@ -48,38 +48,32 @@ class ActiveMesh:
 
     def __init__(self, space: FineSpace):
         self.space, geometry, comm = space, space.geometry, space.comm
-        self.cells = Rows(
-            comm, element_keys(geometry.input_ids, geometry.cells)[space.medium.cells]
-        )
+        cell_keys = element_keys(geometry.input_ids, geometry.cells)[space.medium.cells]
+        self.cells = Rows(comm, cell_keys)
         if space.nodes.is_plain:
             self._nodes = self._places = np.flatnonzero(space.valence)
             self.points = Rows(comm, geometry.input_ids[self._nodes].astype(np.int64))
             number = np.zeros(space.owned, np.int64)
             number[self._nodes] = self.points.position
-            self._corners, self.repeats = (
-                (space.unknowns.spread(number), space.cells),
-                np.empty(0, int),
-            )
+            self._corners = space.unknowns.spread(number), space.cells
+            self.repeats = np.empty(0, int)
             return
         places = geometry.cells[space.medium.cells]
         copies = space.nodes.numbered(np.zeros_like(geometry.ids))[space.cells]
         most = comm.allreduce(int(copies.max(initial=0)), MPI.MAX)
-        keys, first, corners = np.unique(
-            geometry.input_ids[places] * (most + 1) + copies, True, True
-        )
+        keys = geometry.input_ids[places] * (most + 1) + copies
+        keys, first, corners = np.unique(keys, return_index=True, return_inverse=True)
         self._nodes, self._places = space.cells.ravel()[first], places.ravel()[first]
         self.points = Rows(comm, keys)
         self._corners = self.points.position, corners.reshape(places.shape)
+        own_repeats = self.points.position[keys % (most + 1) > 0]
         #: The points that are copies, each of which follows its original.
-        self.repeats = np.unique(
-            np.concatenate(comm.allgather(self.points.position[keys % (most + 1) > 0]))
-        )
+        self.repeats = np.unique(np.concatenate(comm.allgather(own_repeats)))
 
     def on_points(self, vector: np.ndarray) -> np.ndarray:
         """A fine vector's values at this rank's points."""
-        return (vector if self.space.nodes.is_plain else self.space.unknowns.spread(vector))[
-            self._nodes
-        ]
+        values = vector if self.space.nodes.is_plain else self.space.unknowns.spread(vector)
+        return values[self._nodes]
 
     def flux(self, u: np.ndarray) -> np.ndarray:
         """At this rank's cells, with the three components that viewers expect."""

@@ -1,4 +1,4 @@
-"""Small files of results: a CSV table, and JSON. Serial."""
+"""The text files of a run: JSON, plain CSV tables, and history.csv. Serial."""
 
 import csv
 import json
@@ -61,7 +61,7 @@ class Histories(NamedTuple):
 
 
 def _date_texts(dates: np.ndarray) -> list[str]:
-    """As short as all of them allow, and with a blank for ISO's T, as spreadsheets want it."""
+    """Write dates as briefly as all of them allow. Spreadsheets want a blank for ISO's T."""
     unit = next(u for u in ("D", "m", "s", "ms") if (dates.astype(f"M8[{u}]") == dates).all())
     return [f"{date},".replace("T", " ") for date in dates.astype(f"M8[{unit}]")]
 
@@ -70,15 +70,13 @@ def write_history(path: Path, histories: Histories) -> None:
     times, probes, inflow, stored, source, dates, wells, observed = histories
     if observed:
         write_json(path.with_name(OBSERVED), {"format_version": 1, "observed": dict(observed)})
-    columns, of_wells = (
-        {},
-        {
-            f"{what}:{name}": values
-            for name, well in wells.items()
-            if "pressure" in well
-            for what, values in well.items()
-        },
-    )
+    of_wells = {
+        f"{what}:{name}": values
+        for name, well in wells.items()
+        if "pressure" in well
+        for what, values in well.items()
+    }
+    columns = {}
     for name, values in probes.items():
         is_taken = bool(_NEEDS_PREFIX.match(name)) or (name == "date" and dates is not None)
         columns["probe:" * (is_taken or name in of_wells) + name] = values

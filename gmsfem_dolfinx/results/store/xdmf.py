@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
+from ..folder.files import FRAMES
 from .atomic import replacing
 
 #: The point fields of the estimate: in energy at the end, and at each node over the run.
@@ -30,15 +31,11 @@ class Outline:
 
 
 def write_xdmf(
-    path: Path,
-    data: str,
-    outline: Outline,
-    times: Sequence[float],
-    scenario: int,
-    name: str,
-    with_error: bool,
+    path: Path, outline: Outline, times: Sequence[float], scenario: int, name: str, with_error: bool
 ) -> None:
-    """Describe the first frames of one scenario. `data` is the HDF5 file, relative to `path`."""
+    """Describe the first frames of one scenario."""
+    # A named scenario has its folder two levels below solution.h5.
+    data = f"../../{FRAMES}" if name else FRAMES
 
     def item(dataset: str, *shape: int, kind: str = "Float") -> str:
         return (
