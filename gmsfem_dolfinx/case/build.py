@@ -1,4 +1,4 @@
-"""From a case and its inputs to the arguments of the Python interface."""
+"""Turn a case and its inputs into a problem, its scenarios, and the keywords of the solvers."""
 
 import math
 import re
@@ -63,6 +63,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
     if getattr(equation["kappa"], "shape", None) == (2, 2):
         # One per axis, or this field could be taken for a tensor.
         equation["kappa"] = [equation["kappa"]] * 2
+    parameters = case.parameters or {}
     return Problem(
         mesh,
         **equation,
@@ -74,9 +75,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         start=inputs.start,
         time_unit=inputs.unit,
         periodic=case.domain.periodic or "",
-        parameters={
-            name: Parameter(**one.given()) for name, one in (case.parameters or {}).items()
-        },
+        parameters={name: Parameter(**one.given()) for name, one in parameters.items()},
         observed={
             one.name: Observed(value(one.observed), one.uncertainty)
             for one in (*case.probe, *case.well)
@@ -104,6 +103,30 @@ def build_scenarios(
         )
         for one in case.scenario
     ]
+
+
+def basis_arguments(case: Case) -> dict[str, Any]:
+    """The case's keywords for `build_basis(problem, **...)`."""
+    time = case.time
+    end = None if time is None else time.times[-1] if time.end is None and time.times else time.end
+    return {"end": end} | case.basis.given("file")
+
+
+def solve_arguments(case: Case) -> dict[str, Any]:
+    """The case's keywords for `solve(problem, basis, **...)` and `solve_scenarios`."""
+    arguments: dict[str, Any] = {"end": None, "step": None, "scheme": "auto"}
+    arguments["estimate"] = case.output.estimate
+    if time := case.time:
+        is_given = "tolerance" in time.model_fields_set
+        arguments |= {
+            "scheme": time.chosen_scheme(),
+            "tolerance": time.tolerance if is_given else TIME_TOLERANCE,
+            "accurate_from": None,
+            "placement": time.placement,
+        }
+    # `every` only matters to what is saved, and these calls save nothing.
+    timing = case.timing_keys() | {"every": None}
+    return arguments | {key: value for key, value in timing.items() if value is not None}
 
 
 def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
@@ -165,10 +188,8 @@ class _Values:
     def _scaled(self, value: Any, entry: Any) -> Any:
         """A file's scale is applied as it is read, if it is a plain number."""
         scale = getattr(entry, "scale", None)
-        is_done = scale is None or (
-            isinstance(scale, float) and not isinstance(entry, GeneratedField)
-        )
-        return value if is_done else Scaled(value, self(scale))
+        is_applied = isinstance(scale, float) and not isinstance(entry, GeneratedField)
+        return value if scale is None or is_applied else Scaled(value, self(scale))
 
     def _unscaled(self, entry: Any) -> Any:
         if isinstance(entry, list):
@@ -206,11 +227,10 @@ class _Values:
         return kind(self(value), where=where)
 
     def wells(self, entry: schema.Well | schema.WellTable) -> list[Well]:
-        wells = (
-            [Well(**entry.given(*schema.Measured.model_fields))]
-            if isinstance(entry, schema.Well)
-            else self.inputs.of(entry)
-        )
+        if isinstance(entry, schema.Well):
+            wells = [Well(**entry.given(*schema.Measured.model_fields))]
+        else:
+            wells = self.inputs.of(entry)
         timed = ("rate", "pressure", "open")
         return [replace(well, **{key: self(getattr(well, key)) for key in timed}) for well in wells]
 
@@ -254,31 +274,3 @@ class _Values:
                 )
             values[tag] = next(iter(named.values()))
         return values
-
-
-def basis_arguments(case: Case) -> dict[str, Any]:
-    """The case's keywords for `build_basis(problem, **...)`."""
-    time = case.time
-    end = None if time is None else time.times[-1] if time.end is None and time.times else time.end
-    return {"end": end} | case.basis.given("file")
-
-
-def solve_arguments(case: Case) -> dict[str, Any]:
-    """The case's keywords for `solve(problem, basis, **...)` and `solve_scenarios`."""
-    arguments: dict[str, Any] = {
-        "end": None,
-        "step": None,
-        "scheme": "auto",
-        "estimate": case.output.estimate,
-    }
-    if time := case.time:
-        is_given = "tolerance" in time.model_fields_set
-        arguments |= {
-            "scheme": time.chosen_scheme(),
-            "tolerance": time.tolerance if is_given else TIME_TOLERANCE,
-            "accurate_from": None,
-            "placement": time.placement,
-        }
-    # `every` only matters to what is saved, and these calls save nothing.
-    timing = case.timing_keys() | {"every": None}
-    return arguments | {key: value for key, value in timing.items() if value is not None}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import AccuracyWarning, InputError
-from ..problem.conditions import Table, Well
+from ..problem.conditions import Table
 from ..problem.earlier import EarlierState
 from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh, read_table
 from .domain import cells_of, settle_box
@@ -92,7 +92,7 @@ def _read(case: Case) -> Inputs:
     inputs = Inputs(cells=cells_of(case.domain))
     # kappa comes first, since its file gives the grid.
     entries = sorted(walk(case), key=lambda pair: not pair[0].startswith("equation.kappa"))
-    files: dict[str, FieldFile] = {}
+    files: dict[str, tuple[str, FieldFile]] = {}
     by_name: dict[str, FieldFile] = {}
     key = "domain.mesh"
     try:
@@ -110,11 +110,14 @@ def _read(case: Case) -> Inputs:
                 inputs.digests[key] = _digest(state.u.points, state.u.values)
             elif isinstance(entry, FileField):
                 if repr(entry) not in files:
-                    files[repr(entry)] = _read_field(case, key, entry, inputs)
-                    by_name.setdefault(entry.file, files[repr(entry)])
+                    found = _read_field(case, key, entry, inputs)
+                    files[repr(entry)] = entry.file, found
+                    by_name.setdefault(entry.file, found)
                 inputs.digests[key] = _digest(inputs.of(entry))
             elif isinstance(entry, WellTable):
-                wells = inputs.data[repr(entry)] = _read_wells(case, entry)
+                # A default that is a time table stays an entry of the case until `build_problem`.
+                wells = read_wells(case.path(entry.file), **entry.given("file"))
+                inputs.data[repr(entry)] = wells
                 inputs.digests[key] = _digest(np.array(repr(wells)))
             elif isinstance(entry, GeneratedField) and not inputs.mesh:
                 inputs.cells = inputs.cells or tuple(entry.cells or ())
@@ -128,8 +131,7 @@ def _read(case: Case) -> Inputs:
         if box.spacing or box.corners is not None:
             inputs.grid = {"spacing": box.spacing, "corners": box.corners}
             inputs.digests["the grid"] = _digest(box.corners, *box.spacing or ())
-    named = {repr(one): one.file for _, one in entries if repr(one) in files}
-    _place_fields(case.domain, {k: (named[k], files[k]) for k in files}, inputs, messages)
+    _place_fields(case.domain, files, inputs, messages)
     inputs.notes = list(dict.fromkeys(inputs.notes + messages.notes))
     inputs.warnings = list(dict.fromkeys(inputs.warnings + messages.warnings))
     return inputs
@@ -138,7 +140,7 @@ def _read(case: Case) -> Inputs:
 def _place_fields(
     domain: Domain, files: dict[str, tuple[str, FieldFile]], inputs: Inputs, messages: Messages
 ) -> None:
-    """Find the fields that cover more than the domain, or other cells. That of kappa is first."""
+    """Decide which fields are sampled by position, and which are stretched. Kappa's comes first."""
     if inputs.mesh:
         extent = Extent(inputs.mesh.points.min(axis=0), inputs.mesh.points.max(axis=0))
     else:
@@ -268,8 +270,3 @@ def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> Field
     # Only a contiguous array reaches the other ranks without a copy.
     inputs.data[repr(entry)] = np.ascontiguousarray(values)
     return found
-
-
-def _read_wells(case: Case, entry: WellTable) -> list[Well]:
-    """A default that is a time table is still an entry of the case."""
-    return read_wells(case.path(entry.file), **entry.given("file"))

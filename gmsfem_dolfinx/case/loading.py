@@ -1,4 +1,4 @@
-"""Find a case, read its TOML, and validate it."""
+"""Case files: find one, read its TOML and validate it, or write a template to start from."""
 
 import os
 import re
@@ -52,16 +52,6 @@ def bundled_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_BUNDLED.glob("example*.toml"))}
 
 
-def write_template(path: Path) -> None:
-    """Write a commented case to edit, or the bundled case that the file is named after. Serial."""
-    check_writable(path.parent)
-    if path.exists():
-        raise InputError(f"{path} is already there. Choose another name.")
-    make(path.parent)
-    with replacing(path) as temporary:
-        temporary.write_bytes(bundled_cases().get(path.stem, TEMPLATE).read_bytes())
-
-
 def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
     """A bundled case or a TOML file, changed by `overrides` such as "time.step=0.01". Serial."""
     path = _find(os.fspath(name_or_path))
@@ -73,6 +63,16 @@ def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = (
         raise InputError(f"{name_or_path}: {validation_message(error)}") from None
     case.came_from(path.stem, Path() if path.parent == _BUNDLED else path.parent)
     return case
+
+
+def write_template(path: Path) -> None:
+    """Write a commented case to edit, or the bundled case that the file is named after. Serial."""
+    check_writable(path.parent)
+    if path.exists():
+        raise InputError(f"{path} is already there. Choose another name.")
+    make(path.parent)
+    with replacing(path) as temporary:
+        temporary.write_bytes(bundled_cases().get(path.stem, TEMPLATE).read_bytes())
 
 
 def _find(given: str) -> Path:

@@ -1,5 +1,7 @@
 """What a run has to tell its user."""
 
+from collections.abc import Iterable
+
 
 class Messages:
     """Collects notes and warnings, each once. The command's terminal also shows them."""
@@ -17,6 +19,12 @@ class Messages:
         if text not in self.warnings:
             self.warnings.append(text)
             self.complain(f"Warning: {text}")
+
+    def tell(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
+        for text in notes:
+            self.note(text)
+        for text in warnings:
+            self.warn(text)
 
     def say(self, text: str) -> None:
         """Show a line, if there is a place to."""

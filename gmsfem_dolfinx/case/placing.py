@@ -42,12 +42,7 @@ def edges_on_map(file: FieldFile) -> Edges | None:
 
 
 def goes_by_position(
-    name: str,
-    edges: Edges,
-    domain: Extent,
-    cells: tuple[int, ...],
-    frame: str,
-    messages: Messages,
+    name: str, edges: Edges, domain: Extent, cells: tuple[int, ...], frame: str, messages: Messages
 ) -> bool:
     """Whether each cell takes the value at its middle. If not, the field is stretched to fit.
 

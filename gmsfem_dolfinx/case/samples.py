@@ -2,7 +2,6 @@
 
 import glob
 import re
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ _OTHER_COLUMNS = re.compile(r"|index|id|method|comment|note|(probe|inflow|rate|p
 
 
 def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member]:
-    """Collective."""
+    """A member for each sample of the case's ensemble, or for each scenario. Collective."""
     parameters, comm = checked(problem.parameters), problem.mesh.comm
     if (ensemble := case.ensemble) is None:
         scenarios = build_scenarios(case, comm, inputs, problem.mesh)
@@ -36,15 +35,11 @@ def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member
         rows = on_root(comm, lambda: _table(case, ensemble, list(parameters)))
         return [member_of(name, values, parameters) for name, values in rows.items()]
     paths = on_root(comm, lambda: _files(case, ensemble))
-    names = (
-        [path.name for path in paths]
-        if len({p.name for p in paths}) == len(paths)
-        else map(str, paths)
-    )
-    return [
-        replace(Member(name), variant=partial(_with_file, case, path))
-        for name, path in zip(names, paths, strict=True)
-    ]
+    names = [path.name for path in paths]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in paths]
+    named = zip(names, paths, strict=True)
+    return [Member(name, variant=partial(_with_file, case, path)) for name, path in named]
 
 
 def _table(case: Case, ensemble: Ensemble, parameters: list[str]) -> dict[str, dict[str, Any]]:
@@ -89,7 +84,6 @@ def _with_file(case: Case, path: Path, base: Problem) -> Problem:
         is_named = isinstance(value, FileField) and value.file == first
         return value.model_copy(update={"file": str(path)}) if is_named else value
 
-    equation = case.equation.model_copy(
-        update={key: changed(value) for key, value in case.equation}
-    )
+    changes = {key: changed(value) for key, value in case.equation}
+    equation = case.equation.model_copy(update=changes)
     return build_problem(case.model_copy(update={"equation": equation}), base.mesh.comm)

@@ -88,12 +88,8 @@ class Side(Section):
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        if set(self.given("where")) not in (
-            {"value"},
-            {"flux"},
-            {"transfer"},
-            {"transfer", "ambient"},
-        ):
+        valid = {"value"}, {"flux"}, {"transfer"}, {"transfer", "ambient"}
+        if set(self.given("where")) not in valid:
             raise InputError("A side takes one of value, flux, or transfer with ambient.")
         return self
 
@@ -181,20 +177,18 @@ class Parameter(Section):
         return self
 
 
+_FileNames = Annotated[list[FileName], Field(min_length=1), Tag("<list>")]
+_Percent = Annotated[float, Field(ge=0, le=100)]
+
+
 class Ensemble(Section):
     samples: Annotated[int, Field(ge=1, le=10**6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     table: FileName | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
-    files: (
-        Annotated[FileName, Tag("<text>")]
-        | Annotated[list[FileName], Field(min_length=1), Tag("<list>")]
-        | None
-    ) = None
-    percentiles: (
-        Annotated[list[Annotated[float, Field(ge=0, le=100)]], Field(min_length=1)] | None
-    ) = None
+    files: Annotated[FileName, Tag("<text>")] | _FileNames | None = None
+    percentiles: Annotated[list[_Percent], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -312,9 +306,8 @@ class Case(Section):
 
     def kappa_file(self) -> str | None:
         """The first file that kappa names, which an ensemble's files replace."""
-        return next(
-            (v.file for _, v in walk(self.equation.kappa) if isinstance(v, FileField)), None
-        )
+        files = (one.file for _, one in walk(self.equation.kappa) if isinstance(one, FileField))
+        return next(files, None)
 
     def came_from(self, name: str, folder: Path) -> None:
         """Give the case its name, and the folder that its files are relative to."""
@@ -349,11 +342,10 @@ class Case(Section):
         return self
 
     def _check_samples(self) -> None:
+        known = self.parameters or {}
         for scenario in self.scenario:
-            for name in sorted(set(scenario.parameters or ()) - set(self.parameters or ())):
-                raise unknown(
-                    f"parameter in scenario {scenario.name!r}:", name, self.parameters or ()
-                )
+            for name in sorted(set(scenario.parameters or ()) - set(known)):
+                raise unknown(f"parameter in scenario {scenario.name!r}:", name, known)
         if self.ensemble and self.scenario:
             raise InputError("Give either scenarios or an ensemble, not both.")
         if self.ensemble and self.ensemble.files and not self.kappa_file():

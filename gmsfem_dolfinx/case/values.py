@@ -78,6 +78,7 @@ Count = Annotated[int, Field(ge=1, le=10**9)]
 Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
 _Marker = Annotated[float, Field(allow_inf_nan=True)]
+_Markers = Annotated[_Marker, Tag("<number>")] | Annotated[list[_Marker], Tag("<list>")]
 
 
 class FileField(Section):
@@ -96,9 +97,7 @@ class FileField(Section):
     dtype: str | None = None
     format: str | None = None
     decimal: Literal[".", ","] | None = None
-    nodata: Annotated[_Marker, Tag("<number>")] | Annotated[list[_Marker], Tag("<list>")] | None = (
-        None
-    )
+    nodata: _Markers | None = None
     fill: float | None = None
     transform: Literal["exp", "exp10", "none"] | None = None
 
@@ -124,11 +123,8 @@ class FileField(Section):
             return self.given("file", *["scale"] * (not isinstance(self.scale, float)))
         numbers = {label: k + 1.0 for k, label in enumerate(self.values or ())}
         fill = None if self.fill is None else len(numbers) + 1.0
-        return self.given("file", "scale", "floor") | {
-            "values": numbers,
-            "fill": fill,
-            "transform": "none",
-        }
+        labelled = {"values": numbers, "fill": fill, "transform": "none"}
+        return self.given("file", "scale", "floor") | labelled
 
 
 _GENERATOR_KEYS = {
@@ -281,16 +277,14 @@ OnSide = Annotated[
 
 
 def _kind_of_source(value: Any) -> str:
-    keys = set(
-        value.given() if isinstance(value, Section) else value if isinstance(value, dict) else ()
-    )
+    given = value.given() if isinstance(value, Section) else value
+    keys = set(given) if isinstance(given, dict) else set()
     if keys & {"field", "table"}:
         return "<product>"
     if "times" in keys:
         return "<table>"
-    return (
-        "<table_file>" if keys & {"interpolation", "sheet", "date_order", "time"} else _kind(value)
-    )
+    is_table_file = keys & {"interpolation", "sheet", "date_order", "time"}
+    return "<table_file>" if is_table_file else _kind(value)
 
 
 Source = Annotated[

@@ -30,9 +30,8 @@ def read_wells(
         raise unknown("key for a table of wells", key, _KEYS)
     with reading(path := Path(path)):
         wells = []
-        for line, record in read_records(
-            path, ("name", "well", "id", *_REMARKS), decimal, sheet
-        ).items():
+        records = read_records(path, ("name", "well", "id", *_REMARKS), decimal, sheet)
+        for line, record in records.items():
             try:
                 wells.append(_well(record, defaults))
             except InputError as error:

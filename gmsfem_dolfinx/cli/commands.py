@@ -25,6 +25,7 @@ app = App(
 )
 
 Overrides = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
+PetscOptions = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
 def dispatch(tokens: list[str]) -> None:
@@ -66,7 +67,7 @@ def run(
     compare: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    petsc: PetscOptions = None,
 ) -> None:
     """Solve a case, on one rank or under mpirun.
 
@@ -119,7 +120,7 @@ def effective(
     along: str | None = None,
     out: Path | None = None,
     overrides: Overrides = None,
-    petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    petsc: PetscOptions = None,
 ) -> None:
     """Find the effective conductivity tensor of a case's medium, and its Wiener bounds.
 
@@ -152,7 +153,7 @@ def fit(
     out: Path | None = None,
     overrides: Overrides = None,
     overwrite: bool = False,
-    petsc: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    petsc: PetscOptions = None,
 ) -> None:
     """Find the parameters with which a case best matches its observed data.
 
