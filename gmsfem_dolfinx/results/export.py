@@ -1,4 +1,4 @@
-"""The files of a finished run, and its pictures: `Solution.write` and `Solution.plot`."""
+"""Write and draw a finished run, for `Solution.write`, `Solution.plot` and the command."""
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,9 +18,9 @@ from ..parallel.progress import Clock
 from ..simulation.playback import Playback
 from ..simulation.solution import Solution
 from .folder import files
-from .folder.destination import Destination, flags_as_arguments
-from .pictures.drawing import PICTURE_KINDS, draw_results
-from .store.frames import FrameFile, open_frames
+from .folder.destination import held_for_write
+from .pictures.drawing import PICTURE_KINDS, draw_results, field_figure
+from .store.frames import FrameFile
 from .store.series import FieldSeries, check_room
 from .store.slabs import ActiveMesh
 from .store.tables import Histories, write_history
@@ -40,49 +40,34 @@ def write_solution(
     pictures: bool,
     overwrite: bool,
 ) -> None:
-    """Collective."""
-    space, grid, clock, title = (
-        on_mesh(playback.operators),
-        playback.grid,
-        Clock(),
-        folder.resolve().name,
-    )
+    """`Solution.write`. Collective."""
+    space, grid, clock = on_mesh(playback.operators), playback.grid, Clock()
     settings = playback.settings
     settings = settings if every is None else replace(settings, every=every, output_times=None)
     levels, series = settings.saved_levels(grid), None
-    destination = Destination(space.comm, title, folder, None, overwrite)
-    with flags_as_arguments("folder"), destination:
+    with held_for_write(space.comm, folder, overwrite) as place:
         with clock("output"):
             check_room(len(levels), space, folder, flux)
-            destination.claim()
+            place.claim()
             if len(levels):
                 series = FieldSeries(folder, space, [""], grid, levels, flux)
                 for level in levels.tolist():
                     series.append(playback.at_level(level)[:, [scenario]])
                 playback.release()
-            write_final(folder, space, series, {"": solution}, title, pictures)
-        options = playback.settings.options.given
+            write_final(folder, space, series, {"": solution}, place.name, pictures)
         about = {
-            "case": title,
+            "case": place.name,
             "settings": settings_of(solution, playback),
-            "petsc_options": options,
+            "petsc_options": playback.settings.options.given,
         }
         Summary(space, {"": solution}, clock, about).write(folder)
-
-
-@contextmanager
-def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
-    """A place on rank 0's disk for a file of frames to draw from. Collective."""
-    with ExitStack() as stack:
-        folder = on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory(dir=within)))
-        yield Path(folder) / files.FRAMES
 
 
 def plot_solution(
     solution: Solution, operators: Operators, u: np.ndarray, time: float, kind: str
 ) -> Any:
-    """A figure on rank 0. Collective."""
-    from .pictures.painter import Painter, history_figure
+    """`Solution.plot`: a figure on rank 0. Collective."""
+    from .pictures.painter import history_figure
 
     space = on_mesh(operators)
     if kind not in PICTURE_KINDS:
@@ -92,37 +77,9 @@ def plot_solution(
     if kind == "error" and solution.estimate is None:
         raise InputError("This solution has no estimate of its error to plot.")
     with scratch_file(space.comm) as path:
-        write_single_frame(path, space, time, u[:, None], {"": solution})
+        _write_single_frame(path, space, time, u[:, None], {"": solution})
         with together(space.comm):
-            if space.comm.rank == 0:
-                with open_frames(path) as file:
-                    return getattr(Painter(file), kind)(0, "")
-    return None
-
-
-def histories_of(space: FineSpace, one: Solution) -> Histories:
-    inflow = space.by_label(one.inflow)
-    return Histories(
-        one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
-    )
-
-
-def write_single_frame(
-    path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
-) -> None:
-    """A file to draw from, with the field `u` and the error maps of `solutions`. Collective."""
-    level, steady = np.zeros(1, int), not next(iter(solutions.values())).steps
-    frames = FrameFile(path, ActiveMesh(space), level, np.array([time]), [*solutions], steady)
-    frames.start()
-    frames.append(u)
-    _write_errors(frames, [*solutions.values()])
-    frames.commit()
-
-
-def _write_errors(frames: FrameFile, solutions: Sequence[Solution]) -> None:
-    if estimates := [one.estimate for one in solutions if one.estimate]:
-        vector = frames.mesh.space.vector_of
-        frames.write_errors([(vector(one.map), vector(one.max_map)) for one in estimates])
+            return field_figure(path, kind, 0, 0) if space.comm.rank == 0 else None
 
 
 def write_final(
@@ -141,7 +98,7 @@ def write_final(
     elif pictures:
         drawn = dict([*solutions.items()][:MOST_DRAWN])
         u = np.column_stack([space.vector_of(one.u) for one in drawn.values()])
-        write_single_frame(source, space, next(iter(drawn.values())).times[-1], u, drawn)
+        _write_single_frame(source, space, next(iter(drawn.values())).times[-1], u, drawn)
 
     def write() -> None:
         places = files.scenario_folders(folder, [*solutions])
@@ -156,3 +113,36 @@ def write_final(
             files.clear(folder, [files.SCRATCH])
 
     on_root(space.comm, write)
+
+
+@contextmanager
+def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
+    """A place on rank 0's disk for a file of frames to draw from. Collective."""
+    with ExitStack() as stack:
+        folder = on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory(dir=within)))
+        yield Path(folder) / files.FRAMES
+
+
+def histories_of(space: FineSpace, one: Solution) -> Histories:
+    inflow = space.by_label(one.inflow)
+    return Histories(
+        one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
+    )
+
+
+def _write_single_frame(
+    path: Path, space: FineSpace, time: float, u: np.ndarray, solutions: Mapping[str, Solution]
+) -> None:
+    """A file to draw from, with the field `u` and the error maps of `solutions`. Collective."""
+    level, steady = np.zeros(1, int), not next(iter(solutions.values())).steps
+    frames = FrameFile(path, ActiveMesh(space), level, np.array([time]), [*solutions], steady)
+    frames.start()
+    frames.append(u)
+    _write_errors(frames, [*solutions.values()])
+    frames.commit()
+
+
+def _write_errors(frames: FrameFile, solutions: Sequence[Solution]) -> None:
+    if estimates := [one.estimate for one in solutions if one.estimate]:
+        vector = frames.mesh.space.vector_of
+        frames.write_errors([(vector(one.map), vector(one.max_map)) for one in estimates])

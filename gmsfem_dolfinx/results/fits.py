@@ -11,7 +11,7 @@ from ..parallel.collective import on_root
 from ..parametric.fit_result import Fit
 from ..problem.observations import Series
 from .folder import files
-from .folder.destination import Destination, flags_as_arguments
+from .folder.destination import held_for_write
 from .store.tables import write_json, write_table
 from .summary import versions
 
@@ -29,12 +29,10 @@ def _data(fit: Fit, series: Sequence[Series]) -> dict[str, tuple[np.ndarray, np.
 def plot_fit(fit: Fit, series: Sequence[Series], title: str = "") -> Any:
     from .pictures.charts import fit_figure
 
+    if _comm(fit).rank:
+        return None
     model = {one.label: one.history(fit.solution) for one in series}
-    return (
-        None
-        if _comm(fit).rank
-        else fit_figure(fit.solution.times, model, _data(fit, series), title)
-    )
+    return fit_figure(fit.solution.times, model, _data(fit, series), title)
 
 
 def write_into(
@@ -83,9 +81,5 @@ def write_fit(
     fit: Fit, series: Sequence[Series], folder: Path, pictures: bool, overwrite: bool
 ) -> None:
     """`Fit.write`. Collective."""
-    title = folder.resolve().name
-    with (
-        flags_as_arguments("folder"),
-        Destination(_comm(fit), title, folder, None, overwrite) as place,
-    ):
-        write_into(place.claim(), fit, series, title, pictures)
+    with held_for_write(_comm(fit), folder, overwrite) as place:
+        write_into(place.claim(), fit, series, place.name, pictures)

@@ -46,22 +46,19 @@ def check_case(
     on_root(comm, lambda: files.check_writable(picture.parent))
     # What was read is shown first, since it may be why the problem is then refused.
     tell_inputs(case, inputs, messages)
-    _draw_fields(comm, case, inputs, fields_picture(picture))
+    on_root(comm, lambda: _draw_fields(case, inputs, fields_picture(picture)))
     problem = build_problem(case, comm, inputs)
-    elements, scenarios = FiniteElements(problem), build_scenarios(case, comm, inputs, problem.mesh)
-    space, scenarios = elements.operators, scenarios or [Scenario("")]
-    settings, run = (
-        resolved_for(wanted_settings(case), elements),
-        run_settings(case).on(elements.timeline),
-    )
+    elements = FiniteElements(problem)
+    scenarios = build_scenarios(case, comm, inputs, problem.mesh) or [Scenario("")]
+    space, settings = elements.operators, resolved_for(wanted_settings(case), elements)
+    run = run_settings(case).on(elements.timeline)
     samples = len(members_of_case(case, inputs, problem)) if case.has_many_media else 0
     observed = {one.label: len(one.values) for one in elements.observed()}
     schedule = elements.schedule(scenarios, run.start if run.end is None else run.end)
     grid = first_sizes(run, schedule, BDF2).grid() if run.is_automatic else run.given_grid()
     # This evaluates sources, rates and boundary values at every time, as a run does.
     FineModel(elements, grid, scenarios, None)
-    for warning in data_warnings(elements, schedule, run, grid):
-        messages.warn(warning)
+    messages.tell(warnings=data_warnings(elements, schedule, run, grid))
     rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
     rows += [(f"parameter {name}", _parameter(one)) for name, one in problem.parameters.items()]
     rows += [(f"observed {label}", f"{count:,} values") for label, count in observed.items()]
@@ -92,16 +89,13 @@ def _fields(case: Case, inputs: Inputs) -> dict[str, np.ndarray]:
     }
 
 
-def _draw_fields(comm: MPI.Comm, case: Case, inputs: Inputs, picture: Path) -> None:
-    def draw() -> None:
-        from ...results.pictures.painter import fields_figure
+def _draw_fields(case: Case, inputs: Inputs, picture: Path) -> None:
+    from ...results.pictures.painter import fields_figure
 
-        picture.unlink(missing_ok=True)
-        if fields := _fields(case, inputs):
-            files.make(picture.parent)
-            fields_figure(dict(list(fields.items())[:_MOST_FIELDS]), case.name).save(picture)
-
-    on_root(comm, draw)
+    picture.unlink(missing_ok=True)
+    if fields := _fields(case, inputs):
+        files.make(picture.parent)
+        fields_figure(dict(list(fields.items())[:_MOST_FIELDS]), case.name).save(picture)
 
 
 def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
@@ -147,11 +141,9 @@ def _plan(
 ) -> Iterator[tuple[str, str]]:
     sides = [f"{name} ({next(iter(side.given()))})" for name, side in case.boundary.items()]
     yield "sides", ", ".join(sides) or "all closed"
-    for label, names in (
-        ("wells", list(space.wells)),
-        ("probes", list(space.probes)),
-        ("scenarios", [one.name for one in case.scenario]),
-    ):
+    scenarios = [one.name for one in case.scenario]
+    named = {"wells": list(space.wells), "probes": list(space.probes), "scenarios": scenarios}
+    for label, names in named.items():
         if names:
             yield label, f"{len(names)}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
     nodes = int(np.prod(np.add(settings.coarse or (), 1)))

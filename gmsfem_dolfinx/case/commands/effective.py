@@ -29,16 +29,14 @@ def effective_of_case(
     along: str | None,
     petsc_options: Options,
 ) -> Effective:
-    """Collective."""
+    """Find the effective conductivity of a case's medium, and write it to `path`. Collective."""
     on_root(comm, lambda: check_writable(path.parent))
-    for note in inputs.notes:
-        messages.note(note)
+    messages.tell(inputs.notes)
     if unused := [key for key in ("boundary", "well", "time") if getattr(case, key)]:
         messages.note(f"Only the medium counts here, and not the case's {' and '.join(unused)}.")
     with options_of_call(comm, petsc_options) as options:
         found = effective_of(build_problem(case, comm, inputs), sides, along, options)
-    for warning in inputs.warnings + found.warnings + options.unused_warnings(comm):
-        messages.warn(warning)
+    messages.tell(warnings=inputs.warnings + found.warnings + options.unused_warnings(comm))
 
     def write() -> None:
         content = {"format_version": VERSION, "case": case.name}

@@ -15,14 +15,13 @@ from ...problem.conditions import Scenario
 from ...problem.problem import Problem
 from ...results.export import write_final
 from ...results.folder import files
-from ...results.folder.destination import Destination
 from ...results.folder.recorder import CheckpointSchedule, Recorder, record_to_end
 from ...results.pictures.fonts import font_notes
 from ...results.store.basis_file import read_basis
 from ...results.store.frames import complete_levels
 from ...results.store.series import check_room
 from ...results.summary import Summary, basis_keys, summary_rows
-from ...simulation.basis import Basis, basis_for, resolved_for
+from ...simulation.basis import Basis, basis_for
 from ...simulation.compare import errors_over_time
 from ...simulation.settings import RunSettings
 from ...simulation.simulation import Simulation
@@ -36,7 +35,7 @@ from ..inputs import Inputs
 from ..messages import Messages
 from ..schema import SPLIT_KEYS, Case, WellTable
 from .identity import identity_of, refuse_earlier_end
-from .request import Finished, Request
+from .request import Finished, Job
 from .stored import store_basis, stored_basis, wanted_settings
 
 
@@ -49,10 +48,7 @@ def tell_inputs(case: Case, inputs: Inputs, messages: Messages) -> None:
     wells = [inputs.of(one) if isinstance(one, WellTable) else [one] for one in case.well]
     named = [*case.probe, *case.scenario, *(well for group in wells for well in group)]
     names = [case.name, *case.boundary, *(one.name for one in named)] * case.output.pictures
-    for note in inputs.notes + font_notes(names):
-        messages.note(note)
-    for warning in inputs.warnings:
-        messages.warn(warning)
+    messages.tell(inputs.notes + font_notes(names), inputs.warnings)
 
 
 class Execution:
@@ -65,27 +61,25 @@ class Execution:
 
     def __init__(
         self,
-        case: Case,
-        inputs: Inputs,
+        job: Job,
         settings: RunSettings,
-        destination: Destination,
-        messages: Messages,
         clock: Clock,
         problem: Problem | None = None,
         basis: Basis | None = None,
     ):
-        self.case, self.inputs, self.settings, self.comm = case, inputs, settings, destination.comm
-        self.destination, self.messages = destination, messages
-        self.clock, self._basis = clock, basis
+        self.request, self.case, self.inputs = job.request, job.case, job.inputs
+        self.destination, self.messages = job.destination, job.messages
+        self.settings, self.clock, self._basis = settings, clock, basis
+        self.comm = job.destination.comm
         with clock("setup"):
-            self.problem = problem or build_problem(case, self.comm, inputs)
+            self.problem = problem or build_problem(job.case, self.comm, job.inputs)
             self.elements = FiniteElements(self.problem)
             self.space = self.elements.operators
-            self.scenarios = build_scenarios(case, self.comm, inputs, self.problem.mesh)
-            self.scenarios = self.scenarios or [Scenario("")]
+            scenarios = build_scenarios(job.case, self.comm, job.inputs, self.problem.mesh)
+            self.scenarios = scenarios or [Scenario("")]
         self.timing = settings.on(self.space.sampler.timeline)
 
-    def run(self, request: Request) -> Finished:
+    def run(self) -> Finished:
         """Start or resume, step to the end, write the files, and make the comparisons."""
         case, output, messages, clock = self.case, self.case.output, self.messages, self.clock
         if not self.timing.is_automatic:
@@ -103,16 +97,13 @@ class Execution:
             )
         schedule = CheckpointSchedule(output.checkpoint_seconds, output.checkpoint_steps)
         wanted = output.checkpoint and not grid.steady
-        record_to_end(recorder, schedule if wanted else None, request.callback, clock)
+        record_to_end(recorder, schedule if wanted else None, self.request.callback, clock)
         solutions = dict(zip(simulation.names, simulation.finish(output.estimate), strict=True))
         folder = recorder.folder
         with clock("output"):
             write_final(folder, self.space, recorder.series, solutions, case.name, output.pictures)
 
-        for note in simulation.notes:
-            messages.note(note)
-        for warning in named_warnings(solutions):
-            messages.warn(warning)
+        messages.tell(simulation.notes, named_warnings(solutions))
         about = {
             "case": case.name,
             "first_step": first_step,
@@ -123,7 +114,7 @@ class Execution:
         }
         summary = Summary(self.space, solutions, clock, about)
         summary.write(folder)
-        for reference in request.comparisons():
+        for reference in self.request.comparisons():
             if reference == "grid":
                 solutions = with_grid_errors(self.scenarios, simulation.plan, solutions)
                 summary.add_estimates(solutions)
@@ -143,8 +134,7 @@ class Execution:
             with destination.reading_checkpoint():
                 basis = read_basis(folder / files.BASIS, self.problem, advice="")
                 found = basis, on_root(self.comm, lambda: complete_levels(folder / files.FRAMES))
-        for note in destination.notes:
-            self.messages.note(note)
+        self.messages.tell(destination.notes)
         if saved is None or found is None:
             return None
         task = Task(self.elements, found[0], replace(self.settings, enrich=False), self.scenarios)
@@ -155,11 +145,8 @@ class Execution:
         return simulation, found[1][found[1] <= simulation.level]
 
     def _started(self) -> Simulation:
-        case, problem, settings = self.case, self.problem, self.settings
-        wanted = wanted_settings(case)
-        stored = self._basis or stored_basis(
-            case, problem, resolved_for(wanted, self.elements), settings.options, self.messages
-        )
+        case, settings, wanted = self.case, self.settings, wanted_settings(self.case)
+        stored = self._basis or stored_basis(case, self.elements, settings.options, self.messages)
         if stored is None and method_of(wanted).is_local:
             # Data that cannot be evaluated should not have to wait for the basis.
             with self.clock("setup"):
@@ -184,9 +171,8 @@ class Execution:
     def _compare(self, reference: str, plan: Plan, summary: Summary) -> None:
         def simulation(basis: Basis | None, scheme: Scheme) -> Simulation:
             settings = replace(self.settings, scheme=scheme, enrich=False, estimate=False)
-            return solve_on(
-                plan.model.grid, Task(self.elements, basis, settings, plan.task.scenarios)
-            )
+            task = Task(self.elements, basis, settings, plan.task.scenarios)
+            return solve_on(plan.model.grid, task)
 
         unsplit = plan.scheme.unsplit
         other, over_time = simulation(None if reference == "fine" else plan.basis, unsplit), None

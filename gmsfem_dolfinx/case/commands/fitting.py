@@ -26,31 +26,24 @@ _AS_FINE = 1e-5
 def fit_case(
     case: Case, inputs: Inputs, destination: Destination, messages: Messages, petsc_options: Options
 ) -> tuple[Fit, Path]:
-    """The fit, and its folder. Collective."""
+    """Fit a case and write the files. Returns the fit and its folder. Collective."""
     comm, method = destination.comm, METHODS[case.basis.chosen_method()]
     if case.basis.modes:
         raise InputError("A fit grows its own basis. Give basis.tolerance in place of basis.modes.")
     tell_inputs(case, inputs, messages)
     unused = [key for key in ("scenario", "ensemble") if getattr(case, key)]
-    if unused := unused + [
-        f"basis.{key}" for key in case.basis.model_fields_set - {"method", "tolerance"}
-    ]:
+    unused += [f"basis.{key}" for key in case.basis.model_fields_set - {"method", "tolerance"}]
+    if unused:
         messages.note(f"A fit does not use the case's {' and '.join(sorted(unused))}.")
     tolerance = _AS_FINE if method.is_fine else case.basis.tolerance or FIT_TOLERANCE
-    wanted = BasisSettings(
-        method=(GLOBAL if method in (FINE, GLOBAL) else AUTO).name, tolerance=tolerance
-    )
+    chosen = GLOBAL if method in (FINE, GLOBAL) else AUTO
+    wanted = BasisSettings(method=chosen.name, tolerance=tolerance)
     with options_of_call(comm, petsc_options) as options, showing_progress(comm, True):
         settings = replace(run_settings(case, options), estimate=True, output_times=None)
         run = FitRun(build_problem(case, comm, inputs), wanted, settings)
         fit = run.solve()
-    for note in fit.notes:
-        messages.note(note)
-    for warning in fit.warnings:
-        messages.warn(warning)
-    fit, folder = (
-        replace(fit, warnings=messages.warnings, notes=messages.notes),
-        destination.claim(),
-    )
+    messages.tell(fit.notes, fit.warnings)
+    fit = replace(fit, warnings=messages.warnings, notes=messages.notes)
+    folder = destination.claim()
     write_into(folder, fit, run.series, case.name, case.output.pictures)
     return fit, folder

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...results.folder.destination import Destination
 from ...results.store.checkpoint import Checkpoint
 from ..inputs import Inputs
 from ..schema import Case
@@ -20,11 +21,8 @@ def identity_of(case: Case, inputs: Inputs) -> dict[str, Any]:
     found: dict[str, Any] = {}
     whole_list = "?"
     for key, value in walk(case):
-        if (
-            key.startswith((*_MAY_CHANGE, whole_list))
-            or key.endswith((".file", ".result"))
-            or value is None
-        ):
+        is_file_name = key.endswith((".file", ".result"))
+        if value is None or is_file_name or key.startswith((*_MAY_CHANGE, whole_list)):
             continue
         if isinstance(value, list) and not any(isinstance(one, Section) for one in value):
             found[key], whole_list = value, key + "."
@@ -45,11 +43,15 @@ def refuse_earlier_end(folder: Path, saved: Checkpoint, end: float | None) -> No
         _refuse(folder, [f"time.end (was {saved.end:g}, now {end:g}; it may only be later)"])
 
 
-def refuse_changes(folder: Path, saved: Checkpoint, case: Case, identity: dict[str, Any]) -> None:
-    changes = []
+def refuse_changes(destination: Destination, case: Case, inputs: Inputs) -> None:
+    """If there is a checkpoint to resume from, refuse a case that differs from its own."""
+    folder, saved = destination.folder, destination.checkpoint
+    if folder is None or saved is None:
+        return
+    identity, changes = identity_of(case, inputs), []
     if case.basis.method is None and saved.identity.get("basis.method") == "transient":
         # That was the default in format 1. The run goes on with its own basis in any case.
-        identity = identity | {"basis.method": "transient"}
+        identity["basis.method"] = "transient"
     for key in saved.identity | identity:
         old, new = saved.identity.get(key), identity.get(key)
         if old != new:

@@ -15,23 +15,22 @@ from ...parametric.ensemble import PERCENTILES, Ensemble, without_fields
 from ...parametric.solving import EnsembleRun
 from ...problem.problem import Problem
 from ...problem.structure import structure_of
-from ...results.ensembles import ensemble_summary, write_files
+from ...results.ensembles import EnsembleFiles
 from ...results.export import MOST_DRAWN, histories_of
 from ...results.folder import files
 from ...results.folder.destination import Destination
 from ...results.store.tables import write_history, write_json
 from ...results.summary import final_of, read_summary, summary_rows
-from ...simulation.basis import Basis, resolved_for
+from ...simulation.basis import Basis
 from ...simulation.settings import RunSettings
 from ...simulation.solution import Solution
 from ..build import build_problem
-from ..inputs import Inputs
 from ..messages import Messages
 from ..samples import members_of_case
-from ..schema import Case, Parameter
+from ..schema import Parameter
 from .execution import Execution
-from .identity import identity_of, refuse_changes
-from .request import Finished, Request
+from .identity import refuse_changes
+from .request import Finished, Job
 from .stored import store_basis, stored_basis, wanted_settings
 
 # Up to this many scenarios, each gets its fields even on a shared basis.
@@ -45,38 +44,25 @@ _OWN_KEYS = ("final", "estimate", "errors", "fine", "method")
 class ManyMedia:
     """One run of such a case. Building it and every method are collective."""
 
-    def __init__(
-        self,
-        request: Request,
-        case: Case,
-        inputs: Inputs,
-        settings: RunSettings,
-        destination: Destination,
-        messages: Messages,
-    ):
-        self.request, self.case, self.inputs, self.settings = request, case, inputs, settings
-        self.destination, self.messages, self.comm = destination, messages, destination.comm
-        if case.ensemble and (request.comparisons() or request.callback):
+    def __init__(self, job: Job, settings: RunSettings):
+        self.request, self.case, self.inputs = job.request, job.case, job.inputs
+        self.destination, self.messages = job.destination, job.messages
+        self.settings, self.comm = settings, job.destination.comm
+        if job.case.ensemble and (job.request.comparisons() or job.request.callback):
             raise InputError(
                 "An ensemble keeps histories only, so it has no comparison and no callback. To "
                 "look into a sample, make it a [[scenario]]."
             )
-        self.problem = build_problem(case, self.comm, inputs)
-        self.members = members_of_case(case, inputs, self.problem)
+        self.problem = build_problem(job.case, self.comm, job.inputs)
+        self.members = members_of_case(job.case, job.inputs, self.problem)
         self._basis: Basis | None = None
         self._solutions: dict[str, Solution] = {}
 
     def run(self) -> Finished:
         """Decide on a shared basis and on how the ranks share the work; then solve and write."""
         case, request, space = self.case, self.request, fine_space(self.problem)
-        wanted = wanted_settings(case)
-        stored = stored_basis(
-            case,
-            self.problem,
-            resolved_for(wanted, FiniteElements(self.problem)),
-            self.settings.options,
-            self.messages,
-        )
+        wanted, elements = wanted_settings(case), FiniteElements(self.problem)
+        stored = stored_basis(case, elements, self.settings.options, self.messages)
         run = EnsembleRun(self.problem, self.members, wanted, stored, self.settings, self.comm)
         output, is_chosen = case.output, method_of(wanted) is AUTO and not case.basis.file
         wants_fields = any(
@@ -114,43 +100,36 @@ class ManyMedia:
         """Run a scenario as a case of its own, in its folder."""
         case, scenario, comm = self.case, self.case.scenario[number], base.mesh.comm
         problem, folder = base.replace(parameters=scenario.parameters or {}), self._places[number]
-        own = case.model_copy(
-            update={
-                "parameters": {
-                    name: Parameter(value=one.value) for name, one in problem.parameters.items()
-                },
-                "scenario": [scenario.model_copy(update={"name": "", "parameters": None})],
-                "basis": case.basis.model_copy(update={"file": None}),
-                "output": case.output.model_copy(
-                    update={"pictures": case.output.pictures and number < MOST_DRAWN}
-                ),
-            }
-        )
+        pictures = case.output.pictures and number < MOST_DRAWN
+        parameters = {name: Parameter(value=one.value) for name, one in problem.parameters.items()}
+        changes = {
+            "parameters": parameters,
+            "scenario": [scenario.model_copy(update={"name": "", "parameters": None})],
+            "basis": case.basis.model_copy(update={"file": None}),
+            "output": case.output.model_copy(update={"pictures": pictures}),
+        }
+        own = case.model_copy(update=changes)
         own.came_from(f"{case.name}: {scenario.name}", case.path("."))
         with Destination(comm, own.name, folder, self.request.resume, True) as place:
-            if place.checkpoint:
-                refuse_changes(folder, place.checkpoint, own, identity_of(own, self.inputs))
-            execution = Execution(
-                own, self.inputs, self.settings, place, Messages(), Clock(), problem, self._basis
-            )
-            solution = execution.run(self.request).result
+            refuse_changes(place, own, self.inputs)
+            job = Job(self.request, own, self.inputs, place, Messages())
+            solution = Execution(job, self.settings, Clock(), problem, self._basis).run().result
         if self.request.keeps_solutions:
             self._solutions[scenario.name] = solution
         return solution
 
     def _finished(self, ensemble: Ensemble) -> Finished:
         case, messages, space = self.case, self.messages, fine_space(self.problem)
-        for note in ensemble.notes:
-            messages.note(note)
+        messages.tell(ensemble.notes)
         if case.scenario and "shared" in ensemble.methods:
             messages.note(
                 "The scenarios on the shared basis get histories only. For fields, set "
                 "output.every."
             )
-        for warning in ensemble.warnings:
-            messages.warn(warning)
+        messages.tell(warnings=ensemble.warnings)
         levels = (case.ensemble and case.ensemble.percentiles) or PERCENTILES
-        summary = ensemble_summary(ensemble, levels, self.comm.size) | {
+        ensemble_files = EnsembleFiles(ensemble, levels)
+        summary = ensemble_files.summary(self.comm.size) | {
             "case": case.name,
             "fine_dofs": space.size,
             "warnings": messages.warnings,
@@ -167,13 +146,9 @@ class ManyMedia:
 
         def write() -> list[tuple[str, str]]:
             content = self._of_scenarios(space, shared, summary) if case.scenario else summary
-            write_files(self.folder, ensemble, levels, content, case.output.pictures)
-            errors = (
-                [row for row in summary_rows(content) if row[0].startswith("error against")]
-                if case.scenario and not shared
-                else []
-            )
-            return [*ensemble.rows(), *errors]
+            ensemble_files.write(self.folder, content, case.output.pictures)
+            rows = summary_rows(content) if case.scenario and not shared else ()
+            return [*ensemble.rows(), *(row for row in rows if row[0].startswith("error against"))]
 
         found = shared | self._solutions
         solutions = {name: found.get(name) for name in ensemble.names if case.scenario}
@@ -189,17 +164,12 @@ class ManyMedia:
             if one := shared.get(member.name):
                 files.make(place)
                 write_history(place / files.HISTORY, histories_of(space, one))
-                own = common | {
-                    "scenario": member.name,
-                    "final": final_of(one, one.inflow),
-                    "scheme": one.scheme,
-                }
+                final = final_of(one, one.inflow)
+                own = common | {"scenario": member.name, "final": final, "scheme": one.scheme}
                 write_json(place / files.SUMMARY, own)
             else:
                 own = read_summary(place)
-            about = {
-                "folder": str(place.relative_to(self.folder)),
-                "parameters": dict(member.parameters),
-            }
+            folder = str(place.relative_to(self.folder))
+            about = {"folder": folder, "parameters": dict(member.parameters)}
             found[member.name] = about | {key: own[key] for key in _OWN_KEYS if key in own}
         return {"scenarios": found, "scheme": own["scheme"]} | summary

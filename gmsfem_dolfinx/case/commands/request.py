@@ -8,6 +8,9 @@ from typing import Any
 
 from ...errors import unknown
 from ...readable import Row
+from ...results.folder.destination import Destination
+from ..inputs import Inputs
+from ..messages import Messages
 from ..schema import Case
 
 _COMPARISONS = ("fine", "unsplit", "grid")
@@ -35,6 +38,17 @@ class Request:
         for word in set(words).difference(_COMPARISONS):
             raise unknown("comparison", word, _COMPARISONS)
         return words
+
+
+@dataclass(frozen=True)
+class Job:
+    """A request whose case and files are read, and whose folder is held."""
+
+    request: Request
+    case: Case
+    inputs: Inputs
+    destination: Destination
+    messages: Messages
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,13 @@ from ...parallel.jit import must_compile
 from ...parallel.progress import Clock, showing_progress
 from ...results.folder import files
 from ...results.folder.destination import Destination, flags_as_arguments
-from ..inputs import Inputs, read_inputs
+from ..inputs import read_inputs
 from ..loading import load_case
 from ..messages import Messages
 from ..schema import Case
 from ..values import EarlierResult, walk
-from .identity import identity_of, refuse_changes
-from .request import Finished, Request
+from .identity import refuse_changes
+from .request import Finished, Job, Request
 
 if TYPE_CHECKING:
     from ...parametric.ensemble import Ensemble
@@ -72,7 +72,7 @@ def run_case(
 
 
 def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> Finished:
-    """Collective."""
+    """Read the case and its files, take the folder, and run the case. Collective."""
     comparisons = request.comparisons()
     case, clock = _case_of(request, comm), Clock()
     if "grid" in comparisons and not case.output.estimate:
@@ -84,53 +84,43 @@ def carry_out(request: Request, comm: MPI.Comm, messages: Messages) -> Finished:
     with Destination(comm, case.name, request.out, request.resume, request.overwrite) as place:
         if place.folder:
             _refuse_own_inputs(case, place.folder)
-        if place.folder and place.checkpoint:
-            refuse_changes(place.folder, place.checkpoint, case, identity_of(case, inputs))
+        refuse_changes(place, case, inputs)
         check_stack()
         if comm.rank == 0 and must_compile():
             messages.say("Compiling kernels for the first run. This can take a minute.")
-        return _execute(request, case, inputs, place, messages, clock)
+        return _execute(Job(request, case, inputs, place, messages), clock)
 
 
-def _execute(
-    request: Request,
-    case: Case,
-    inputs: Inputs,
-    place: Destination,
-    messages: Messages,
-    clock: Clock,
-) -> Finished:
+def _execute(job: Job, clock: Clock) -> Finished:
     from ...algebra.linear import free_dropped
     from ...parallel.options import options_of_call, try_options
     from .execution import Execution, run_settings, tell_inputs
 
-    comm = place.comm
+    request, case, comm = job.request, job.case, job.destination.comm
     with options_of_call(comm, request.petsc_options) as options:
         try_options(comm, options)
-        tell_inputs(case, inputs, messages)
+        tell_inputs(case, job.inputs, job.messages)
         settings = run_settings(case, options)
         with showing_progress(comm, request.progress):
             if case.has_many_media:
                 from .many_media import ManyMedia
 
-                finished = ManyMedia(request, case, inputs, settings, place, messages).run()
+                finished = ManyMedia(job, settings).run()
             else:
-                finished = Execution(case, inputs, settings, place, messages, clock).run(request)
+                finished = Execution(job, settings, clock).run()
     free_dropped(comm)
     return replace(finished, title=case.name)
 
 
 def _refuse_own_inputs(case: Case, folder: Path) -> None:
     """The run must not replace what it reads."""
+    target = folder.resolve()
     if case.basis.file:
         stored = case.path(case.basis.file).resolve()
-        if stored.parent == folder.resolve() and stored.name in files.OWN_NAMES:
+        if stored.parent == target and stored.name in files.OWN_NAMES:
             raise InputError(f"basis.file: the run writes its own {stored.name}. Use another name.")
     for key, entry in walk(case):
-        if (
-            isinstance(entry, EarlierResult)
-            and case.path(entry.result).resolve() == folder.resolve()
-        ):
+        if isinstance(entry, EarlierResult) and case.path(entry.result).resolve() == target:
             raise InputError(
                 f"{key}: the run would replace {folder}, which it starts from. "
                 "Choose another --out."

@@ -4,12 +4,12 @@ from dataclasses import asdict
 
 from ...basis.methods import METHODS, method_of
 from ...basis.settings import BasisSettings
+from ...fem.discretization import FiniteElements
 from ...parallel.collective import on_root
 from ...parallel.options import Options
-from ...problem.problem import Problem
 from ...results.folder.files import check_writable, make
 from ...results.store.basis_file import IF_DAMAGED, StaleBasis, read_basis, save_basis
-from ...simulation import Basis
+from ...simulation.basis import Basis, resolved_for
 from ..build import basis_arguments
 from ..messages import Messages
 from ..schema import Case
@@ -21,12 +21,13 @@ def wanted_settings(case: Case) -> BasisSettings:
 
 
 def stored_basis(
-    case: Case, problem: Problem, settings: BasisSettings, options: Options, messages: Messages
+    case: Case, elements: FiniteElements, options: Options, messages: Messages
 ) -> Basis | None:
-    """The basis in the case's file if it has the resolved `settings`, or else None and a note.
+    """The basis in the case's file if it has the case's settings, or else None and a note.
 
     A file that is no sound basis raises, and so is never overwritten. Collective.
     """
+    problem, settings = elements.problem, resolved_for(wanted_settings(case), elements)
     wanted, method, comm = asdict(settings), method_of(settings), problem.mesh.comm
     if case.basis.file is None or method.is_fine:
         return None
@@ -61,7 +62,7 @@ def stored_basis(
 
 
 def store_basis(case: Case, basis: Basis, messages: Messages) -> None:
-    """Collective."""
+    """Save the basis to the case's `basis.file`, if it names one. Collective."""
     if case.basis.file is not None and not METHODS[case.basis.chosen_method()].is_fine:
         path = case.path(case.basis.file)
         on_root(basis.functions.comm, lambda: make(path.parent))

@@ -1,4 +1,4 @@
-"""Where a run writes, and whether it may: decided before any heavy work."""
+"""Choose and lock the folder of a run before any heavy work, or refuse to write there."""
 
 import fcntl
 import os
@@ -13,10 +13,9 @@ from mpi4py import MPI
 
 from ...errors import InputError, RunError
 from ...parallel.collective import on_root
-from ..store.atomic import write_failure
+from ..store.atomic import reporting_failure
 from ..store.checkpoint import Checkpoint, read_checkpoint
 from . import files
-from .files import make
 
 LOCK = ".gmsfem.lock"
 
@@ -87,7 +86,7 @@ class Destination:
 
     @contextmanager
     def reading_checkpoint(self) -> Iterator[None]:
-        """Around the reading of what resuming needs. With `overwrite`, it may be unusable."""
+        """Guard the reading of a checkpoint. With `overwrite`, an unusable one is dropped."""
         try:
             yield
         except InputError as error:
@@ -99,15 +98,14 @@ class Destination:
 
     def resume_flags(self) -> str:
         """What to add to the same command so that it goes on in this folder."""
-        is_found = (
-            self._is_named or on_root(self.comm, lambda: files.latest(self.name)) == self.folder
-        )
-        return "--resume" if is_found else f"--resume and --out {self.folder}"
+        if self._is_named or on_root(self.comm, lambda: files.latest(self.name)) == self.folder:
+            return "--resume"
+        return f"--resume and --out {self.folder}"
 
     def claim(self, keeps_scenarios: bool = False) -> Path:
         """Remove what the run replaces, and return the folder.
 
-        With `keeps_scenarios`, those have checkpoints of their own to go on from.
+        With `keeps_scenarios`, the scenarios keep their files, to go on from their own checkpoints.
         """
 
         def clear() -> Path:
@@ -131,6 +129,14 @@ def flags_as_arguments(out: str) -> Iterator[None]:
         text = re.sub(r"(?<= )--(overwrite|resume)\b", r"\1=True", str(error))
         error.args = (re.sub(r"(?<= )--out\b", out, text),)
         raise
+
+
+@contextmanager
+def held_for_write(comm: MPI.Comm, folder: Path, overwrite: bool) -> Iterator[Destination]:
+    """Hold the folder that a `write` method was given. The results take its name. Collective."""
+    destination = Destination(comm, folder.resolve().name, folder, None, overwrite)
+    with flags_as_arguments("folder"), destination:
+        yield destination
 
 
 def _acquire(path: Path) -> IO[str]:
@@ -162,11 +168,9 @@ def locked(folder: Path) -> Iterator[None]:
     Folders that were made for it are removed again if nothing was written to them.
     """
     new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
-    make(folder)
-    try:
+    files.make(folder)
+    with reporting_failure(folder):
         file = _acquire(folder / LOCK)
-    except OSError as error:
-        raise write_failure(folder, error) from error
     try:
         with suppress(OSError):
             os.ftruncate(file.fileno(), 0)
