@@ -13,6 +13,8 @@ from core_helpers import WORLD, ZERO
 from mpi4py import MPI
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.model import fine_matrices
+from gmsfem_dolfinx.simulation.task import Task
 
 SOLVE = """
 from mpi4py import MPI
@@ -92,3 +94,18 @@ def test_a_cold_cache_on_five_ranks_and_then_a_killed_compile(tmp_path):
         marker.unlink()
     run()
     assert all(marker.exists() for marker in markers)
+
+
+@pytest.mark.parametrize("probes", [{}, {"p": (0.3, 0.4)}])
+def test_one_fine_factor_serves_every_round_of_the_step_control(monkeypatch, probes):
+    factors, grids = [], []
+    solver, model = fine_matrices.fine_solver, Task.model
+    monkeypatch.setattr(
+        fine_matrices, "fine_solver", lambda *a, **k: factors.append(a[2]) or solver(*a, **k)
+    )
+    monkeypatch.setattr(Task, "model", lambda task, grid: grids.append(grid) or model(task, grid))
+    mesh, kappa = gms.box_mesh(MPI.COMM_SELF, (1, 1), (64, 64)), gms.channels((64, 64), 1e4)
+    problem = gms.Problem(mesh, kappa, source=1.0, boundary=ZERO, probes=probes)
+    solution = gms.solve(problem, gms.build_basis(problem, method="global"), end=0.1)
+    assert solution.method == "global" and len(grids) > 1
+    assert len(factors) == 1
