@@ -56,39 +56,32 @@ def _touched(
 def _functions_by_cell(
     spaces: LocalFunctions, wanted: np.ndarray | None
 ) -> dict[int, dict[int, tuple[np.ndarray, np.ndarray]]]:
-    """For this rank's coarse cells, the support and the functions of each node around them."""
+    """For this rank's coarse cells, the support and the functions of each coarse node there."""
     region, comm = spaces.region, spaces.comm
     by_cell: dict[int, dict[int, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
     parcels: list[list[tuple]] = [[] for _ in range(comm.size)]
     marked = np.zeros(len(region.dofs), bool)
     is_near = None if wanted is None else region.reaching(wanted[region.coarse_cell])
     for space in spaces.local:
-        if not space.functions.size or not (is_near is None or is_near[space.coarse_node]):
+        node = space.coarse_node
+        if not space.functions.size or not (is_near is None or is_near[node]):
             continue
-        members = region.members(space.coarse_node)
+        members = region.members(node)
         marked[space.unknowns] = True
         cells = np.flatnonzero(_touched(region.connectivity, members, marked, region.coarse_cell))
         marked[space.unknowns] = False
         cells = cells if wanted is None else cells[wanted[cells]]
         owners = region.grid.owner[cells]
         for cell in cells[owners == comm.rank]:
-            by_cell[cell][space.coarse_node] = space.unknowns, np.ascontiguousarray(space.functions)
+            by_cell[cell][node] = space.unknowns, np.ascontiguousarray(space.functions)
         for rank in set(owners.tolist()) - {comm.rank}:
-            parcel = (
-                space.coarse_node,
-                cells[owners == rank],
-                region.dofs[space.unknowns],
-                space.functions,
-            )
-            parcels[rank].append(parcel)
+            dofs = region.dofs[space.unknowns]
+            parcels[rank].append((node, cells[owners == rank], dofs, space.functions))
     for received in comm.alltoall(parcels):
-        for coarse_node, cells, dofs, functions in received:
+        for node, cells, dofs, functions in received:
             found = region.find(dofs)
             for cell in cells:
-                by_cell[cell][coarse_node] = (
-                    found[found >= 0],
-                    np.ascontiguousarray(functions[found >= 0]),
-                )
+                by_cell[cell][node] = found[found >= 0], np.ascontiguousarray(functions[found >= 0])
     return by_cell
 
 
@@ -128,9 +121,8 @@ def among_local(
         row_of[patch.unknowns] = -1
         for matrix, entries in zip(matrices, data, strict=True):
             if (part := matrix[patch.members]).weights.any():
-                _add_block(
-                    block.T @ part.apply(patch.connectivity, block), dofs, starts, columns, entries
-                )
+                product = block.T @ part.apply(patch.connectivity, block)
+                _add_block(product, dofs, starts, columns, entries)
 
     map_together(spaces.comm, add, cells, "Coarse matrices")
     return [scipy.sparse.csr_array((d, columns, starts), shape=pattern.shape) for d in data]
@@ -139,7 +131,7 @@ def among_local(
 def renewed_summands(
     spaces: LocalFunctions, is_new: np.ndarray, before: LocalFunctions, known: Sequence[Summand]
 ) -> list[Summand]:
-    """The summands of C and B among the local functions, from those that are `known` of `before`.
+    """Update the summands of C and B that are `known` for the local functions from `before`.
 
     Only the coarse nodes that `is_new` marks have other functions, or another medium under them.
     Collective.
@@ -147,9 +139,8 @@ def renewed_summands(
     region, wanted = spaces.region, np.zeros(spaces.region.grid.size, np.int64)
     for node in region.coarse_nodes[is_new[region.coarse_nodes]]:
         wanted[region.coarse_cell[region.members(node)]] = 1
-    parts = among_local(
-        spaces, [region.mass, region.stiffness], reduce_array(spaces.comm, wanted) > 0
-    )
+    is_wanted = reduce_array(spaces.comm, wanted) > 0
+    parts = among_local(spaces, [region.mass, region.stiffness], is_wanted)
     is_new_row = np.repeat(is_new, spaces.counts)
     kept = np.flatnonzero(~is_new_row), np.flatnonzero(~np.repeat(is_new, before.counts))
     move = scipy.sparse.csr_array((np.ones(len(kept[0])), kept), shape=(spaces.size, before.size))

@@ -1,4 +1,4 @@
-"""Let ranks fail together, so that none waits for a rank that has raised."""
+"""Let ranks combine their results and fail together, so that none waits for one that has raised."""
 
 import time
 import warnings
@@ -14,6 +14,7 @@ from ..errors import AccuracyWarning, InputError, RunError
 from .progress import progress
 
 _SECONDS_BETWEEN_MEETINGS = 0.5
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 @contextmanager
@@ -41,9 +42,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def warn(comm: MPI.Comm, message: str) -> None:
     """An `AccuracyWarning` on rank 0, which points at the user's own line."""
     if comm.rank == 0:
-        warnings.warn(
-            message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),)
-        )
+        warnings.warn(message, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
@@ -80,3 +79,8 @@ def reduce_array(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np
     combined = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, combined, op)
     return combined
+
+
+def gather_rows(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Give every rank each of the arrays, with the rows of all ranks joined in order."""
+    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]

@@ -1,4 +1,4 @@
-"""Refuse early what this installation, launcher or machine cannot run."""
+"""Fit a run to its machine: check the libraries, launcher and memory, and limit the threads."""
 
 import importlib
 import os

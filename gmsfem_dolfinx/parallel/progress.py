@@ -1,4 +1,4 @@
-"""Show how far long stages have come: as a bar where it can be redrawn, and else as lines."""
+"""Follow the stages of a run: show how far each has come, and count the seconds that it takes."""
 
 import sys
 import time
@@ -81,7 +81,7 @@ def showing_progress(comm: MPI.Comm, wanted: bool) -> Iterator[None]:
 
 @contextmanager
 def without_progress() -> Iterator[None]:
-    """Around the parts of a stage, whose own stages would hide it."""
+    """Silence the work inside, whose stages would hide the one that it is part of."""
     token = progress.set(lambda stage, done, total: None)
     try:
         yield

@@ -5,6 +5,7 @@ values on the cell's boundary decide them, through the extension E. A neighborho
 then summed from the small matrices EᵀAE and EᵀM̃E of its cells, where M̃ has the weight κ̃.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +27,8 @@ class CoarseCell:
     chi: np.ndarray
     #: The spectral problem's weight κ̃ on each element.
     weight: np.ndarray
-    #: The boundary unknowns, and which of them stand in for a piece that has none.
+    #: The boundary unknowns, with one that stands in for them in each piece that has none.
     skeleton: np.ndarray
-    stand_in: np.ndarray
     #: With harmonic snapshots: the extension E from the skeleton, EᵀAE and EᵀM̃E.
     extension: np.ndarray
     stiffness: np.ndarray
@@ -51,13 +51,11 @@ class Condenser:
         self.on_side = region.window.read(placement.on_sides)
         self._floor = 1e-12 * ((grid.coarse / operators.box.size) ** 2).sum()
         self._cache: dict[int, CoarseCell] = {}
-        self._users: dict[int, int] = {}
-        for node in region.coarse_nodes.tolist():
-            for cell in self.cells_around(node):
-                self._users[cell] = self._users.get(cell, 0) + 1
+        coarse_nodes = region.coarse_nodes.tolist()
+        self._users = Counter(cell for node in coarse_nodes for cell in self.cells_around(node))
 
     def cells_around(self, coarse_node: int) -> dict[int, int]:
-        """The coarse cells at a node, each with the corner that the node is of it."""
+        """The coarse cells around a coarse node, each with the number of its corner there."""
         grid = self.region.grid
         lowest = grid.index(coarse_node) - grid.corners
         lowest = np.where(grid.is_periodic, lowest % grid.coarse, lowest)
@@ -65,7 +63,7 @@ class Condenser:
         return {int(lowest[k] @ grid.strides): int(k) for k in np.flatnonzero(inside)}
 
     def take(self, coarse_node: int) -> list[tuple[CoarseCell, int]]:
-        """A node's non-empty cells and its corner in each. A cell is freed after its last use."""
+        """Condense the `cells_around` a coarse node that have elements. The last use frees each."""
         members = self.region.members(coarse_node)
         owners, cells = self.region.coarse_cell[members], []
         for cell, corner in self.cells_around(coarse_node).items():
@@ -108,8 +106,7 @@ class Condenser:
         corners = (lowest + region.grid.corners) % region.grid.periods
         chi = np.column_stack([region.grid.hat(coordinate, corner) for corner in corners])
         fixed = (coordinate == np.rint(coordinate)).any(axis=1) | self.on_side[patch.unknowns]
-        stand_ins = operator.anchors(fixed)
-        fixed[stand_ins] = True
+        fixed[operator.anchors(fixed)] = True
         skeleton = np.flatnonzero(fixed)
 
         solver = LocalSolver(operator, fixed)
@@ -118,20 +115,17 @@ class Condenser:
             extension = np.zeros((len(fixed), len(skeleton)))
             extension[skeleton, np.arange(len(skeleton))] = 1
             extension = solver.extend(extension)
-        if settings.partition == "multiscale":
-            chi = (
-                extension @ chi[skeleton] if extension.size else solver.extend(chi * fixed[:, None])
-            )
+        if settings.partition == "multiscale" and extension.size:
+            chi = extension @ chi[skeleton]
+        elif settings.partition == "multiscale":
+            chi = solver.extend(chi * fixed[:, None])
 
         weight, unit_mass = self.kappa[members], region.unit_mass[members]
         if settings.weight == "gradient":
-            gradients = operator.elements.energies(patch.connectivity, chi, centred=True).sum(
-                axis=1
-            )
+            energies = operator.elements.energies(patch.connectivity, chi, centred=True)
             # The floor matters only in a pocket, where χ is flat.
-            weight = np.maximum(gradients / unit_mass.totals(), self._floor * weight)
+            weight = np.maximum(energies.sum(axis=1) / unit_mass.totals(), self._floor * weight)
         if extension.size:
             stiffness = (operator @ extension)[skeleton]
             mass = extension.T @ unit_mass.scaled(weight).apply(patch.connectivity, extension)
-        stand_in = np.isin(skeleton, stand_ins) if len(stand_ins) else np.zeros(len(skeleton), bool)
-        return CoarseCell(patch, chi, weight, skeleton, stand_in, extension, stiffness, mass)
+        return CoarseCell(patch, chi, weight, skeleton, extension, stiffness, mass)

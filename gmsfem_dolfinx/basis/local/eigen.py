@@ -118,10 +118,8 @@ def settle(values: np.ndarray, functions: np.ndarray, probes: np.ndarray) -> np.
     for first, last in zip([0, *breaks], [*breaks, len(values)], strict=True):
         if last - first > 1:
             block = functions[:, first:last]
-            overlap, sizes = (
-                block.T @ probes,
-                np.linalg.norm(block) * np.linalg.norm(probes, axis=0),
-            )
+            overlap = block.T @ probes
+            sizes = np.linalg.norm(block) * np.linalg.norm(probes, axis=0)
             # A probe that is orthogonal to the eigenspace would steer by rounding.
             overlap = overlap[:, np.linalg.norm(overlap, axis=0) > 1e-6 * sizes]
             functions[:, first:last] = block @ np.linalg.qr(overlap, mode="complete")[0]

@@ -33,7 +33,7 @@ class LocalSpace:
 
 
 class LocalFunctions:
-    """R, as local spaces. Every method is collective.
+    """The matrix R, whose columns are the functions of local spaces. Every method is collective.
 
     A *coarse vector* is whole on every rank, with one row per function: coarse node by coarse
     node, and in their local order within one.

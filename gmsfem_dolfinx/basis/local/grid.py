@@ -26,7 +26,7 @@ class CoarseGrid:
     """Boxes over the domain, in the units of `Placement.points`. Building it is collective.
 
     A coarse cell is the set of elements whose midpoints lie in one box, and has the number of
-    the box's lowest node. Nodes are numbered x fastest.
+    the box's lowest coarse node. Coarse nodes are numbered x fastest.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class CoarseGrid:
         if lattice is not None:
             self.breaks = [np.floor(b * n + 0.5) for b, n in zip(self.breaks, lattice, strict=True)]
             self.margin = np.maximum(np.floor(self.margin * lattice + 0.5), oversampling > 0)
-        #: Offsets from a coarse cell's lowest node to all of its nodes, x fastest.
+        #: Offsets from a coarse cell's lowest corner to all of its corners, x fastest.
         self.corners = np.array([*product((0, 1), repeat=len(coarse))])[:, ::-1]
 
         #: Along these axes the last coarse node is the first one again, and stays empty.
@@ -64,9 +64,9 @@ class CoarseGrid:
         weights = weights + 0.2 * weights.max() * (weights > 0)
         self.owner = _bisect(self.index(np.arange(self.size)), weights, range(operators.comm.size))
 
-    def index(self, nodes: np.ndarray | int) -> np.ndarray:
+    def index(self, coarse_nodes: np.ndarray | int) -> np.ndarray:
         """Coarse nodes' indices along each axis."""
-        return np.asarray(nodes)[..., None] // self.strides % self.shape
+        return np.asarray(coarse_nodes)[..., None] // self.strides % self.shape
 
     def coordinate(self, position: np.ndarray) -> np.ndarray:
         """Positions counted in coarse cells, so that coarse nodes have whole numbers."""

@@ -16,7 +16,7 @@ from .patches import LocalOperator, LocalSolver
 from .region import Region
 
 
-def held_nodes(dirichlet: np.ndarray, chi: np.ndarray, settings: BasisSettings) -> np.ndarray:
+def held_unknowns(dirichlet: np.ndarray, chi: np.ndarray, settings: BasisSettings) -> np.ndarray:
     """The Dirichlet unknowns at which a neighborhood's local functions vanish.
 
     The paper's basis, which alone has a `partition`, holds none if χ vanishes at all of them.
@@ -49,16 +49,15 @@ def lift(
         support = order[np.searchsorted(patch.unknowns, space.unknowns, sorter=order)]
         chi = np.zeros(len(patch.unknowns))
         chi[support] = space.chi
-        held = held_nodes(region.dirichlet[patch.unknowns], chi, settings)
+        held = held_unknowns(region.dirichlet[patch.unknowns], chi, settings)
         if not held.any():
             return
         given = values[patch.unknowns]
         level = given[held].mean(axis=0)
         psi = (given - level) * held[:, None]
         if (np.ptp(given[held], axis=0) > 0).any():
-            psi = LocalSolver(LocalOperator(patch, region.lifting_medium[members]), held).extend(
-                psi
-            )
+            operator = LocalOperator(patch, region.lifting_medium[members])
+            psi = LocalSolver(operator, held).extend(psi)
         lifted[space.unknowns] += space.chi[:, None] * (psi[support] + level)
 
     map_together(region.comm, add, partition, "Boundary data")

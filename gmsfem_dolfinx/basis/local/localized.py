@@ -24,10 +24,11 @@ def constants(region: Region, settings: BasisSettings) -> LocalFunctions:
     """χ alone at each coarse node. Near a Dirichlet side the lifting carries it. Collective."""
     local = []
     for space in partition_of_unity(region):
-        unknowns = region.connectivity[region.members(space.coarse_node)]
-        if len(space.unknowns) and not region.dirichlet[unknowns].any():
+        if not len(space.unknowns):
+            continue
+        if not region.dirichlet[region.connectivity[region.members(space.coarse_node)]].any():
             space = replace(space, functions=space.chi[:, None].copy())
-        local += [space] * bool(len(space.unknowns))
+        local.append(space)
     return LocalFunctions(region, settings, local)
 
 
@@ -46,9 +47,8 @@ def with_localized(
     def directions(space: LocalSpace) -> tuple[np.ndarray, np.ndarray]:
         """Functions of unit size in Â, and the square that each accounts for."""
         known = space.functions.shape[1]
-        own = np.hstack(
-            [space.functions, space.chi[:, None] * samples.take(space.unknowns, axis=0)]
-        )
+        cut = space.chi[:, None] * samples.take(space.unknowns, axis=0)
+        own = np.hstack([space.functions, cut])
         gram = shifted_gram(region, space.coarse_node, space.unknowns, own, shift)
         old = whitening(gram[:known, :known])
         new = np.vstack([-old @ (old.T @ gram[:known, known:]), np.eye(samples.shape[1])])

@@ -55,13 +55,13 @@ def uneven_loads(
 
 
 def snapshot_count(modes: int, operator: LocalOperator) -> int:
-    """Enough to find the modes among; more in 3D, where eigenvalues fall slowly."""
+    """How many snapshots it takes to find the modes: more in 3D, where eigenvalues fall slowly."""
     wanted = modes + 3 if operator.patch.dim == 2 else 2 * modes + 4
     return LANES * -(-wanted // LANES)
 
 
 def harmonic_snapshots(solver: LocalSolver, held: np.ndarray, count: int) -> np.ndarray:
-    """Harmonic functions, zero at `held` nodes, that nearly span the best ones.
+    """Harmonic functions, zero at `held` unknowns, that nearly span the best ones.
 
     They are responses to random fluxes through the rim. Unlike random values there, these bring
     out smooth functions, and those that are flat along channels whatever the contrast.
@@ -92,9 +92,8 @@ def harmonic_snapshots(solver: LocalSolver, held: np.ndarray, count: int) -> np.
     # One channel's response would otherwise drown all else in the Gram matrices.
     by_grade = np.hsplit(snapshots, np.cumsum([part.shape[1] for part in parts])[:-1])
     units = (one / np.linalg.norm(one, axis=0) for one in by_grade if one.size)
-    return (
-        np.hstack([leading_directions(MPI.COMM_SELF, one, 1e-11) for one in units]) * ~held[:, None]
-    )
+    directions = [leading_directions(MPI.COMM_SELF, one, 1e-11) for one in units]
+    return np.hstack(directions) * ~held[:, None]
 
 
 def _responses(

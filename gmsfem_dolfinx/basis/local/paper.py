@@ -16,7 +16,7 @@ from ...parallel.jit import kernel
 from .condensed import CoarseCell, Condenser
 from .eigen import EigenSolver, settle
 from .functions import LocalSpace
-from .lifting import held_nodes
+from .lifting import held_unknowns
 from .optimal import harmonic_snapshots, snapshot_count
 from .patches import LocalOperator, LocalSolver, random_columns
 from .region import Patch
@@ -56,18 +56,18 @@ class PaperBasis:
         chi = np.zeros(len(patch.unknowns))
         for cell, corner in cells:
             chi[self._place[cell.patch.unknowns]] = cell.chi[:, corner]
-        held = held_nodes(region.dirichlet[patch.unknowns], chi, settings)
+        held = held_unknowns(region.dirichlet[patch.unknowns], chi, settings)
         support = chi != 0
+        place = coarse_node, patch.unknowns[support], chi[support]
         if not support.any() or (held.any() and not settings.boundary_nodes):
-            return LocalSpace.empty(coarse_node, patch.unknowns[support], chi[support])
+            return LocalSpace.empty(*place)
 
         stiffness = LocalOperator(patch, region.diffusion[members])
         weight = np.concatenate([cell.weight for cell, _ in cells])
         mass = LocalOperator(patch, region.unit_mass[members].scaled(weight))
         if settings.snapshots == "harmonic":
-            values, modes = self._harmonic(
-                coarse_node, patch, [cell for cell, _ in cells], held, count
-            )
+            condensed = [cell for cell, _ in cells]
+            values, modes = self._harmonic(coarse_node, patch, condensed, held, count)
         elif settings.snapshots == "full":
             free = np.flatnonzero(~held)
             _check_dense(len(free))
@@ -78,9 +78,8 @@ class PaperBasis:
         else:
             snapshots = self._randomized(coarse_node, patch, held, count)
             snapshots = snapshots @ whitening(snapshots.T @ (mass @ snapshots))
-            values, vectors = self._lowest(
-                snapshots.T @ (stiffness @ snapshots), np.eye(snapshots.shape[1]), count
-            )
+            energy = snapshots.T @ (stiffness @ snapshots)
+            values, vectors = self._lowest(energy, np.eye(len(energy)), count)
             modes = snapshots @ vectors
 
         if len(values) > 1 and np.diff(values).min() < 1e-5 * (values.max() + self._shift):
@@ -99,13 +98,7 @@ class PaperBasis:
         transform, kept = gram_schmidt(gram)
         if not settings.orthonormalize:
             transform = np.diag(np.diagonal(gram) ** -0.5)[:, kept]
-        return LocalSpace(
-            coarse_node,
-            patch.unknowns[support],
-            chi[support],
-            functions[support] @ transform,
-            values[kept],
-        )
+        return LocalSpace(*place, functions[support] @ transform, values[kept])
 
     @property
     def _shift(self) -> float:
@@ -167,11 +160,8 @@ class PaperBasis:
         if inner.size:
             inner = -np.linalg.inv(stiffness[d:, d:]) @ stiffness[d:, :d]
         weighted = mass[:, :d] + mass[:, d:] @ inner
-        values, vectors = self._lowest(
-            stiffness[:d, :d] + stiffness[:d, d:] @ inner,
-            weighted[:d] + inner.T @ weighted[d:],
-            count,
-        )
+        energy = stiffness[:d, :d] + stiffness[:d, d:] @ inner
+        values, vectors = self._lowest(energy, weighted[:d] + inner.T @ weighted[d:], count)
         traces = np.vstack([vectors, inner @ vectors, np.zeros((1, len(values)))])
         modes = np.zeros((len(held), len(values)))
         for cell, skeleton in zip(cells, skeletons, strict=True):

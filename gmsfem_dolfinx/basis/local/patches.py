@@ -16,7 +16,7 @@ from ...algebra.banded import (
 from ...algebra.elements import Elements
 from ...algebra.unknowns import label_pieces
 from ...errors import RunError
-from .region import Patch, Region
+from .region import Patch, Region, coupled_pairs
 
 # A piece that is held less firmly than this, relative to its stiffest unknown, floats.
 _FLOATING = 1e-7
@@ -40,13 +40,8 @@ class LocalOperator:
         return label_pieces(self.patch.connectivity, self.size)
 
     def sparse(self) -> scipy.sparse.csr_array:
-        connectivity = self.patch.connectivity
-        rows, columns = (
-            np.repeat(connectivity, connectivity.shape[1], axis=1),
-            np.tile(connectivity, connectivity.shape[1]),
-        )
         entries = self.elements.matrices().ravel()
-        return scipy.sparse.csr_array((entries, (rows.ravel(), columns.ravel())))
+        return scipy.sparse.csr_array((entries, coupled_pairs(self.patch.connectivity)))
 
     def anchors(self, fixed: np.ndarray) -> np.ndarray:
         """One unknown, on the rim if possible, of each piece that would float."""
@@ -67,9 +62,9 @@ class LocalOperator:
 def shifted_operator(region: Region, patch: Patch, shift: float) -> LocalOperator:
     """Â = A + shift · M."""
     elements = region.stiffness[patch.members]
-    return LocalOperator(
-        patch, elements + region.mass[patch.members].scaled(shift) if shift else elements
-    )
+    if shift:
+        elements = elements + region.mass[patch.members].scaled(shift)
+    return LocalOperator(patch, elements)
 
 
 def shifted_gram(
@@ -83,7 +78,7 @@ def shifted_gram(
 
 
 class LocalSolver:
-    """The inverse of a local operator among the functions that vanish at `fixed` nodes.
+    """The inverse of a local operator among the functions that vanish at `fixed` unknowns.
 
     A floating piece gets a spring at one unknown, its anchor, so that the inverse exists.
     """

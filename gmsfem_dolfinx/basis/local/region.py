@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...algebra.elements import CONNECTIVITY, Elements
 from ...model.operators import Operators, Placement
-from ...parallel.collective import reduce_array
+from ...parallel.collective import gather_rows, reduce_array
 from ...parallel.exchange import Route, Window
 from ...parallel.jit import kernel
 from .grid import CoarseGrid
@@ -54,7 +54,7 @@ def _elements_by_group(
 def _renumber(
     connectivity: np.ndarray, chosen: np.ndarray, scratch: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The unknowns of some elements in order, the elements on those, and elements per unknown."""
+    """The sorted unknowns of some elements, their connectivity in those, and each one's valence."""
     own = np.empty((len(chosen), connectivity.shape[1]), np.int32)
     found, count = np.empty(own.size, np.int32), 0
     for element in chosen:
@@ -73,14 +73,20 @@ def _renumber(
     return unknowns, own, valence
 
 
+def coupled_pairs(connectivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of every entry of the element matrices."""
+    size = connectivity.shape[1]
+    return np.repeat(connectivity, size, axis=1).ravel(), np.tile(connectivity, size).ravel()
+
+
 @dataclass(frozen=True)
 class Patch:
     """A set of elements, numbered so that its matrices have a narrow band."""
 
-    #: Its elements and nodes, by their numbers in the region.
+    #: Its elements and unknowns, by their numbers in the region.
     members: np.ndarray
     unknowns: np.ndarray
-    #: Each element's nodes, by their numbers in the patch.
+    #: Each element's unknowns, by their numbers in the patch.
     connectivity: np.ndarray
     #: Which unknowns also belong to an element outside the patch.
     rim: np.ndarray
@@ -146,7 +152,7 @@ class Region:
         self._scratch = np.zeros(len(dofs), np.int32)
 
     def fetch_matrices(self) -> None:
-        """Collective."""
+        """Copy the element matrices of the `operators` into the region. Collective."""
         operators = self.operators
         matrices = operators.diffusion, operators.mass, operators.unit_mass
         self.diffusion, self.mass, self.unit_mass = map(self.elements, matrices)
@@ -173,7 +179,7 @@ class Region:
         return reduce_array(self.comm, found) > 0
 
     def on_elements(self, values: np.ndarray) -> np.ndarray:
-        """From values on this rank's own elements to values on the region's. Collective."""
+        """Carry values from this rank's own elements over to those of the region. Collective."""
         return self._route.send(values)[self._order]
 
     def elements(self, matrices: Elements) -> Elements:
@@ -187,8 +193,8 @@ class Region:
     def read_sparse(self, fine: Any) -> scipy.sparse.csr_array:
         """A sparse fine vector, such as the loads of wells, on the unknowns. Collective."""
         fine = fine.tocoo()
-        parts = self.comm.allgather((self.operators.unknowns.dofs[fine.row], fine.col, fine.data))
-        dofs, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        mine = self.operators.unknowns.dofs[fine.row]
+        dofs, columns, values = gather_rows(self.comm, mine, fine.col, fine.data)
         unknowns = self.find(dofs) if len(self.dofs) else np.full(len(dofs), -1)
         entries = values[unknowns >= 0], (unknowns[unknowns >= 0], columns[unknowns >= 0])
         return scipy.sparse.csr_array(entries, shape=(len(self.dofs), fine.shape[1]))
@@ -201,15 +207,10 @@ class Region:
         """The patch of these elements; with `banded` off, its unknowns keep the region's order."""
         unknowns, connectivity, valence = _renumber(self.connectivity, members, self._scratch)
         if banded and (self.operators.box.lattice is None or self.grid.is_periodic.any()):
-            size = connectivity.shape[1]
-            pairs = (
-                np.repeat(connectivity, size, axis=1).ravel(),
-                np.tile(connectivity, size).ravel(),
-            )
+            pairs = coupled_pairs(connectivity)
             graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs))
             order = reverse_cuthill_mckee(graph, symmetric_mode=True)
             unknowns, valence = unknowns[order], valence[order]
             connectivity = np.argsort(order).astype(np.int32)[connectivity]
-        return Patch(
-            members, unknowns, connectivity, valence < self.valence[unknowns], len(self.grid.shape)
-        )
+        rim = valence < self.valence[unknowns]
+        return Patch(members, unknowns, connectivity, rim, len(self.grid.shape))

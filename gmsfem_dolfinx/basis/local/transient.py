@@ -31,9 +31,8 @@ class Snapshots:
 
 def _patch_and_hat(region: Region, coarse_node: int) -> tuple[Patch, np.ndarray]:
     patch = region.patch(region.members(coarse_node))
-    return patch, region.grid.hat(
-        region.coordinate.take(patch.unknowns, axis=0), region.grid.index(coarse_node)
-    )
+    coordinate = region.coordinate.take(patch.unknowns, axis=0)
+    return patch, region.grid.hat(coordinate, region.grid.index(coarse_node))
 
 
 def partition_of_unity(region: Region) -> list[LocalSpace]:
@@ -49,11 +48,7 @@ class TransientBasis:
     """Builds the local spaces of one region. Building it is collective."""
 
     def __init__(
-        self,
-        region: Region,
-        settings: BasisSettings,
-        data: Forcing | Snapshots,
-        eigen: EigenSolver,
+        self, region: Region, settings: BasisSettings, data: Forcing | Snapshots, eigen: EigenSolver
     ):
         self.region, self.settings, self.eigen = region, settings, eigen
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
@@ -71,15 +66,14 @@ class TransientBasis:
         self._is_at_well, self._sources = np.diff(self._wells.indptr) > 0, loads[0].shape[1]
         self._volume = self._bubble = read(operators.unknowns.apply(operators.unit_mass, ones))
         if settings.shift:
-            stored = operators.unknowns.apply(
-                operators.mass, np.hstack([ones, data.initial.shapes])
-            )
+            states = np.hstack([ones, data.initial.shapes])
+            stored = operators.unknowns.apply(operators.mass, states)
             self._bubble = read(stored[:, :1])
             loads.append(stored[:, 1:])
         self._loads = read(np.hstack(loads))
 
     def local_space(self, coarse_node: int, count: int) -> LocalSpace:
-        """χ times the `count` leading directions of the candidates on a node's oversampled patch.
+        """χ times the `count` leading directions of the candidates on one oversampled patch.
 
         The candidates are the given fine states, or else local solves with Â = A + sM.
         """
@@ -97,28 +91,20 @@ class TransientBasis:
             return LocalSpace(*place, functions[support], values)
 
         inside = (~patch.rim & ~held)[:, None]
-        loads, bubble = (
-            v.take(patch.unknowns, axis=0) * inside for v in (self._loads, self._bubble)
-        )
+        loads = self._loads.take(patch.unknowns, axis=0) * inside
+        bubble = self._bubble.take(patch.unknowns, axis=0) * inside
         if self._is_at_well[patch.unknowns].any():
             wells = self._wells[patch.unknowns].toarray() * inside
             loads = np.hstack([loads[:, : self._sources], wells, loads[:, self._sources :]])
         loads, sharp = uneven_loads(loads, bubble, self._volume[patch.unknowns])
         # Identical patches, as in the uniform parts of a medium, share one result.
         digest = hashlib.sha1(usedforsecurity=False)
-        for part in (
-            operator.elements.weights,
-            patch.connectivity,
-            patch.rim,
-            held,
-            chi.astype("f4"),
-            loads,
-        ):
+        weights = operator.elements.weights
+        for part in (weights, patch.connectivity, patch.rim, held, chi.astype("f4"), loads):
             digest.update(np.ascontiguousarray(part))
         if (key := digest.digest()) not in self._known:
             mass = LocalOperator(patch, region.mass[patch.members].scaled(shift)) if shift else None
-            functions, values = principal(
-                *local_candidates(operator, mass, held, loads, sharp, count)
-            )
+            candidates, energy = local_candidates(operator, mass, held, loads, sharp, count)
+            functions, values = principal(candidates, energy)
             self._known[key] = functions[support], values
         return LocalSpace(*place, *self._known[key])
