@@ -37,7 +37,7 @@ def used_in(value: Any, names: Collection[str]) -> set[str]:
 
 
 def terms_of(label: str, value: Coefficient, names: Collection[str]) -> list[Term]:
-    """A list stands for κ's components, as in a `Problem`."""
+    """Split a coefficient into its pairs (g, h). A list stands for the components of κ."""
     if not used_in(value, names):
         return [(ONE, value)]
     if isinstance(value, str):
@@ -61,7 +61,7 @@ def terms_of(label: str, value: Coefficient, names: Collection[str]) -> list[Ter
 
 
 def load_terms(label: str, value: Coefficient, names: Collection[str]) -> list[Term]:
-    """A list stands for a sum of products g(t) h(x), as in a source."""
+    """Split a load into its pairs (g, h). A list stands for a sum of products in t and x."""
     if not isinstance(value, list | tuple):
         return terms_of(label, value, names)
     return [term for pair in value for term in _products(label, *pair, names, lambda *h: [h])]  # type: ignore[call-arg]

@@ -24,18 +24,17 @@ _IF_OF_TIME = " A callable gets the points x; if yours is a function of time, na
 
 
 def unmasked(value: Coefficient, fill: float) -> Coefficient:
-    """With `fill` for the masked cells of any masked array in it."""
+    """The coefficient with `fill` in the masked cells of any masked array in it."""
     if isinstance(value, list | tuple):
         return [unmasked(one, fill) for one in value]
     if isinstance(value, Scaled):
         return Scaled(unmasked(value.field, fill), unmasked(value.scale, fill))
     if isinstance(value, Zones) and isinstance(value.labels, np.ma.MaskedArray):
-        return Zones(
-            unmasked(value.labels, -np.inf), {**value.values, -np.inf: fill}, value.otherwise
-        )
-    return (
-        np.ma.filled(value.astype(float), fill) if isinstance(value, np.ma.MaskedArray) else value
-    )
+        values = {**value.values, -np.inf: fill}
+        return Zones(unmasked(value.labels, -np.inf), values, value.otherwise)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), fill)
+    return value
 
 
 def _is_constant(value: Coefficient) -> bool:
@@ -109,10 +108,8 @@ def check_finite(name: str, values: np.ndarray, points: np.ndarray, when: str = 
     if values.shape != (len(points),):
         raise InputError(f"{name} must be a scalar at each point.")
     if not np.isfinite(values).all():
-        place = points[~np.isfinite(values)][0]
-        raise InputError(
-            f"{name} is not finite at {point_text(place)}{when}.{IF_NO_DATA * (not when)}"
-        )
+        place = point_text(points[~np.isfinite(values)][0])
+        raise InputError(f"{name} is not finite at {place}{when}.{IF_NO_DATA * (not when)}")
 
 
 class Sampler:
@@ -126,13 +123,8 @@ class Sampler:
         timeline: Timeline,
         parameters: Values,
     ):
-        self.parameters = parameters
-        self.geometry, self.cell_tags, self.time, self.timeline = (
-            geometry,
-            cell_tags,
-            time,
-            timeline,
-        )
+        self.geometry, self.cell_tags, self.parameters = geometry, cell_tags, parameters
+        self.time, self.timeline = time, timeline
         # Data in time are evaluated over and over, so the last compiled expression is kept.
         self._compiled: tuple[Any, int, Any] = None, 0, None
 
@@ -192,7 +184,8 @@ class Sampler:
         if isinstance(value, dolfinx.fem.Function):
             return bool(value.function_space.ufl_element().embedded_superdegree == 0)
         if isinstance(value, np.ndarray):
-            return not self._is_nodal_array(value)
+            lattice = self.geometry.lattice
+            return lattice is None or value.shape != tuple(lattice[::-1] + 1)
         return isinstance(value, Mapping | Scaled | Zones)
 
     def on_cells(self, name: str, value: Coefficient) -> np.ndarray:
@@ -229,9 +222,8 @@ class Sampler:
             nodal = np.full((len(geometry.x), *at_vertices.shape[2:]), -np.inf)
             # The largest of a discontinuous value is the same on any partition.
             np.maximum.at(nodal, geometry.cells, at_vertices)
-            values = geometry.window.read(geometry.window.combine(nodal, np.maximum, -np.inf))[
-                nodes
-            ]
+            largest = geometry.window.combine(nodal, np.maximum, -np.inf)
+            values = geometry.window.read(largest)[nodes]
         with together(geometry.comm):
             if isinstance(value, float):
                 values = np.full(len(geometry.x[nodes]), value)
@@ -257,18 +249,13 @@ class Sampler:
         if varies_in_time(value):
             raise InputError(f"{name} cannot depend on time.")
         self.check_axes(name, value)
-        if not (
-            callable(value) or isinstance(value, float | np.ndarray | Mapping | Scaled | Zones)
-        ):
+        is_data = isinstance(value, float | np.ndarray | Mapping | Scaled | Zones)
+        if not (is_data or callable(value)):
             raise InputError(
                 f"{name} must be a number, an expression, a NumPy array, a Function, a UFL "
                 f"expression or a callable, not {type(value).__name__}."
             )
         return value
-
-    def _is_nodal_array(self, array: np.ndarray) -> bool:
-        lattice = self.geometry.lattice
-        return lattice is not None and array.shape == tuple(lattice[::-1] + 1)
 
     def _spread_over_box(self, name: str, array: np.ndarray) -> np.ndarray:
         geometry, dim = self.geometry, self.geometry.dim
@@ -293,11 +280,8 @@ class Sampler:
     def _from_ufl(self, name: str, value: Any, reference_points: np.ndarray) -> np.ndarray:
         geometry = self.geometry
         if self._compiled[0] is not value or self._compiled[1] != len(reference_points):
-            self._compiled = (
-                value,
-                len(reference_points),
-                self._compile(name, value, reference_points),
-            )
+            compiled = self._compile(name, value, reference_points)
+            self._compiled = value, len(reference_points), compiled
         expression = self._compiled[2]
         values = expression.eval(geometry.mesh, np.arange(len(geometry.cells), dtype=np.int32))
         return values.reshape(len(geometry.cells), len(reference_points), *value.ufl_shape)
@@ -321,11 +305,10 @@ class Sampler:
         for label, value in zones.values.items():
             chosen, value = labels == label, self.normalized(value)
             is_known |= chosen
-            values[chosen] = (
-                self.number(name, value)
-                if _is_constant(value)
-                else self.on_cells(name, value)[chosen]
-            )
+            if _is_constant(value):
+                values[chosen] = self.number(name, value)
+            else:
+                values[chosen] = self.on_cells(name, value)[chosen]
         with together(self.geometry.comm):
             if not is_known.all():
                 raise InputError(f"{name} has no value for the label {labels[~is_known].min():g}.")

@@ -148,14 +148,12 @@ def check_well(well: Well) -> None:
     if (well.rate is None) == (well.pressure is None):
         raise InputError(f"{label} needs either a rate or a pressure.")
     if well.radius is None and (well.pressure is not None or well.skin):
-        raise InputError(
-            f"{label} has a {'skin' if well.skin else 'pressure'}, so it needs a radius."
-        )
+        given = "skin" if well.skin else "pressure"
+        raise InputError(f"{label} has a {given}, so it needs a radius.")
     if well.radius is not None and not (isinstance(well.radius, Real) and 0 < well.radius < np.inf):  # type: ignore[operator]
         raise InputError(f"{label} needs a positive number for its radius; got {well.radius}.")
-    if not isinstance(well.skin, str) and not (
-        isinstance(well.skin, Real) and -20 <= well.skin < np.inf
-    ):  # type: ignore[operator]
+    is_skin_valid = isinstance(well.skin, Real) and -20 <= well.skin < np.inf  # type: ignore[operator]
+    if not (is_skin_valid or isinstance(well.skin, str)):
         raise InputError(f"{label} needs a finite skin of -20 or more; got {well.skin}.")
     if isinstance(gate := well.open, Table) and (
         not np.isin(gate.values, (0, 1)).all()

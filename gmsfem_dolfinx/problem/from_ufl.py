@@ -31,7 +31,7 @@ class _NoFormula(Exception):
 
 
 def as_expression(value: Any) -> Expression | None:
-    """With its Constants as they are now. None if it holds a Function, or the like."""
+    """Convert a formula, with its Constants as they are now. Give None if it holds a field."""
     try:
         return Expression(_node(expand_indices(expand_derivatives(value))))
     except (_NoFormula, ValueError, RecursionError):

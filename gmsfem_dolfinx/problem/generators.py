@@ -148,9 +148,8 @@ def _draw_channel(inside: np.ndarray, path: list[np.ndarray], radius: float) -> 
     spine: Any = True
     for index, curve, n in zip(np.ix_(*box), path, across, strict=True):
         index = index[..., None]
-        squared_distance = (
-            squared_distance + ((index + 0.5) / n - (curve[:-1] + curve[1:]) / 2) ** 2
-        )
+        offset = (index + 0.5) / n - (curve[:-1] + curve[1:]) / 2
+        squared_distance = squared_distance + offset**2
         # Adjacent columns both take the cell where the path crosses their common edge.
         crossing = np.clip((curve * n).astype(int), 1, n - 2)
         spine = spine & ((index - crossing[:-1]) * (index - crossing[1:]) <= 0)

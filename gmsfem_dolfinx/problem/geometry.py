@@ -1,5 +1,6 @@
 """The user's mesh as plain arrays, on the nodes of its first-order Lagrange space."""
 
+from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -51,12 +52,10 @@ class Geometry:
         #: Node numbers from before the mesh was partitioned, which order the rows of results.
         self.input_ids = np.asarray(mesh.geometry.input_global_indices)[vertex]
         axes = self.x.T[: self.dim]
-        self.lower = reduce_array(
-            self.comm, np.array([a.min(initial=np.inf) for a in axes]), MPI.MIN
-        )
-        self.upper = reduce_array(
-            self.comm, np.array([a.max(initial=-np.inf) for a in axes]), MPI.MAX
-        )
+        lowest = np.array([a.min(initial=np.inf) for a in axes])
+        highest = np.array([a.max(initial=-np.inf) for a in axes])
+        self.lower = reduce_array(self.comm, lowest, MPI.MIN)
+        self.upper = reduce_array(self.comm, highest, MPI.MAX)
         self.size = self.upper - self.lower
         #: Coordinates closer than this, per axis, are equal.
         self.rounding = 1e-12 * self.size + 1e-15 * (abs(self.lower) + abs(self.upper))
@@ -111,6 +110,14 @@ class Geometry:
         axes = ", ".join("xyz"[: self.dim])
         return f"cell ({axes}) = ({', '.join(map(str, index))}), counted from 0, {place}"
 
+    def first_text(self, cells: np.ndarray, describe: Callable[[int], str]) -> str:
+        """Describe the first of all ranks' `cells`, which no partition changes. Collective."""
+        first = None
+        if len(cells):
+            cell = cells[self.keys[cells].argmin()]
+            first = self.keys[cell], describe(cell)
+        return min(filter(None, self.comm.allgather(first)))[1]
+
     @cached_property
     def axes(self) -> np.ndarray:
         """`x` transposed, as callables take it. Read-only, since they get views of it."""
@@ -129,7 +136,7 @@ class Geometry:
         return counts == ((shape + 1).prod(), per_box * shape.prod())
 
     def _number_by_place(self) -> np.ndarray:
-        """In DOLFINx's own order for a box: y runs fastest in 2D, and x in 3D."""
+        """Number the nodes as DOLFINx does those of a box: y runs fastest in 2D, and x in 3D."""
         axes, position = [1, 0] if self.dim == 2 else [0, 1, 2], self.position()
         if self.lattice is not None:
             in_box = position[:, axes] @ np.cumprod([1.0, *self.lattice[axes][:-1] + 1])
@@ -137,8 +144,13 @@ class Geometry:
                 return self.input_ids
         mine = position[: self.owned, axes]
         share = mine[:, -1] / (1 if self.lattice is None else self.lattice[axes[-1]])
-        ties = self.input_ids[: self.owned]
-        return self.window.read(numbers_by_place(self.comm, mine, share, ties))
+        # Each rank sorts one slab across the slowest axis. The input order breaks ties.
+        comm = self.comm
+        route = Route(comm, np.minimum(share * comm.size, comm.size - 1).astype(int))
+        order = np.lexsort([route.send(self.input_ids[: self.owned]), *route.send(mine).T])
+        numbers = np.empty(len(order), np.int64)
+        numbers[order] = sum(comm.allgather(len(order))[: comm.rank]) + np.arange(len(order))
+        return self.window.read(route.reply(numbers))
 
     def _find_lattice(self) -> np.ndarray | None:
         extent = np.ptp(self.x[self.cells[0], : self.dim], axis=0) if len(self.cells) else self.size
@@ -155,17 +167,3 @@ class Geometry:
             spans -= over_vertices(np.minimum, index, self.cells)
             regular &= bool((abs(steps - index) <= slack).all() and (spans == 1).all())
         return shape.astype(int) if self.comm.allreduce(regular, MPI.LAND) else None
-
-
-def numbers_by_place(
-    comm: MPI.Comm, x: np.ndarray, share: np.ndarray, tie_breaks: np.ndarray
-) -> np.ndarray:
-    """Each point's rank among those of all ranks, with the first column of `x` running fastest.
-
-    `share` is the last column, scaled to run from 0 to 1. Collective.
-    """
-    route = Route(comm, np.minimum(share * comm.size, comm.size - 1).astype(int))
-    order = np.lexsort([route.send(tie_breaks), *route.send(x).T])
-    numbers = np.empty(len(order), np.int64)
-    numbers[order] = sum(comm.allgather(len(order))[: comm.rank]) + np.arange(len(order))
-    return route.reply(numbers)

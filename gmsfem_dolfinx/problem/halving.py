@@ -35,7 +35,7 @@ _INNER_CHILDREN = {
 
 
 def halved(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[Problem, list[Scenario]]:
-    """Formulas and arrays are sampled anew. Functions and tags are carried over. Collective."""
+    """Sample formulas and arrays on the halved mesh; carry Functions and tags over. Collective."""
     halving = _Halving(structure_of(problem).sampler)
     moved = halving.moved
 
@@ -68,9 +68,8 @@ class _Halving:
         self.sampler, self.geometry = sampler, sampler.geometry
         geometry, comm, dim = self.geometry, self.geometry.comm, self.geometry.dim
         need = len(geometry.cells) * 2**dim * BYTES_PER_CELL[dim]
-        require_memory(
-            comm, need, "The grid of halved cells", "Use more machines, or leave it out."
-        )
+        advice = "Use more machines, or leave it out."
+        require_memory(comm, need, "The grid of halved cells", advice)
         corners = range(len(geometry.reference))
         edges = [[(c, v) for v in corners] for c in corners]
         edges += _INNER_CHILDREN.get(geometry.cell_type, [])
@@ -92,9 +91,8 @@ class _Halving:
         points = route.send(x)[np.unique(route.send(distinct), return_index=True)[1]]
         cells = numbers.reshape(-1, len(places))[:, of_child].reshape(-1, len(corners))
         self.mesh = mesh_from_arrays(comm, geometry.cell_type, points, cells, stays=True)
-        given = self.mesh.topology.original_cell_index - sum(
-            comm.allgather(len(cells))[: comm.rank]
-        )
+        on_lower_ranks = sum(comm.allgather(len(cells))[: comm.rank])
+        given = self.mesh.topology.original_cell_index - on_lower_ranks
         self._parent, self._child = np.divmod(given, len(edges))
         if geometry.lattice is not None and not geometry.is_even:
             indices = np.empty((len(self.mesh.geometry.x), dim))
@@ -128,11 +126,9 @@ class _Halving:
             return self.moved(pairs)
         if not isinstance(value, ufl.core.expr.Expr):
             return value
-        return (
-            self._by_cell(value)
-            if by_cell or self.sampler.is_cellwise(value)
-            else self._by_node(value)
-        )
+        if by_cell or self.sampler.is_cellwise(value):
+            return self._by_cell(value)
+        return self._by_node(value)
 
     def _by_cell(self, value: Any) -> dolfinx.fem.Function:
         values, shape = self.sampler.on_cells("a field", value), value.ufl_shape
@@ -162,9 +158,8 @@ class _Halving:
         for mesh in (self.mesh, self.geometry.mesh):
             mesh.topology.create_connectivity(dim, dim - 1)
             numbers.append(mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(sides)))
-        return self._tags(
-            tags, numbers[0][cell, facet], numbers[1][self._parent[cell], parents_facet]
-        )
+        new, old = numbers
+        return self._tags(tags, new[cell, facet], old[self._parent[cell], parents_facet])
 
     def _tags(
         self, tags: dolfinx.mesh.MeshTags, entities: np.ndarray, parents: np.ndarray
@@ -172,7 +167,6 @@ class _Halving:
         is_tagged = np.isin(parents, tags.indices)
         entities, first = np.unique(entities[is_tagged], return_index=True)
         order = np.argsort(tags.indices)
-        values = tags.values[
-            order[np.searchsorted(tags.indices, parents[is_tagged][first], sorter=order)]
-        ]
-        return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities.astype(np.int32), values)
+        rows = order[np.searchsorted(tags.indices, parents[is_tagged][first], sorter=order)]
+        entities = entities.astype(np.int32)
+        return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, tags.values[rows])

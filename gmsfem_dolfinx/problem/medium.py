@@ -72,13 +72,13 @@ def _refuse(geometry: Geometry, bad: np.ndarray, name: str, values: np.ndarray, 
     count = geometry.comm.allreduce(int(bad.sum()))
     if not count:
         return
-    first = None
-    if bad.any():
-        cell = np.flatnonzero(bad)[geometry.keys[bad].argmin()]
+
+    def describe(cell: int) -> str:
         shown = ", ".join(f"{value:g}" for value in np.ravel(values[cell]))
-        first = (geometry.keys[cell], f"{name} is {shown} in {geometry.describe_cell(cell)}")
+        return f"{name} is {shown} in {geometry.describe_cell(cell)}"
+
     others = f", and in {count - 1} more" if count > 1 else ""
-    raise InputError(f"{min(filter(None, geometry.comm.allgather(first)))[1]}{others}. {rule}")
+    raise InputError(f"{geometry.first_text(np.flatnonzero(bad), describe)}{others}. {rule}")
 
 
 def sample_medium(

@@ -125,7 +125,7 @@ def _between(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
 def mesh_from_arrays(
     comm: MPI.Comm, cell_type: str, points: np.ndarray, cells: np.ndarray, stays: bool = False
 ) -> Mesh:
-    """A mesh from each rank's rows, which may be none. If a cell `stays`, it does on its rank.
+    """A mesh from each rank's rows, which may be none. With `stays`, no cell changes its rank.
 
     Collective.
     """

@@ -32,7 +32,7 @@ class Series:
         return np.array([end]) if self.times is None else self.times, self.values
 
     def history(self, run: Any) -> np.ndarray:
-        """From a `Solution` or `Readings`."""
+        """The same quantity at every level of a run, which is a `Solution` or `Readings`."""
         return run.probes[self.name] if self.kind == "probe" else run.wells[self.name][self.kind]
 
     def predicted(self, run: Any, times: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Series:
 
 
 def series_of(problem: Problem) -> list[Series]:
-    """Collective."""
+    """Check what the problem has `observed`, and give one series for each name. Collective."""
     if not problem.observed:
         return []
     sampler, wells, found = structure_of(problem).sampler, {w.name: w for w in problem.wells}, []
@@ -54,12 +54,11 @@ def series_of(problem: Problem) -> list[Series]:
         given = given if isinstance(given, Observed) else Observed(given)
         if name not in problem.probes and name not in wells:
             raise unknown("probe or well among the observed", name, [*problem.probes, *wells])
-        kind = "probe"
-        if name not in problem.probes:
-            if wells[name].radius is None:
-                raise InputError(
-                    f"Well {name!r} is observed, but has no pressure without a radius."
-                )
+        if name in problem.probes:
+            kind = "probe"
+        elif wells[name].radius is None:
+            raise InputError(f"Well {name!r} is observed, but has no pressure without a radius.")
+        else:
             kind = "pressure" if wells[name].pressure is None else "rate"
         if given.uncertainty is not None and not 0 < given.uncertainty < np.inf:
             raise InputError(f"The uncertainty of {name!r} must be positive and finite.")

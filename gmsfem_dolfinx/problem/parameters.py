@@ -78,7 +78,7 @@ def checked(parameters: Any) -> dict[str, Parameter]:
 
 
 def changed(parameters: Any, changes: Any) -> dict[str, Parameter]:
-    """With other values for some, which keep their ranges. A `Parameter` replaces or adds one."""
+    """Give some parameters other values, in their old ranges. A `Parameter` replaces or adds."""
     result, new = checked(parameters), checked(changes)
     for name, one in new.items():
         if result and not isinstance(changes[name], Parameter):

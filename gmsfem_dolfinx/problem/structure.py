@@ -119,20 +119,11 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     boundary = all_conditions(problem.boundary, problem.leakage)
     sides = [(k, type(c), c.where, getattr(c, "transfer", None)) for k, c in boundary.items()]
     points = [(w.name, w.at, w.to, w.share, w.radius, w.skin) for w in problem.wells]
-    places = [
-        sides,
-        problem.side_names,
-        problem.facet_tags,
-        points,
-        problem.probes,
-        problem.periodic,
-        values,
-    ]
+    places = [sides, problem.side_names, problem.facet_tags, points, problem.probes]
     earlier = earlier_state(problem.initial)
     timeline = Timeline.of(problem.start, problem.time_unit, earlier.timeline if earlier else None)
-    rest = _Imprint(
-        [*places, id(problem.time), repr(timeline), bool(problem.monotone)], problem.time
-    )
+    settings = [problem.periodic, values, id(problem.time), repr(timeline), bool(problem.monotone)]
+    rest = _Imprint([*places, *settings], problem.time)
 
     old, old_medium, old_rest = _known.get(like or problem, (None, medium, rest))
     if old is None or old.geometry.mesh is not problem.mesh:
@@ -144,9 +135,8 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
             medium.contents != old_medium.contents,
             (rest.identity, rest.contents) != (old_rest.identity, old_rest.contents),
         ]
-        is_new_medium, was_edited, is_new_rest = np.any(
-            geometry.comm.allgather(differences), axis=0
-        )
+        on_any_rank = np.any(geometry.comm.allgather(differences), axis=0)
+        is_new_medium, was_edited, is_new_rest = on_any_rank
         if not is_new_medium:
             medium = old_medium
             if was_edited:
@@ -165,12 +155,11 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     ]
     for well in wells:
         check_well(well)
+    sampled = sample_medium(sampler, *fields) if old is None or is_new_medium else old.medium
     structure = Structure(
         geometry,
         sampler,
-        sample_medium(sampler, problem.kappa, problem.storage, problem.active)
-        if old is None or is_new_medium
-        else old.medium,
+        sampled,
         boundary,
         dict(problem.side_names),
         problem.facet_tags,

@@ -32,7 +32,7 @@ class Gated:
 
 
 def values_at(name: str, history: Any, times: np.ndarray) -> np.ndarray:
-    """Of a normalized function of time."""
+    """Evaluate a normalized function of time alone."""
     if isinstance(history, Gated):
         return history.at_times(times)
     if isinstance(history, Expression):
@@ -51,14 +51,11 @@ def values_at(name: str, history: Any, times: np.ndarray) -> np.ndarray:
 def breaks_of(value: Any, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
     """The times within a run at which data bend or jump, and those at which they jump."""
     if isinstance(value, Gated):
-        bends, jumps = map(
-            np.union1d, *(breaks_of(v, start, end) for v in (value.rate, value.gate))
-        )
-        return bends, jumps
+        rate, gate = breaks_of(value.rate, start, end), breaks_of(value.gate, start, end)
+        return np.union1d(rate[0], gate[0]), np.union1d(rate[1], gate[1])
     if isinstance(value, Table):
-        is_jump = (np.diff(value.values, prepend=value.values[0]) != 0) & (
-            value.interpolation == "step"
-        )
+        changes = np.diff(value.values, prepend=value.values[0]) != 0
+        is_jump = changes & (value.interpolation == "step")
         within = (value.times > start) & (value.times < end)
         return value.times[within], value.times[within & is_jump]
     if not isinstance(value, Expression):

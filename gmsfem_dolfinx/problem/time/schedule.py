@@ -38,7 +38,7 @@ class _Part:
 
 
 class Schedule:
-    """For a run from `start` to `end`. Without a `problem`, the data count as smooth."""
+    """Where the data bend and jump from `start` to `end`. With no `problem`, they are smooth."""
 
     def __init__(
         self,
@@ -52,9 +52,8 @@ class Schedule:
         if problem is not None:
             self._sampler = sampler
             parts = [*self._parts_of(problem, scenarios)]
-        self._parts = list(
-            {(getattr(p.history, "text", id(p.history)), p.name): p for p in parts}.values()
-        )
+        distinct = {(getattr(p.history, "text", id(p.history)), p.name): p for p in parts}
+        self._parts = list(distinct.values())
         found = [breaks_of(part.history, self.start, end) for part in self._parts]
         #: The times at which any data bend or jump, and those at which they jump.
         self.breaks, self.jumps = (
@@ -101,9 +100,8 @@ class Schedule:
                 continue
             count = _LOOKS if isinstance(part.history, Expression | Table) else _LOOKS_AT_CALLABLE
             even = self.start + (self.end - self.start) * (np.arange(count) + 0.382) / count
-            starts, lengths, _ = pieces_of(
-                np.array([self.start, self.end]), breaks_of(part.history, self.start, self.end)[0]
-            )
+            breaks = breaks_of(part.history, self.start, self.end)[0]
+            starts, lengths, _ = pieces_of(np.array([self.start, self.end]), breaks)
             times = np.sort(np.concatenate([even, starts[1:] + lengths[1:] / 2]))
             try:
                 looks.append((part, times, values_at(part.name, part.history, times)))
@@ -134,7 +132,7 @@ class Schedule:
         return np.max([0 * times[1:], *(self._lost(*look, times) for look in self._looks)], axis=0)
 
     def warnings(self, times: np.ndarray) -> list[str]:
-        """For a run on these levels."""
+        """Warn of data that a run on these time levels would miss."""
         found = [
             *_joined(self._tables_outside(), "Check the times' unit and origin, and time.start."),
             *_joined(self._passed_over(times), "Leave out time.step, or shorten it."),
@@ -161,9 +159,8 @@ class Schedule:
     def _passed_over(self, times: np.ndarray) -> Iterator[str]:
         for part, at, values in self._looks:
             if has_breaks(part.history):
-                lost = (
-                    self._lost_at_breaks(part, times) / _LOST_AT_BREAK / (np.ptp(values) or np.inf)
-                )
+                spread = np.ptp(values) or np.inf
+                lost = self._lost_at_breaks(part, times) / _LOST_AT_BREAK / spread
             else:
                 lost = self._lost(part, at, values, times) / _LOST_IF_SMOOTH
             if lost.max() > 1:
@@ -180,9 +177,8 @@ class Schedule:
         at = (starts + np.outer([1e-6, 1 - 1e-6], lengths))[:, is_cut].ravel()
         line = np.interp(at, times, values_at(part.name, part.history, times))
         lost = np.zeros(len(times) - 1)
-        np.fmax.at(
-            lost, np.tile(step[is_cut], 2), abs(values_at(part.name, part.history, at) - line)
-        )
+        distances = abs(values_at(part.name, part.history, at) - line)
+        np.fmax.at(lost, np.tile(step[is_cut], 2), distances)
         return lost
 
 

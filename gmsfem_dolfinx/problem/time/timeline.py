@@ -44,7 +44,7 @@ class Timeline:
 
     @classmethod
     def of(cls, start: Moment, unit: str | None, earlier: "Timeline | None") -> "Timeline":
-        """From a problem's `start` and `time_unit`, and the end of a run that it goes on from."""
+        """Combine a problem's `start` and `time_unit` with the end of any `earlier` run."""
         if unit is not None and unit not in SECONDS_IN:
             raise unknown("unit of time", unit, SECONDS_IN)
         earlier = earlier or cls()
@@ -85,7 +85,7 @@ class Timeline:
         return (dates - self.origin) / _SECOND / SECONDS_IN[self.unit]
 
     def dates(self, times: np.ndarray) -> np.ndarray | None:
-        """To the millisecond, or None if there is no origin."""
+        """The dates of these times, to the millisecond, or None if there is no origin."""
         if self.origin is None or self.unit is None:
             return None
         milliseconds = np.rint(np.asarray(times) * SECONDS_IN[self.unit] * 1000)
