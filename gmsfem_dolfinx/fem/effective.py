@@ -56,11 +56,9 @@ class Effective(Readable):
         rows = [("sides", ", ".join(kinds)), ("active volume", f"{self.active_fraction:.4g}")]
         for k, axis in enumerate(axes):
             if np.isfinite(self.tensor[k, k]):
-                entries = "".join(f"{value:<13.6g}" for value in self.tensor[k]).replace(
-                    "nan", "-  "
-                )
+                entries = "".join(f"{value:<13.6g}" for value in self.tensor[k])
                 bounds = f"Wiener bounds {self.lower[k, k]:.6g} to {self.upper[k, k]:.6g}"
-                rows.append((f"row {axis}", f"{entries} {bounds}"))
+                rows.append((f"row {axis}", f"{entries.replace('nan', '-  ')} {bounds}"))
         return rows
 
 
@@ -91,7 +89,7 @@ def effective(
 def effective_of(
     problem: Problem, sides: str | None, along: str | None, options: Options
 ) -> Effective:
-    """`effective`, with its warnings only in the result."""
+    """Do the work of `effective`, but only list the warnings in the result."""
     axes = "xyz"[: problem.mesh.topology.dim]
     if sides not in (None, *SIDES):
         raise unknown("kind of sides", sides, SIDES)

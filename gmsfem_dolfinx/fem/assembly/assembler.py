@@ -1,5 +1,10 @@
-"""Element matrices from DOLFINx's assembler, on a broken mesh whose cells share no node."""
+"""Integrate the element matrices of cells and facets.
 
+DOLFINx's assembler does it on a broken mesh, whose cells share no node. On equal boxes,
+`nodal_quadrature` writes down a simpler matrix for multigrid.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +21,7 @@ from ...parallel.collective import together
 from ...parallel.jit import form_cache
 from ...problem.geometry import Geometry
 from ...problem.medium import as_tensors
+from ...problem.meshes import mesh_from_arrays
 
 # Two Gauss points per axis: exact on simplices and parallelepipeds.
 _QUADRATURE = {"quadrature_degree": 2}
@@ -31,12 +37,8 @@ def _compile(geometry: Geometry, facets: bool, monotone: bool) -> tuple[Any, ...
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
         space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        kappa, c = (
-            ufl.Coefficient(
-                ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0, shape=shape))
-            )
-            for shape in ((dim, dim), ())
-        )
+        elements = [basix.ufl.element("DG", cell, 0, shape=shape) for shape in ((dim, dim), ())]
+        kappa, c = (ufl.Coefficient(ufl.FunctionSpace(domain, one)) for one in elements)
         if facets:
             form = u * v * ufl.ds(1, metadata=rule)
         else:
@@ -64,23 +66,11 @@ class Assembler:
             self._widths = self._box_widths(self.shape)
             self.shape = None if self._widths is None else self.shape
 
-    def _form(self, V: dolfinx.fem.FunctionSpace, cells: np.ndarray, kappa: Any, c: Any) -> Any:
-        """The cell form on `V`, with these values on `cells` and zero elsewhere."""
-        compiled, *symbols = self._cell_form
-        dim, functions = self.geometry.dim, {}
-        for symbol, values in zip(symbols, (kappa, c), strict=True):
-            space = dolfinx.fem.functionspace(V.mesh, ("DG", 0, symbol.ufl_shape))
-            functions[symbol] = dolfinx.fem.Function(space)
-            width = dim * dim if symbol.ufl_shape else 1
-            functions[symbol].x.array.reshape(-1, width)[space.dofmap.list[cells, 0]] = values
-        return dolfinx.fem.create_form(compiled, [V, V], V.mesh, {}, functions, {})
-
     def stiffness(self, cells: np.ndarray, kappa: np.ndarray) -> Elements:
         dim = self.geometry.dim
         if self.shape is None:
-            return self._written_out(
-                self._assemble(self._vertices(cells), as_tensors(kappa, dim), 0)
-            )
+            tensors = as_tensors(kappa, dim)
+            return self._written_out(self._assemble_cells(self._vertices(cells), tensors, 0))
         if self._widths is not None:
             widths = self._widths[cells]
             lengths = widths**2
@@ -88,23 +78,21 @@ class Assembler:
                 lengths = (widths[:, :, None] * widths[:, None]).reshape(kappa.shape)
             kappa = kappa * widths.prod(axis=1, keepdims=True) / lengths
         units = as_tensors(np.eye(kappa.shape[1]), dim)
-        return Elements(
-            np.ascontiguousarray(kappa), self._assemble(self._copies(len(units)), units, 0)
-        )
+        templates = self._assemble_cells(self._copies(len(units)), units, 0)
+        return Elements(np.ascontiguousarray(kappa), templates)
 
     def mass(self, cells: np.ndarray) -> Elements:
         if self.shape is None:
-            return self._written_out(self._assemble(self._vertices(cells), 0, 1))
+            return self._written_out(self._assemble_cells(self._vertices(cells), 0, 1))
         volumes = np.ones(len(cells)) if self._widths is None else self._widths[cells].prod(axis=1)
-        return Elements(volumes[:, None], self._assemble(self._copies(1), 0, 1))
+        return Elements(volumes[:, None], self._assemble_cells(self._copies(1), 0, 1))
 
     def facet_mass(self, cells: np.ndarray, facets: np.ndarray) -> Elements:
         """The mass matrix of local facet `facets[k]` of `cells[k]`, on that cell's nodes."""
-        compiled = _compile(self.geometry, True, self.monotone)[0]
         if self.shape is None:
-            return self._written_out(self._assemble_facets(compiled, self._vertices(cells), facets))
+            return self._written_out(self._assemble_facets(self._vertices(cells), facets))
         count = len(self.geometry.facet_vertices)
-        templates = self._assemble_facets(compiled, self._copies(count), np.arange(count))
+        templates = self._assemble_facets(self._copies(count), np.arange(count))
         mass = Elements(np.eye(count)[facets], templates)
         if self._widths is None:
             return mass
@@ -130,7 +118,7 @@ class Assembler:
         return offsets * (geometry.size / geometry.lattice if geometry.is_even else 1.0)
 
     def _box_widths(self, unit: np.ndarray) -> np.ndarray | None:
-        """Of each cell, if all are this `unit` box stretched along the axes."""
+        """The widths of each cell, if all are this `unit` box stretched along the axes."""
         geometry = self.geometry
         x, cells = geometry.x[:, : geometry.dim], geometry.cells
         widths = (x[cells[:, -1]] - x[cells[:, 0]]) / unit[-1]
@@ -151,37 +139,45 @@ class Assembler:
         size = matrices.shape[1]
         return Elements(matrices.reshape(len(matrices), size * size), np.empty((0, size, size)))
 
-    def _broken_space(self, vertices: np.ndarray) -> tuple[dolfinx.fem.FunctionSpace, np.ndarray]:
-        """The space on separate cells, and where each given cell ended up in it."""
+    def _assemble_cells(self, vertices: np.ndarray, kappa: Any, c: float) -> np.ndarray:
+        compiled, *symbols = self._cell_form
+
+        def form_on(V: dolfinx.fem.FunctionSpace, place: np.ndarray) -> Any:
+            functions = {}
+            for symbol, values in zip(symbols, (kappa, c), strict=True):
+                space = dolfinx.fem.functionspace(V.mesh, ("DG", 0, symbol.ufl_shape))
+                functions[symbol] = dolfinx.fem.Function(space)
+                width = self.geometry.dim**2 if symbol.ufl_shape else 1
+                functions[symbol].x.array.reshape(-1, width)[space.dofmap.list[place, 0]] = values
+            return dolfinx.fem.create_form(compiled, [V, V], V.mesh, {}, functions, {})
+
+        return self._assemble(vertices, form_on)
+
+    def _assemble_facets(self, vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        compiled = _compile(self.geometry, True, self.monotone)[0]
+
+        def form_on(V: dolfinx.fem.FunctionSpace, place: np.ndarray) -> Any:
+            V.mesh.topology.create_connectivity(self.geometry.dim - 1, self.geometry.dim)
+            pairs = np.column_stack([place, facets])[np.argsort(place)].astype(np.int32)
+            domains = {dolfinx.fem.IntegralType.exterior_facet: [(1, pairs.ravel())]}
+            return dolfinx.fem.create_form(compiled, [V, V], V.mesh, domains, {}, {})
+
+        return self._assemble(vertices, form_on)
+
+    def _assemble(self, vertices: np.ndarray, form_on: Callable[..., Any]) -> np.ndarray:
+        """The matrices of cells with these vertices, assembled on a broken mesh of them.
+
+        `form_on` gets the space on that mesh, and the place of each given cell in it.
+        """
         count, size, dim = vertices.shape
-        element = basix.ufl.element("Lagrange", self.geometry.cell_type, 1, shape=(dim,))
-        cells = np.arange(count * size).reshape(count, size)
-        mesh = dolfinx.mesh.create_mesh(
-            MPI.COMM_SELF, cells, ufl.Mesh(element), vertices.reshape(-1, dim)
-        )
-        place = np.argsort(mesh.topology.original_cell_index)
-        return dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), place
-
-    def _assemble(self, vertices: np.ndarray, kappa: Any, c: float) -> np.ndarray:
-        matrices = np.empty((len(vertices), vertices.shape[1], vertices.shape[1]))
+        matrices = np.empty((count, size, size))
         with together(self.geometry.comm):
-            if len(vertices):
-                V, place = self._broken_space(vertices)
-                matrices = _blocks(self._form(V, place, kappa, c), V.dofmap.list[place])
-        return matrices
-
-    def _assemble_facets(
-        self, compiled: Any, vertices: np.ndarray, facets: np.ndarray
-    ) -> np.ndarray:
-        matrices = np.empty((len(vertices), vertices.shape[1], vertices.shape[1]))
-        with together(self.geometry.comm):
-            if len(vertices):
-                V, place = self._broken_space(vertices)
-                V.mesh.topology.create_connectivity(self.geometry.dim - 1, self.geometry.dim)
-                pairs = np.column_stack([place, facets])[np.argsort(place)].astype(np.int32)
-                domains = {dolfinx.fem.IntegralType.exterior_facet: [(1, pairs.ravel())]}
-                form = dolfinx.fem.create_form(compiled, [V, V], V.mesh, domains, {}, {})
-                matrices = _blocks(form, V.dofmap.list[place])
+            if count:
+                cells, x = np.arange(count * size).reshape(count, size), vertices.reshape(-1, dim)
+                mesh = mesh_from_arrays(MPI.COMM_SELF, self.geometry.cell_type, x, cells)
+                place = np.argsort(mesh.topology.original_cell_index)
+                V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+                matrices = _blocks(form_on(V, place), V.dofmap.list[place])
         return matrices
 
 

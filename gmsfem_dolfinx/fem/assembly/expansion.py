@@ -60,13 +60,12 @@ class ProblemExpansion(Expansion):
         }
 
     def _refuse_other_uses(self) -> None:
-        problem = self.problem
+        problem, normalized = self.problem, self.space.sampler.normalized
         others = {"the active cells": problem.active, "the initial state": problem.initial}
         for key, side in all_conditions(problem.boundary, problem.leakage).items():
-            is_split = isinstance(side, Robin) and not varies_in_time(
-                self.space.sampler.normalized(side.transfer)
-            )
-            others[f"the data of {key}"] = replace(side, transfer=0.0) if is_split else side  # type: ignore[arg-type]
+            if isinstance(side, Robin) and not varies_in_time(normalized(side.transfer)):
+                side = replace(side, transfer=0.0)  # such a transfer has terms of its own
+            others[f"the data of {key}"] = side
         others |= {f"well {one.name!r}": [one.pressure, one.open] for one in problem.wells}
         for label, value in others.items():
             if self._depends(value) or is_steady(value):
@@ -76,14 +75,13 @@ class ProblemExpansion(Expansion):
         return not used_in(value, self._home).isdisjoint(self.names)
 
     def _terms(self, label: str, value: object, of: Callable = terms_of) -> list[Term]:
-        """None at all if the value is the same for all samples."""
+        """The terms of a value, or none at all if it is the same for all samples."""
         return of(label, value, self._home) if self._depends(value) else []
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         is_plain = values.ndim == 1 or values.shape[1] <= self.space.geometry.dim
-        self.has_positive_terms &= self.space.comm.allreduce(
-            is_plain and bool((values >= 0).all()), MPI.LAND
-        )
+        is_positive = is_plain and bool((values >= 0).all())
+        self.has_positive_terms &= self.space.comm.allreduce(is_positive, MPI.LAND)
         return values
 
     def matrices(self, part: str) -> Iterator[tuple[Node, Elements]]:

@@ -12,6 +12,7 @@ import numpy as np
 from ...algebra.elements import CONNECTIVITY
 from ...algebra.unknowns import lowest_in_piece
 from ...errors import point_text
+from ...parallel.collective import gather_rows
 from ...parallel.jit import kernel
 from ..mesh.nodes import groups_at_nodes
 from ..space import FineSpace
@@ -108,7 +109,7 @@ class Barriers:
         np.add.at(through, space.cells[self.cells, self._vertex], flows)
         pinches, x = self._pinches, space.nodes.x[:, : space.geometry.dim]
         mine = self._barrier, abs(space.unknowns.collect(through)[pinches]), x[pinches]
-        barrier, through, x = map(np.concatenate, zip(*space.comm.allgather(mine), strict=True))
+        barrier, through, x = gather_rows(space.comm, *mine)
         barrier, found = np.unique(barrier, return_inverse=True)[1], []
         for flow, drop, energy in zip(through.T, drops, energies, strict=True):
             totals = np.bincount(barrier, flow)

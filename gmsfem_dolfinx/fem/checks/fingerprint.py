@@ -43,9 +43,8 @@ def fingerprint(space: FineSpace, ids: np.ndarray | None = None) -> dict[str, st
     The nodes are numbered by `ids`, if not by the geometry's own.
     """
     geometry, comm = space.geometry, space.comm
-    ids, keys = (
-        (geometry.ids, geometry.keys) if ids is None else (ids, element_keys(ids, geometry.cells))
-    )
+    keys = geometry.keys if ids is None else element_keys(ids, geometry.cells)
+    ids = geometry.ids if ids is None else ids
     nodes, cells = ids[: geometry.owned], keys[space.medium.cells]
     is_held = space.dirichlet[: geometry.owned].copy()
     is_held[space.nodes.copied[space.dirichlet[geometry.owned :]]] = True

@@ -13,26 +13,24 @@ _CELLS_AT_ONCE = 2**16
 
 
 def refuse_tangled(geometry: Geometry, cells: np.ndarray) -> None:
-    """Among these of the geometry's cells. Collective."""
+    """Refuse the mesh if one of these cells is twisted, or folded over another. Collective."""
     if geometry.is_box and geometry.is_even:
         cells = cells[:1]
     nodes, comm = geometry.cells[cells], geometry.comm
     parts = np.array_split(nodes, 1 + len(nodes) // _CELLS_AT_ONCE)
-    is_twisted, sides = (
-        np.concatenate([check(geometry, part) for part in parts]) for check in (_twisted, _sides)
-    )
+    is_twisted = np.concatenate([_twisted(geometry, part) for part in parts])
+    sides = np.concatenate([_sides(geometry, part) for part in parts])
     # The two cells at a facet lie on opposite sides of it, unless one is folded over the other.
     facets = nodes[:, geometry.facet_vertices].reshape(-1, geometry.facet_vertices.shape[1])
     is_folded = abs(facet_sums(geometry, facets, sides.ravel())).reshape(sides.shape) > 1
     bad = cells[is_twisted | is_folded.any(axis=1)]
     if count := comm.allreduce(len(bad)):
-        first = min(((geometry.keys[k], k) for k in bad), default=None)
-        found = comm.allgather(first and (first[0], geometry.describe_cell(first[1])))
+        first = geometry.first_text(bad, geometry.describe_cell)
         count = "all" if geometry.is_box and geometry.is_even else f"{count:,}"
         raise InputError(
             f"The mesh is tangled: {count} of its cells are twisted, not convex, or overlap a "
-            f"neighbor, such as {min(filter(None, found))[1]}. Check the order of each cell's "
-            "nodes, or mesh the domain again."
+            f"neighbor, such as {first}. Check the order of each cell's nodes, or mesh the "
+            "domain again."
         )
 
 
@@ -66,7 +64,7 @@ def _sides(geometry: Geometry, cells: np.ndarray) -> np.ndarray:
 
 
 def unjoined_warnings(geometry: Geometry) -> list[str]:
-    """Collective."""
+    """Warn of nodes that share a place but are not joined. Collective."""
     if geometry.is_box:
         return []
     from scipy.spatial import KDTree

@@ -30,9 +30,8 @@ _LOOKS = 4
 def _sampled_times(value: Any, grid: TimeGrid) -> np.ndarray:
     if not (grid.follows_data and isinstance(value, Expression) and value.has_jumps):
         return grid.times
-    return grid.times - np.append(
-        0, 1e-7 * np.diff(grid.times) + 4 * np.spacing(abs(grid.times[1:]))
-    )
+    nudge = 1e-7 * np.diff(grid.times) + 4 * np.spacing(abs(grid.times[1:]))
+    return grid.times - np.append(0, nudge)
 
 
 def _on_levels(name: str, history: Any, grid: TimeGrid, is_integrated: bool) -> np.ndarray:
@@ -49,9 +48,8 @@ def _cubic(times: np.ndarray, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
     result = np.zeros((len(at), rows.shape[1]))
     for j in range(count):
         others = times[first + np.delete(np.arange(count), j)[:, None]]
-        result += ((at - others) / (times[first + j] - others)).prod(axis=0)[:, None] * rows[
-            first + j
-        ]
+        weights = ((at - others) / (times[first + j] - others)).prod(axis=0)
+        result += weights[:, None] * rows[first + j]
     return result
 
 
@@ -77,10 +75,8 @@ class Evaluator:
             weights = _on_levels(name, history, self.grid, is_integrated)
             # No scheme reads level 0, so data such as 1/sqrt(t) may be singular there.
             weights[~np.isfinite(weights) & (times == times[0]) & np.isfinite(weights[-1])] = 0
-            if not np.isfinite(weights).all():
-                raise InputError(
-                    f"{name} is not finite at t = {times[~np.isfinite(weights)][0]:g}."
-                )
+            if len(bad := times[~np.isfinite(weights)]):
+                raise InputError(f"{name} is not finite at t = {bad[0]:g}.")
             if self.finer is not None:
                 # The run itself needs the data at its own levels only.
                 between = np.interp(self.finer.times, times, weights)
@@ -177,23 +173,18 @@ class Evaluator:
             if not (is_integrated and level):
                 return at(sampled[level])
             pieces = range(*firsts[level - 1 : level + 1])
-            return (
-                sum(  # type: ignore[return-value]
-                    weight * lengths[k] * at(starts[k] + point * lengths[k])
-                    for k in pieces
-                    for point, weight in zip(*rule, strict=True)
-                )
-                / lengths[pieces].sum()
+            integral = sum(
+                weight * lengths[k] * at(starts[k] + point * lengths[k])
+                for k in pieces
+                for point, weight in zip(*rule, strict=True)
             )
+            return integral / lengths[pieces].sum()
 
         # Times from all over the run come first, so that later ones add few shapes.
         order = np.argsort(np.arange(len(times)) * 0.6180339887 % 1)
-        shapes, table = compress(
-            self.space.comm,
-            map(sample, order),
-            f"The changing shape of {name}",
-            "Write it as a sum of products of a function of t and a function of x.",
-        )
+        what = f"The changing shape of {name}"
+        advice = "Write it as a sum of products of a function of t and a function of x."
+        shapes, table = compress(self.space.comm, map(sample, order), what, advice)
         table = table[np.argsort(order)]
         rows = [self.grid.rates(table) if is_integrated else table]
         # To sample such data on the finer grid too would cost several times the run.

@@ -41,9 +41,8 @@ def evaluate_forcing(
     """
     everyone, evaluator = range(len(scenarios)), Evaluator(space, grid, finer, len(scenarios))
     # A slice spares a copy of the coordinates for every shape.
-    active = Shapes(
-        space, slice(space.owned) if space.valence.all() else np.flatnonzero(space.valence)
-    )
+    nodes = slice(space.owned) if space.valence.all() else np.flatnonzero(space.valence)
+    active = Shapes(space, nodes)
     nodal, loads, states, values = (evaluator.builder() for _ in range(4))
     for index, scenario in enumerate(scenarios):
         source = problem.source if scenario.source is None else scenario.source
@@ -65,9 +64,8 @@ def evaluate_forcing(
             shapes = Shapes(space, np.flatnonzero(share), side)
             evaluator.add(values, side.name_of("value"), condition.value, shapes, everyone, share)
         elif isinstance(condition, Flux):
-            given[side.name] = evaluator.on_side(
-                side, "flux", condition.value, everyone, integrated[side.name]
-            )
+            own_loads = integrated[side.name]
+            given[side.name] = evaluator.on_side(side, "flux", condition.value, everyone, own_loads)
         else:
             given[side.name] = evaluator.on_side(side, "ambient", condition.ambient, everyone)
 
@@ -78,7 +76,7 @@ def evaluate_forcing(
     for side in space.sides:
         condition = conditions[side.key]
         if isinstance(condition, Robin):
-            given[side.name] = side_values_less(given[side.name], space.on_side(side), offset)
+            given[side.name] = _side_values_less(given[side.name], space.on_side(side), offset)
         if not isinstance(condition, Dirichlet):
             load, changes = evaluator.side_load(side, condition, given[side.name])
             side_loads[side.name] = join([load, integrated[side.name].build()])
@@ -86,12 +84,12 @@ def evaluate_forcing(
     additions += well_additions(space.unknowns, wells)
 
     sources = nodal.build()
-    sources = join(
-        [sources.mapped(space.l2_product) if sources.column.size else sources, loads.build()]
-    )
+    if sources.column.size:
+        sources = sources.mapped(space.l2_product)
+    sources = join([sources, loads.build()])
     ambient = {name: given[name] for name in space.transfers}
     if space.shares:
-        dirichlet = side_values_less(dirichlet, space.dirichlet, offset)
+        dirichlet = _side_values_less(dirichlet, space.dirichlet, offset)
 
     def on(rows: slice) -> Forcing:
         def part(terms: Terms) -> Terms:
@@ -102,7 +100,7 @@ def evaluate_forcing(
         return Forcing(
             part(sources),
             replace(dirichlet, weights=dirichlet.weights[rows]),
-            initial_less(initial.weighted(weights), space.active, offset),
+            _initial_less(initial.weighted(weights), space.active, offset),
             {name: part(terms) for name, terms in side_loads.items()},
             {name: part(terms) for name, terms in ambient.items()},
             {n: replace(w, open=w.open[rows], given=w.given[rows]) for n, w in wells.items()},
@@ -191,7 +189,7 @@ def _common_level(comm: MPI.Comm, data: Sequence[np.ndarray], scenarios: int) ->
     return np.where(high - low < _NARROW * abs(middle), middle, 0.0)
 
 
-def side_values_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Terms:
+def _side_values_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Terms:
     """Values on a side's `nodes`, which all scenarios share, less each scenario's offset.
 
     The subtraction is done node by node, on the values at the first step. The changes from those
@@ -207,12 +205,11 @@ def side_values_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Ter
         np.tile(np.arange(count), 2),
         count,
     )
-    return join(
-        [constant.weighted(constant.weights), terms.weighted(terms.weights - terms.weights[1])]
-    )
+    changes = terms.weighted(terms.weights - terms.weights[1])
+    return join([constant.weighted(constant.weights), changes])
 
 
-def initial_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Terms:
+def _initial_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Terms:
     """The initial states on the active `nodes`, less each scenario's offset."""
     if not offset.any():
         return terms

@@ -99,7 +99,7 @@ class RoughLoads:
         return low, high
 
     def is_rough(self, name: str, value: Any, nodal: np.ndarray, *time: float) -> bool:
-        """From the `nodal` values, as a fine vector, and a closer look where they may mislead."""
+        """Judge data by their `nodal` fine vector, with a closer look where that may mislead."""
         if isinstance(value, Expression) and value.has_jumps_in_space:
             return True
         nodal = np.ascontiguousarray(self.space.unknowns.spread(nodal))
@@ -122,9 +122,8 @@ class RoughLoads:
         bend = found.bend.max(axis=1)
         is_jump = (found.step > _JUMP * spread) & (bend > 0.8 * found.step)
         # Interpolation is exact for a straight slope, however steep.
-        is_steep = (
-            np.maximum(found.step * (bend > 0.01 * found.step), found.hidden) > _STEEP * spread
-        )
+        curved_step = found.step * (bend > 0.01 * found.step)
+        is_steep = np.maximum(curved_step, found.hidden) > _STEEP * spread
         is_rough = is_steep | (is_jump & (not isinstance(value, Expression)))
         return bool(self.comm.allreduce(bool(is_rough.any()), MPI.LOR))
 
@@ -155,10 +154,8 @@ class RoughLoads:
             cells = cells[value.bounds(*self._extents, *time).any(axis=0)]
         elif (cuts := int((most / total) ** (1 / dim))) > 1:
             # Nothing but samples can find a small feature of a callable.
-            cells, parts = (
-                np.repeat(cells, cuts**dim),
-                np.tile(_parts((cuts,) * dim), (count, 1, 1)),
-            )
+            cells = np.repeat(cells, cuts**dim)
+            parts = np.tile(_parts((cuts,) * dim), (count, 1, 1))
 
         loads, settled = np.zeros((count, 2**dim)), np.zeros(2)
         for left in reversed(range(_MOST_ROUNDS)):
@@ -183,7 +180,7 @@ class RoughLoads:
     def _survey(
         self, name: str, value: Any, cells: np.ndarray, parts: np.ndarray | None, *time: float
     ) -> _Survey:
-        """Of whole `cells`, or of the boxes whose corners have the weights `parts` in them."""
+        """Sample whole `cells`, or the boxes whose corners have the weights `parts` in them."""
         found = []
         with together(self.comm):
             for first in range(0, max(len(cells), 1), _BOXES_AT_ONCE):

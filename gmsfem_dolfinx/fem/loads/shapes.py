@@ -18,7 +18,7 @@ from .rough import RoughLoads
 
 
 class Shapes:
-    """On some owned `nodes`, which are those of a side or of all active cells. Collective.
+    """Evaluates data on the owned `nodes` of a side, or of all active cells. Collective.
 
     Args:
         weights: the mass matrix by which values per cell are averaged at a node, on the side's
@@ -96,7 +96,7 @@ class Shapes:
         return space.unknowns.collect(mass.scaled(values).apply(space.cells[some], ones))[:, 0]
 
     def _load_by_cell(self, name: str, value: Any) -> np.ndarray:
-        """Of a UFL expression that may jump between cells, from each cell's own vertex values."""
+        """The load of a UFL expression that may jump, from each cell's own vertex values."""
         space, some = self.space, slice(None) if self.side is None else self.side.cells
         values = self.sampler.on_vertices(name, value)[space.medium.cells[some]]
         return space.sum_by_cell(self._unit_mass(self.side), some, values[..., None])[:, 0]

@@ -28,12 +28,10 @@ def shape_functions(steps: tuple[float, ...], dim: int) -> tuple[np.ndarray, np.
 
 
 def normal_to(tangents: list[np.ndarray]) -> np.ndarray:
-    """To one tangent in 2D or two in 3D, and as long as the length or the area that they span."""
-    return (
-        tangents[0][..., ::-1] * [1, -1]
-        if len(tangents) == 1
-        else np.cross(tangents[0], tangents[1])
-    )
+    """The normal to one tangent in 2D or two in 3D, as long as the length or area they span."""
+    if len(tangents) == 1:
+        return tangents[0][..., ::-1] * [1, -1]
+    return np.cross(tangents[0], tangents[1])
 
 
 def measures(slopes: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""The nodes that carry the unknowns. They are the mesh's own, with two exceptions.
+"""Find how cells join at facets, and from that the nodes that carry the unknowns.
+
+These nodes are the mesh's own, with two exceptions.
 
 Cells that touch only at a corner or along an edge must exchange nothing. So where the active cells
 around a node fall into groups that share no facet, each further group gets a copy of the node.
@@ -12,12 +14,45 @@ import numpy as np
 from ...algebra.elements import CONNECTIVITY
 from ...algebra.unknowns import label_pieces
 from ...errors import InputError, point_text
+from ...parallel.collective import gather_rows
 from ...parallel.exchange import Route, Window, scrambled
 from ...parallel.jit import kernel
 from ...problem.geometry import Geometry
 
 # Nodes match if they are this close, as a share of the domain's size. Mesh files round.
 _SLACK = 1e-7
+
+
+@kernel(f"u8[::1]({CONNECTIVITY},u8[::1],i8[:,::1])")
+def _facet_parities(cells: np.ndarray, hashes: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """The exclusive or of the facets at each node, in which one that two cells share cancels."""
+    parities = np.zeros(len(hashes), np.uint64)
+    for cell in range(len(cells)):
+        for facet in range(len(facets)):
+            key = np.uint64(0)
+            for k in range(facets.shape[1]):
+                key += hashes[cells[cell, facets[facet, k]]]
+            key *= key >> np.uint64(32) | np.uint64(1)
+            for k in range(facets.shape[1]):
+                parities[cells[cell, facets[facet, k]]] ^= key
+    return parities
+
+
+def on_surface(geometry: Geometry, cells: np.ndarray) -> np.ndarray:
+    """Which of the geometry's nodes lie on the surface of these rows of its cells. Collective."""
+    parities = _facet_parities(cells, scrambled(geometry.ids), geometry.facet_vertices)
+    return geometry.window.read(geometry.window.combine(parities, np.bitwise_xor)) != 0
+
+
+def facet_sums(geometry: Geometry, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row of the geometry's nodes, the sum of `values` over all rows of the same facet.
+
+    Collective.
+    """
+    keys = scrambled(geometry.ids)[facets].sum(axis=1)
+    route = Route(geometry.comm, (keys % np.uint64(geometry.comm.size)).astype(int))
+    facet = np.unique(route.send(keys), return_inverse=True)[1]
+    return route.reply(np.bincount(facet, route.send(values)).astype(float)[facet])
 
 
 class Images:
@@ -35,10 +70,36 @@ class Images:
         return [_moved(dofs, *pairs) for pairs in self._pairs]
 
     def originals(self, dofs: np.ndarray) -> np.ndarray:
-        """The same along all axes at once."""
+        """The nodes that these are images of, along all periodic axes at once."""
         for pairs in self._pairs:
             dofs = _moved(dofs, *pairs)
         return dofs
+
+
+def _moved(dofs: np.ndarray, images: np.ndarray, originals: np.ndarray) -> np.ndarray:
+    place = np.minimum(np.searchsorted(images, dofs), len(images) - 1)
+    return np.where(images[place] == dofs, originals[place], dofs)
+
+
+def _pairs(geometry: Geometry, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The images in ascending order, and their originals."""
+    from scipy.spatial import KDTree
+
+    def side(end: int) -> list[np.ndarray]:
+        nodes = np.flatnonzero(geometry.on_box_side(axis, end)[: geometry.owned])
+        return gather_rows(geometry.comm, geometry.dofs[nodes], geometry.x[nodes, : geometry.dim])
+
+    (originals, low), (images, high) = side(0), side(1)
+    shift = geometry.size[axis] * np.eye(geometry.dim)[axis]
+    for points, others in ((low, high - shift), (high, low + shift)):
+        distances, nearest = KDTree(others / geometry.size).query(points / geometry.size)
+        if (lone := points[distances > _SLACK]).size or len(low) < geometry.dim:
+            place = point_text(min(map(tuple, lone if lone.size else low)))  # type: ignore[arg-type]
+            raise InputError(
+                f"The domain is periodic in {'xyz'[axis]}, so its two sides there must be flat and "
+                f"have matching nodes. The node at {place} has no match."
+            )
+    return images, originals[nearest]
 
 
 def groups_at_nodes(
@@ -70,9 +131,8 @@ def groups_at_nodes(
     order = np.lexsort([order, nodes])
     leaders = order[np.sort(np.unique(group[order], return_index=True)[1])]
     numbers = np.empty(len(leaders), np.int64)
-    numbers[group[leaders]] = np.arange(len(leaders)) - np.searchsorted(
-        nodes[leaders], nodes[leaders]
-    )
+    first_at_node = np.searchsorted(nodes[leaders], nodes[leaders])
+    numbers[group[leaders]] = np.arange(len(leaders)) - first_at_node
     return route.reply(numbers[group])
 
 
@@ -106,11 +166,6 @@ class Nodes:
             self._renumber(*(values[groups > 0] for values in (cell, vertex, groups)))
         self.x, self.ids = self.from_geometry(geometry.x), self.numbered(geometry.ids)
 
-    @property
-    def first(self) -> int:
-        """The global number of this rank's first node."""
-        return self.window.first
-
     def in_geometry(self, nodes: np.ndarray | slice) -> np.ndarray | slice:
         """The geometry's nodes at the places of some owned ones."""
         if not len(self.copied):
@@ -118,7 +173,7 @@ class Nodes:
         return np.append(np.arange(self.geometry.owned), self.copied)[nodes]
 
     def from_geometry(self, values: np.ndarray) -> np.ndarray:
-        """Values at the geometry's nodes, at these. Collective."""
+        """Carry values from the geometry's nodes over to these nodes. Collective."""
         if self.is_plain:
             return values
         return self.window.read(values[self.in_geometry(slice(self.owned))])
@@ -155,63 +210,3 @@ class Nodes:
         self.window = Window(comm, self.owned, self.dofs)
         self.cells = self.of_geometry.astype(np.int32)[self.cells]
         self.cells[cell, vertex] = local(split)
-
-
-def _moved(dofs: np.ndarray, images: np.ndarray, originals: np.ndarray) -> np.ndarray:
-    place = np.minimum(np.searchsorted(images, dofs), len(images) - 1)
-    return np.where(images[place] == dofs, originals[place], dofs)
-
-
-def _pairs(geometry: Geometry, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """The images in ascending order, and their originals."""
-    from scipy.spatial import KDTree
-
-    def side(end: int) -> tuple[np.ndarray, np.ndarray]:
-        nodes = np.flatnonzero(geometry.on_box_side(axis, end)[: geometry.owned])
-        parts = geometry.comm.allgather((geometry.dofs[nodes], geometry.x[nodes, : geometry.dim]))
-        dofs, x = map(np.concatenate, zip(*parts, strict=True))
-        return dofs, x
-
-    (originals, low), (images, high) = side(0), side(1)
-    shift = geometry.size[axis] * np.eye(geometry.dim)[axis]
-    for points, others in ((low, high - shift), (high, low + shift)):
-        distances, nearest = KDTree(others / geometry.size).query(points / geometry.size)
-        if (lone := points[distances > _SLACK]).size or len(low) < geometry.dim:
-            place = point_text(min(map(tuple, lone if lone.size else low)))  # type: ignore[arg-type]
-            raise InputError(
-                f"The domain is periodic in {'xyz'[axis]}, so its two sides there must be flat and "
-                f"have matching nodes. The node at {place} has no match."
-            )
-    return images, originals[nearest]
-
-
-@kernel(f"u8[::1]({CONNECTIVITY},u8[::1],i8[:,::1])")
-def _facet_parities(cells: np.ndarray, hashes: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """The exclusive or of the facets at each node, in which one that two cells share cancels."""
-    parities = np.zeros(len(hashes), np.uint64)
-    for cell in range(len(cells)):
-        for facet in range(len(facets)):
-            key = np.uint64(0)
-            for k in range(facets.shape[1]):
-                key += hashes[cells[cell, facets[facet, k]]]
-            key *= key >> np.uint64(32) | np.uint64(1)
-            for k in range(facets.shape[1]):
-                parities[cells[cell, facets[facet, k]]] ^= key
-    return parities
-
-
-def on_surface(geometry: Geometry, cells: np.ndarray) -> np.ndarray:
-    """Which of the geometry's nodes lie on the surface of these rows of its cells. Collective."""
-    parities = _facet_parities(cells, scrambled(geometry.ids), geometry.facet_vertices)
-    return geometry.window.read(geometry.window.combine(parities, np.bitwise_xor)) != 0
-
-
-def facet_sums(geometry: Geometry, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each row of the geometry's nodes, the sum of `values` over all rows of the same facet.
-
-    Collective.
-    """
-    keys = scrambled(geometry.ids)[facets].sum(axis=1)
-    route = Route(geometry.comm, (keys % np.uint64(geometry.comm.size)).astype(int))
-    facet = np.unique(route.send(keys), return_inverse=True)[1]
-    return route.reply(np.bincount(facet, route.send(values)).astype(float)[facet])

@@ -87,7 +87,7 @@ class Locator:
         return np.concatenate([enters[hit], leaves[hit]])
 
     def _shape_values(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """By Newton's method. If that fails, as it can outside a distorted cell, they are −1."""
+        """Find the vertices' weights by Newton's method; −1 if it fails, as outside a cell."""
         element, vertices = self.geometry.V.element.basix_element, self.x[self.cells[cells]]
         if not len(cells):
             return np.empty(vertices.shape[:2])

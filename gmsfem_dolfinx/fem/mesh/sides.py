@@ -45,7 +45,7 @@ def _on_box_side(geometry: Geometry, side: int) -> np.ndarray:
 
 
 def _coded(geometry: Geometry, facets: np.ndarray | None) -> np.ndarray:
-    """Facets by DOLFINx's numbers, or else the mesh's exterior ones, coded likewise. Collective."""
+    """Code facets given by DOLFINx's numbers, or else all exterior ones, likewise. Collective."""
     topology, dim = geometry.mesh.topology, geometry.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)

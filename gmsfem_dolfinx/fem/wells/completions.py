@@ -12,7 +12,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ...errors import InputError
-from ...parallel.collective import reduce_array
+from ...parallel.collective import gather_rows, reduce_array
 from ...problem.conditions import Well
 from ...problem.medium import as_tensors, mean_kappa
 from ...problem.structure import Structure
@@ -72,9 +72,8 @@ class Placer:
 
     def well(self, well: Well) -> tuple[scipy.sparse.csr_array, Bore | None]:
         """The row over the owned nodes that shares out a unit rate, and any completions."""
-        start, end = (
-            np.asarray(p, float) for p in (well.at, well.at if well.to is None else well.to)
-        )
+        start = np.asarray(well.at, float)
+        end = start if well.to is None else np.asarray(well.to, float)
         points, lengths, means = self._pieces(f"Well {well.name!r}", start, end)
         if well.radius is not None:
             bore = _Completions(self, well, end - start, points, lengths).bore()
@@ -110,9 +109,10 @@ class Placer:
 
     def _row(self, means: scipy.sparse.csr_array, shares: np.ndarray) -> scipy.sparse.csr_array:
         entries, nodes = means.tocoo(), self.nodes
-        mine = (entries.col >= nodes.first) & (entries.col < nodes.first + nodes.owned)
+        columns = entries.col - nodes.window.first
+        mine = (columns >= 0) & (columns < nodes.owned)
         values = (entries.data * shares[entries.row])[mine] / shares.sum()
-        places = np.zeros(len(values), int), entries.col[mine] - nodes.first
+        places = np.zeros(len(values), int), columns[mine]
         return scipy.sparse.csr_array((values, places), shape=(1, nodes.owned))
 
 
@@ -153,9 +153,8 @@ class _Completions:
         placer, geometry = self.placer, self.placer.geometry
         around = self.points.mean(axis=1)[:, None] + self._around * (share / _AROUND)
         for k in placer.nodes.images.axes:
-            around[..., k] = (
-                geometry.lower[k] + (around[..., k] - geometry.lower[k]) % geometry.size[k]
-            )
+            lower = geometry.lower[k]
+            around[..., k] = lower + (around[..., k] - lower) % geometry.size[k]
         return around
 
     def _is_beside_side(self) -> bool:
@@ -186,13 +185,10 @@ class _Completions:
             fineness = int(np.clip(np.ceil(self.radius / self.width), 1, 16 // codimension**2 * 4))
             offsets = self.radius * directions_across(self.across, fineness)
             found = [self._resistances(run, conductance[run[0]], offsets) for run in runs]
-        resistances = np.concatenate(
-            [
-                # A short piece at the end of a slanted well can come out far too low.
-                np.maximum(one, max(0.2 * self._mean(run, one), _RESOLVED * unit))
-                for run, one in zip(runs, found, strict=True)
-            ]
-        )
+        # A short piece at the end of a slanted well can come out far too low.
+        for run, one in zip(runs, found, strict=True):
+            np.maximum(one, max(0.2 * self._mean(run, one), _RESOLVED * unit), out=one)
+        resistances = np.concatenate(found)
         means = _scaled_to_one(self.placer.means(self.points[kept, :, None] + offsets))
         return Bore(
             means,
@@ -208,7 +204,7 @@ class _Completions:
         return float(np.average(values, weights=self.lengths[run]))
 
     def _resistances(self, run: np.ndarray, conductance: float, offsets: np.ndarray) -> np.ndarray:
-        """Of a run of completions, in a medium of unit conductance."""
+        """The resistances of a run of completions, in a medium of unit conductance."""
         points, vertices = self.points[run], self.vertices[run]
         section = Section(points[0, 0], self.across, self.kappa[run[0]] / conductance)
         diameter = np.linalg.norm(np.ptp(vertices @ section.stretch.T, axis=1), axis=1).max()
@@ -241,8 +237,8 @@ class _Completions:
             & (along.min(axis=1) <= end @ self.axis)
         ]
         nodes = locator.cells[near]
-        parts = locator.comm.allgather((locator.keys[near], geometry.ids[nodes], locator.x[nodes]))
-        keys, ids, x = map(np.concatenate, zip(*parts, strict=True))
+        mine = locator.keys[near], geometry.ids[nodes], locator.x[nodes]
+        keys, ids, x = gather_rows(locator.comm, *mine)
         order = np.argsort(keys)
         _, first, cells = np.unique(ids[order], return_index=True, return_inverse=True)
         x, cells = x[order].reshape(-1, geometry.dim)[first], cells.reshape(ids.shape)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from ...algebra.unknowns import label_pieces
+from ...parallel.collective import gather_rows
 from ...parallel.exchange import scrambled
 from ..mesh.multilinear import box_corners, grid_of, normal_to, shape_functions
 from ..mesh.points import Locator
@@ -44,7 +45,7 @@ class Section:
         return np.linalg.norm((x - self.start) @ self.stretch.T, axis=-1)
 
     def potential(self, x: np.ndarray) -> np.ndarray:
-        """G."""
+        """The fundamental solution G at these points."""
         r, dim = self.distance(x), len(self.across)
         return (-np.log(r) if dim == 2 else r ** (2 - dim) / (dim - 2)) / SPHERE[dim]
 
@@ -85,8 +86,7 @@ def means_at(
     `numbers` gives the column of each cell's vertices, among `size`. Collective.
     """
     rows, cells, weights = locator.locate(points.reshape(-1, points.shape[-1]))
-    parts = locator.comm.allgather((rows, numbers[cells], weights))
-    rows, columns, weights = map(np.concatenate, zip(*parts, strict=True))
+    rows, columns, weights = gather_rows(locator.comm, rows, numbers[cells], weights)
     count = points[0, ..., 0].size
     entries = weights.ravel() / count, (np.repeat(rows // count, weights.shape[1]), columns.ravel())
     return scipy.sparse.csr_array(entries, shape=(len(points), size))
