@@ -17,27 +17,28 @@ def as_text(title: str, rows: Iterable[Row]) -> str:
 
 def as_html(title: str, rows: Iterable[Row]) -> str:
     left = 'style="text-align: left"'
-    body = "".join(
-        f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
-        for label, value in rows
+    cells = (
+        f"<th {left}>{escape(label)}</th><td {left}>{escape(text)}</td>" for label, text in rows
     )
-    return (
-        f'<table><thead><tr><th colspan="2" {left}>{escape(title)}</th></tr></thead>{body}</table>'
-    )
+    body = "".join(f"<tr>{row}</tr>" for row in cells)
+    head = f'<thead><tr><th colspan="2" {left}>{escape(title)}</th></tr></thead>'
+    return f"<table>{head}{body}</table>"
 
 
 class Readable:
-    """Prints as a table. A subclass gives `_table`."""
+    """Prints as a table, of the `_rows` that a subclass gives."""
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        """The title and the rows."""
+    def _rows(self) -> Iterable[Row]:
         raise NotImplementedError
 
+    def _title(self) -> str:
+        return type(self).__name__
+
     def __repr__(self) -> str:
-        return as_text(*self._table())
+        return as_text(self._title(), self._rows())
 
     def _repr_html_(self) -> str:
-        return as_html(*self._table())
+        return as_html(self._title(), self._rows())
 
 
 def other_errors(estimates: Sequence[Mapping[str, Any]], switch: str) -> Iterator[Row]:
@@ -61,6 +62,12 @@ def final_wells(wells: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, f
         name: {"rate": well["rate"][-1], "pressure": well.get("pressure", [None])[-1]}
         for name, well in wells.items()
     }
+
+
+def labelled_wells(wells: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """The histories of the wells that have a radius, as "rate:NAME" and "pressure:NAME"."""
+    gauged = {name: well for name, well in wells.items() if "pressure" in well}
+    return {f"{what}:{name}": well[what] for name, well in gauged.items() for what in well}
 
 
 def well_rows(final: Mapping[str, Mapping[str, Any]]) -> Iterator[Row]:

@@ -11,9 +11,8 @@ from ..basis.methods import LONGEST_HISTORY, BasisMethod
 from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
-from ..stepping.schemes import AUTOMATIC, Scheme
-from ..tolerances import TIME_TOLERANCE
-from .growth import Finding, grow
+from ..stepping.schemes import AUTOMATIC
+from .growth import Finding, Goal, grow
 from .krylov import KrylovEstimator, RunEstimator
 from .sampled import SampleEstimator
 from .scales import Assessment
@@ -21,18 +20,6 @@ from .trials import trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
 _MOST_PASSES = 5
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What a run asks of a basis, and how it steps on one."""
-
-    tolerance: float | None
-    #: From this level on, the tolerance also holds against the energy at each level.
-    first_level: int
-    scheme: Scheme
-    placement: str = "auto"
-    time_tolerance: float = TIME_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -72,7 +59,7 @@ class ErrorControl:
             return Outcome(grown, self._latest)
         lifting, inputs = model.lifting_for(start), self.workload.inputs
         krylov = KrylovSpace(model, lifting, self.workload.solver(), None, start.spanning, inputs)
-        estimator = KrylovEstimator(krylov, self.workload, goal.tolerance, goal.first_level, budget)
+        estimator = KrylovEstimator(krylov, self.workload, goal, budget)
         errors, is_enough = estimator.meet_tolerance(method)
         if is_attempt and not self._worst(errors) <= self.workload.tolerance:
             return None
@@ -98,12 +85,12 @@ class ErrorControl:
         unsplit = AUTOMATIC.on(space) if schemes[0].needs_blocks else schemes[0]
         if type(unsplit) is not type(schemes[0]):
             schemes.insert(0, unsplit)
-        lifting, run = trial_runs(model, space, schemes, goal.placement, goal.time_tolerance)
+        lifting, run = trial_runs(model, space, schemes, goal)
         split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
         run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
         solver, inputs = self.workload.solver(), self.workload.inputs
         krylov = KrylovSpace(model, lifting, solver, run, None, inputs)
-        estimator = RunEstimator(krylov, self.workload, goal.tolerance, goal.first_level)
+        estimator = RunEstimator(krylov, self.workload, goal)
         return estimator.measure(split), estimator
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
@@ -128,8 +115,5 @@ class ErrorControl:
         return work.local_functions(space.counts.shape, space.size) < work.global_functions()
 
     def _by_samples(self, space: CoarseSpace) -> SampleEstimator:
-        goal, solver = self.goal, self.workload.solver(for_samples=True)
-        scheme = goal.scheme.on(space)
-        return SampleEstimator(
-            self.model, solver, scheme, goal.placement, goal.tolerance, goal.first_level
-        )
+        goal = replace(self.goal, scheme=self.goal.scheme.on(space))
+        return SampleEstimator(self.model, self.workload.solver(for_samples=True), goal)

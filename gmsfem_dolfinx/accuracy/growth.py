@@ -12,6 +12,20 @@ from typing import Any, Protocol
 from ..basis.krylov.functions import Lack
 from ..basis.methods import BasisMethod
 from ..model.fine import FineModel
+from ..stepping.schemes import Scheme
+from ..tolerances import TIME_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a run asks of a basis, and how it steps on one."""
+
+    tolerance: float | None
+    #: From this level on, the tolerance also holds against the energy at each level.
+    first_level: int
+    scheme: Scheme
+    placement: str = "auto"
+    time_tolerance: float = TIME_TOLERANCE
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..parallel.progress import progress
 from ..tolerances import DEFAULT_TOLERANCE, HASTE, LEAST_ERROR, NEGLIGIBLE, SETTLED
-from .growth import Finding, grow
+from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
 from .scales import INFLOW, Assessment, Errors, Scales
 
@@ -44,21 +44,12 @@ class _Change:
 class _Rounds:
     """Follows a `KrylovSpace` from round to round. Every method is collective.
 
-    Args:
-        tolerance: what the run is held to from `first_level` on, if anything.
-        budget: the seconds that another method would take.
+    The `budget` is the seconds that another method would take.
     """
 
-    def __init__(
-        self,
-        krylov: KrylovSpace,
-        work: Workload,
-        tolerance: float | None,
-        first_level: int,
-        budget: float = math.inf,
-    ):
+    def __init__(self, krylov: KrylovSpace, work: Workload, goal: Goal, budget: float = math.inf):
         self.krylov, self.norms, self.work = krylov, ErrorNorms(krylov), work
-        self.tolerance, self.first_level, self.budget = tolerance, first_level, budget
+        self.tolerance, self.first_level, self.budget = goal.tolerance, goal.first_level, budget
         self._start, self._history = krylov.y, [(0.0, krylov.y)]
         self._done, self._credit, self._spent, self._last_change = 0, 0.0, 0.0, 1.0
         self._latest: _Change | None = None

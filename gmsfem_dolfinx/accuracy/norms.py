@@ -122,13 +122,8 @@ class ErrorNorms:
         if self._settle:
             l2 = operators.norms(self.fields(error, np.ones(len(flow), int)))[0][None]
         inflow = self._inflows(error) - self._inflows(Trajectory(0 * error.a))
-        errors = Errors(
-            energy.max(axis=0) / scales.energy,
-            l2.max(axis=0) / scales.l2,
-            abs(bounds).max(axis=0) / scales.range,
-            abs(inflow).max(axis=(0, 1), initial=0) / flow,
-            energy / scales.energy_by_level,
-        )
+        missed = abs(inflow).max(axis=(0, 1), initial=0) / flow
+        errors = Errors.relative(scales, energy, l2, abs(bounds).max(axis=0), missed)
         return errors, worst / scales.range
 
     def _inflows(self, path: Trajectory) -> np.ndarray:

@@ -19,9 +19,8 @@ from ..basis.space import CoarseSpace
 from ..model.fine import FineModel
 from ..model.fine_matrices import ShiftedSolver
 from ..model.lifting import Lifting
-from ..stepping.schemes import Scheme
 from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES, STALLED, UNSEEN
-from .growth import Finding, grow
+from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
 from .samples import ErrorSamples, sample_error
 from .scales import INFLOW, Assessment, Scales
@@ -66,19 +65,10 @@ class Round:
 class SampleEstimator:
     """Every method is collective. The first two give None if the rounds stall."""
 
-    def __init__(
-        self,
-        model: FineModel,
-        solver: ShiftedSolver,
-        scheme: Scheme,
-        placement: str,
-        tolerance: float | None,
-        first_level: int,
-    ):
-        self.model, self.solver, self.scheme, self.placement = model, solver, scheme, placement
-        self.tolerance, self.first_level = tolerance, first_level
-        self._goal, self._random = tolerance or DEFAULT_TOLERANCE, np.random.default_rng(0)
-        self._done = 0
+    def __init__(self, model: FineModel, solver: ShiftedSolver, goal: Goal):
+        self.model, self.solver, self.goal = model, solver, goal
+        self._tolerance, self._done = goal.tolerance or DEFAULT_TOLERANCE, 0
+        self._random = np.random.default_rng(0)
         self._best: Any = None
 
     def meet_tolerance(
@@ -86,13 +76,13 @@ class SampleEstimator:
     ) -> tuple[CoarseSpace, Assessment, np.ndarray] | None:
         """A space that meets the tolerance, its errors, and the states of the run on it."""
         self._judge = SampleEstimator._of_a_good_space
-        grow(self.model, space, method, self, self._goal, _MOST_ROUNDS + 1)
+        grow(self.model, space, method, self, self._tolerance, _MOST_ROUNDS + 1)
         return self._best
 
     def measure(self, space: CoarseSpace) -> Assessment | None:
         """The errors of a run on the space as it is."""
         self._judge = SampleEstimator._of_the_first_space
-        grow(self.model, space, LOCALIZED, self, self._goal, _MOST_ROUNDS + 1)
+        grow(self.model, space, LOCALIZED, self, self._tolerance, _MOST_ROUNDS + 1)
         return self._best
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
@@ -108,13 +98,13 @@ class SampleEstimator:
             return Finding(space, math.inf)
         # A change from a solution that was nowhere near says little of what is left.
         is_near = max(old.energy, new.energy) < FAR_OFF
-        is_near = is_near and new.energy < max(self._goal, 0.3 * self._first.samples.energy)
+        is_near = is_near and new.energy < max(self._tolerance, 0.3 * self._first.samples.energy)
         is_done = is_near and self._judge(self, self._left(before, *shrunk))
         return Finding(space, 0.0 if is_done else math.inf, self._lack)
 
     def _of_a_good_space(self, left: Assessment) -> bool:
         """Keep the first space if it is good enough, or else the last; say if that is final."""
-        first, last, tolerance = self._first, self._last, self._goal
+        first, last, tolerance = self._first, self._last, self._tolerance
         if self._promised(left).max() > tolerance:
             return False
         self._best = last.space, left, last.states
@@ -132,33 +122,34 @@ class SampleEstimator:
         if (unknown > SETTLED_BY_SAMPLES * np.maximum(error, 0.1 * error.max(axis=0))).any():
             return False
         self._best = found
-        return self.tolerance is None or not self._is_in_doubt(found, left)
+        return self.goal.tolerance is None or not self._is_in_doubt(found, left)
 
     def _promised(self, found: Assessment) -> np.ndarray:
-        return found.total.promised(self.first_level)
+        return found.total.promised(self.goal.first_level)
 
     def _is_in_doubt(self, found: Assessment, left: Assessment) -> bool:
         """Whether the first space misses the tolerance only by what is still unknown."""
         error = self._promised(found)
-        return bool((error - self._promised(left)).max() <= self._goal < error.max())
+        return bool((error - self._promised(left)).max() <= self._tolerance < error.max())
 
     def _lack(self) -> Lack | None:
-        samples, tolerance = self._last.samples, self._goal
+        samples, tolerance = self._last.samples, self._tolerance
         if self._done > _MOST_ROUNDS:
             return None
         # Far from the goal, it pays to add what the error turns into over the next steps too.
         followers = 2 if samples.energy > 10 * tolerance else int(samples.energy > 2 * tolerance)
+        energy = min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy)
         spare = (
-            min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy),
+            energy,
             min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal),
         )
         return Lack(samples.with_followers(self.solver, followers), self.solver.shift, spare=spare)
 
     def _round(self, space: CoarseSpace, lifting: Lifting | None) -> Round:
-        lifting, run = trial_runs(self.model, space, [self.scheme], self.placement, lifting=lifting)
+        lifting, run = trial_runs(self.model, space, [self.goal.scheme], self.goal, lifting)
         norms = ErrorNorms(KrylovSpace(self.model, lifting, self.solver, run, None, 1))
         scales = norms.scales()
-        samples = sample_error(norms, self.solver, scales, self.first_level, self._random)
+        samples = sample_error(norms, scales, self.goal.first_level, self._random)
         return Round(space, norms, scales, samples)
 
     def _left(self, before: Round, *shrunk: float) -> Assessment:

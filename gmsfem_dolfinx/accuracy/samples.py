@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+from numpy.random import Generator
 
 from ..basis.krylov.space import KrylovSpace
 from ..model.fine_matrices import ShiftedSolver
@@ -48,18 +49,15 @@ class ErrorSamples:
 
 
 def sample_error(
-    norms: ErrorNorms,
-    solver: ShiftedSolver,
-    scales: tuple[Scales, np.ndarray],
-    first_level: int,
-    random: np.random.Generator,
+    norms: ErrorNorms, scales: tuple[Scales, np.ndarray], first_level: int, random: Generator
 ) -> ErrorSamples:
     """Sample the error of a run, and add the samples to its global functions. Collective.
 
     K⁻¹r is about the error that fades within a few steps. A small residual that lasts builds up a
     much larger one, which only a march on the samples shows.
     """
-    krylov, comm, peaks = norms.krylov, solver.operators.comm, scales[0].energy
+    krylov, solver = norms.krylov, norms.krylov.solver
+    comm, peaks = solver.operators.comm, scales[0].energy
     steps, count = krylov.grid.steps, krylov.scenarios
     weights = np.ones(steps + 1)
     weights[first_level:] = (peaks / scales[0].energy_by_level[first_level:]).max(axis=1)

@@ -43,14 +43,10 @@ class Scales:
         noise = noise_of(np.maximum(abs(bounds).max(axis=0), start), offset)
         peak = np.maximum(energy.max(axis=0), noise * operators.roughness)
         volume = operators.comm.allreduce(operators.l2_product.sums.sum())
-        return cls(
-            peak,
-            np.maximum(l2.max(axis=0), 100 * noise * np.sqrt(volume)),
-            np.maximum(range_of(bounds[0], bounds[1], offset), DECAYED * start),
-            np.where(
-                energy > np.maximum(0.9 * DECAYED * peak, noise * operators.roughness), energy, peak
-            ),
-        )
+        is_alive = energy > np.maximum(0.9 * DECAYED * peak, noise * operators.roughness)
+        largest_l2 = np.maximum(l2.max(axis=0), 100 * noise * np.sqrt(volume))
+        spread = np.maximum(range_of(bounds[0], bounds[1], offset), DECAYED * start)
+        return cls(peak, largest_l2, spread, np.where(is_alive, energy, peak))
 
     def inflow(self, largest: np.ndarray) -> np.ndarray:
         """The scale of the inflows, from the `largest` of the run."""
@@ -68,6 +64,19 @@ class Errors:
     inflow: np.ndarray
     #: Indexed [level, scenario]: in energy, against the value then.
     energy_by_level: np.ndarray
+
+    @classmethod
+    def relative(
+        cls,
+        scales: Scales,
+        energy: np.ndarray,
+        l2: np.ndarray,
+        worst: np.ndarray,
+        inflow: np.ndarray,
+    ) -> "Errors":
+        """From the error's norms by level and scenario, and its worst node; `inflow` is kept."""
+        norms = energy.max(axis=0) / scales.energy, l2.max(axis=0) / scales.l2
+        return cls(*norms, worst / scales.range, inflow, energy / scales.energy_by_level)
 
     def __add__(self, other: "Errors") -> "Errors":
         return Errors(*(mine + vars(other)[name] for name, mine in vars(self).items()))

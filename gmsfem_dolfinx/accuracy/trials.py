@@ -15,15 +15,14 @@ from ..parallel.collective import on_root
 from ..stepping.march import March, march
 from ..stepping.schemes import Scheme
 from ..stepping.stepper import State
-from ..tolerances import TIME_TOLERANCE
+from .growth import Goal
 
 
 def trial_runs(
     fine: FineModel,
     space: CoarseSpace,
     schemes: list[Scheme],
-    placement: str,
-    tolerance: float = TIME_TOLERANCE,
+    goal: Goal,
     lifting: Lifting | None = None,
 ) -> tuple[Lifting, CoarseRun]:
     """Run each scheme on the space. Their scenarios stand side by side in the states. Collective.
@@ -31,7 +30,8 @@ def trial_runs(
     The `lifting` of an earlier space may be given if it is the same.
     """
     comm, shape = space.comm, (fine.grid.steps + 1, len(schemes) * len(fine.names))
-    model = fine.project(space.placed(schemes[-1], placement), lifting)
+    model = fine.project(space.placed(schemes[-1], goal.placement), lifting)
+    tolerance = goal.time_tolerance
     is_kept = np.prod(shape) * space.size <= LONGEST_HISTORY
     # Ranks that all stepped their own copy of the system would only share out the cache.
     is_copied, zero = model.matrices.comm.size < comm.size, model.zero()
@@ -46,12 +46,10 @@ def trial_runs(
     @np.errstate(over="ignore", invalid="ignore")
     def compressed() -> tuple[np.ndarray | None, np.ndarray]:
         runs = zip(*(March(model, one, tolerance).to(shape[0] - 1) for one in schemes), strict=True)
-        directions, rows = compress(
-            model.matrices.comm,
-            chain(first[0], (row for states in runs for state in states for row in state.z)),
-            "The history of the coarse states",
-            "Take fewer steps or scenarios, or fixed modes with output.estimate = false.",
-        )
+        found = chain(first[0], (row for states in runs for state in states for row in state.z))
+        what = "The history of the coarse states"
+        advice = "Take fewer steps or scenarios, or fixed modes with output.estimate = false."
+        directions, rows = compress(model.matrices.comm, found, what, advice)
         return model.space.whole(directions), rows
 
     history = kept if is_kept else compressed

@@ -30,10 +30,8 @@ def block_rows(matrix: PETSc.Mat, modes: np.ndarray, blocks: Sequence[int]) -> l
     if comm.allreduce(int((np.diff(block) < 0).sum())):
         return [PETSc.IS().createGeneral(p.astype(PETSc.IntType), comm=matrix.comm) for p in rows]
     firsts = matrix.getOwnershipRange()[0] + np.cumsum([0, *map(len, rows[:-1])])
-    return [
-        PETSc.IS().createStride(len(part), first, 1, comm=matrix.comm)
-        for part, first in zip(rows, firsts, strict=True)
-    ]
+    ranges = zip(map(len, rows), firsts, strict=True)
+    return [PETSc.IS().createStride(size, first, 1, comm=matrix.comm) for size, first in ranges]
 
 
 def block_nest(matrix: PETSc.Mat, fields: list[PETSc.IS], weights: np.ndarray) -> PETSc.Mat:

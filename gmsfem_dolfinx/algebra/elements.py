@@ -47,9 +47,8 @@ def _multiply(
         for i in range(size):
             for k in range(0, columns - 3, 4):
                 for j in range(size):
-                    add_four(
-                        y, np.int64(starts[i]) + k, matrix[i * size + j], x, np.int64(starts[j]) + k
-                    )
+                    target, source = np.int64(starts[i]) + k, np.int64(starts[j]) + k
+                    add_four(y, target, matrix[i * size + j], x, source)
             for k in range(np.uint64(columns - columns % 4), np.uint64(columns)):
                 total = 0.0
                 for j in range(size):
@@ -128,8 +127,8 @@ class Elements:
     weights: np.ndarray
     templates: np.ndarray
 
-    def __getitem__(self, connectivity: np.ndarray) -> "Elements":
-        return Elements(self.weights.take(connectivity, axis=0), self.templates)
+    def __getitem__(self, members: np.ndarray) -> "Elements":
+        return Elements(self.weights.take(members, axis=0), self.templates)
 
     def __add__(self, other: "Elements") -> "Elements":
         if not len(self.templates):

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -50,21 +51,18 @@ class Matrices(Protocol):
         return reduce_array(self.comm, np.einsum("si,si->s", a, b))
 
 
+@dataclass(eq=False)
 class SerialMatrices(Matrices):
-    """The leading rows and columns of SciPy's matrices, which would take long to cut out.
+    """The leading rows and columns of SciPy's matrices, which would take long to cut out."""
 
-    Args:
-        factors: knows how many those are.
-    """
+    C: scipy.sparse.csr_array
+    B: scipy.sparse.csr_array
+    parts: Sequence[scipy.sparse.csr_array]
+    #: These know how many rows count.
+    factors: BandFactors
 
-    def __init__(
-        self,
-        C: scipy.sparse.csr_array,
-        B: scipy.sparse.csr_array,
-        parts: Sequence[scipy.sparse.csr_array],
-        factors: BandFactors,
-    ):
-        self.C, self.B, self.parts, self.rows, self._factors = C, B, parts, factors.size, factors
+    def __post_init__(self) -> None:
+        self.rows = self.factors.size
 
     def _product(self, matrix: scipy.sparse.csr_array, rows: np.ndarray) -> np.ndarray:
         columns = np.zeros((matrix.shape[1], len(rows)))
@@ -84,7 +82,7 @@ class SerialMatrices(Matrices):
             matrix = scipy.sparse.csr_array((B.data + c / b * C.data, B.indices, B.indptr), B.shape)
         else:
             matrix = B + c / b * C
-        solve = self._factors(matrix)
+        solve = self.factors(matrix)
         return lambda rows, guess=None, state=None: solve(rows.T).T / b
 
 

@@ -35,15 +35,12 @@ def add_four(typing: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = ir.VectorType(ir.DoubleType(), 4).as_pointer()
-        target, source = (
-            builder.bitcast(
-                builder.gep(
-                    _data(context, builder, signature.args[k], arguments[k]), [arguments[k + 1]]
-                ),
-                pointer,
-            )
-            for k in (0, 3)
-        )
+
+        def address(k: int) -> Any:
+            data = _data(context, builder, signature.args[k], arguments[k])
+            return builder.bitcast(builder.gep(data, [arguments[k + 1]]), pointer)
+
+        target, source = address(0), address(3)
         factor = _broadcast(builder, arguments[2], 4)
         term = builder.fmul(factor, builder.load(source, align=8), flags=_FAST)
         total = builder.fadd(builder.load(target, align=8), term, flags=_FAST)

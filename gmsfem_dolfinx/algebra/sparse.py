@@ -65,7 +65,7 @@ def _pattern(
 
 
 @kernel(
-    f"{_VALUES}({MATRIX},{TEMPLATES},{CONNECTIVITY},{_STARTS},{_STARTS},{_STARTS},{_INDICES},i8)",
+    f"{_VALUES}({MATRIX},{TEMPLATES},{CONNECTIVITY},{_STARTS},{_STARTS},{_STARTS},{_INDICES},i8)"
 )
 def _entries(
     weights: np.ndarray,
@@ -146,7 +146,7 @@ def _multiply(
 
 
 @kernel(
-    f"Tuple(({_STARTS},{_STARTS},{_VALUES}))({_STARTS},{_INDICES},{_VALUES},{_VALUES},{_STARTS},i8)",
+    f"Tuple(({_STARTS},{_STARTS},{_VALUES}))({_STARTS},{_INDICES},{_VALUES},{_VALUES},{_STARTS},i8)"
 )
 def _free_rows(
     starts: np.ndarray,

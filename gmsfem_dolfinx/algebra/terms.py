@@ -136,13 +136,7 @@ class TermsBuilder:
     def __contains__(self, key: object) -> bool:
         return key in self._columns
 
-    def add(
-        self,
-        key: object,
-        shape: Any,
-        weights: np.ndarray,
-        scenarios: Iterable[int],
-    ) -> None:
+    def add(self, key: object, shape: Any, weights: np.ndarray, scenarios: Iterable[int]) -> None:
         if not weights.any():
             return
         if key not in self._columns:

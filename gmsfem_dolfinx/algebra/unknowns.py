@@ -69,7 +69,10 @@ class Unknowns:
 
 @kernel(f"i4[::1]({CONNECTIVITY},i8)")
 def label_pieces(connectivity: np.ndarray, unknowns: int) -> np.ndarray:
-    """Number the unknowns' pieces from 0, in the order of their first unknowns."""
+    """Number the unknowns' pieces from 0, in the order of their first unknowns.
+
+    SciPy's `connected_components` needs a graph first, and takes eight times as long.
+    """
     parent = np.arange(unknowns, dtype=np.int32)
     for element in range(connectivity.shape[0]):
         root = -1

@@ -97,10 +97,8 @@ def among_local(
     cells = sorted(by_cell)
     reaching = [sorted(by_cell[cell]) for cell in cells]
     pointers = np.cumsum([0, *map(len, reaching)])
-    incidence = scipy.sparse.csr_array(
-        (np.ones(pointers[-1], bool), np.concatenate([np.empty(0, int), *reaching]), pointers),
-        shape=(len(cells), region.grid.size),
-    )
+    csr = np.ones(pointers[-1], bool), np.concatenate([np.empty(0, int), *reaching]), pointers
+    incidence = scipy.sparse.csr_array(csr, shape=(len(cells), region.grid.size))
     node_of = np.repeat(np.arange(region.grid.size), spaces.counts)
     pattern = (incidence.T @ incidence).tocsr()[:, node_of].sorted_indices()[node_of]
     starts, columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
@@ -146,10 +144,8 @@ def renewed_summands(
     move = scipy.sparse.csr_array((np.ones(len(kept[0])), kept), shape=(spaces.size, before.size))
     for part in parts:
         part.data *= np.repeat(is_new_row, np.diff(part.indptr)) | is_new_row[part.indices]
-    return [
-        (move @ old @ move.T + part).sorted_indices()
-        for old, part in zip(known, parts, strict=True)
-    ]
+    pairs = zip(known, parts, strict=True)
+    return [(move @ old @ move.T + part).sorted_indices() for old, part in pairs]
 
 
 def bordered(

@@ -146,12 +146,9 @@ class Paper(Transient):
     name, own_keys, snapshots = "gmsfem", LOCAL_KEYS, ("harmonic", "randomized", "full")
 
     def resolved(self, settings: BasisSettings, box: Any) -> BasisSettings:
-        filled = replace(
-            settings,
-            weight=settings.weight or "gradient",
-            partition=settings.partition or "multiscale",
-            snapshots=settings.snapshots or ("harmonic" if len(box.size) == 2 else "randomized"),
-        )
+        weight, partition = settings.weight or "gradient", settings.partition or "multiscale"
+        snapshots = settings.snapshots or ("harmonic" if len(box.size) == 2 else "randomized")
+        filled = replace(settings, weight=weight, partition=partition, snapshots=snapshots)
         return replace(super().resolved(filled, box), end=None)
 
     def builder(self, region: Any, settings: BasisSettings, eigen: Any, data: Callable) -> Any:

@@ -16,10 +16,7 @@ _CELLS_PER_COARSE = {2: 12, 3: 6}
 PAPER_KEYS = "weight", "partition", "orthonormalize"
 #: The keys that describe local functions.
 LOCAL_KEYS = "coarse", "modes", "oversampling", "snapshots", "boundary_nodes", *PAPER_KEYS
-_CHOICES = {
-    "weight": ("gradient", "kappa"),
-    "partition": ("multiscale", "multilinear"),
-}
+_CHOICES = {"weight": ("gradient", "kappa"), "partition": ("multiscale", "multilinear")}
 
 
 @dataclass(frozen=True)
@@ -62,9 +59,8 @@ class BasisSettings:
             raise InputError('snapshots = "global" needs an end time; the steady state has none.')
         if self.modes is not None and self.tolerance is not None:
             raise InputError("Give the basis either modes or a tolerance, not both.")
-        if self.modes is not None and not (
-            isinstance(self.modes, Integral) and 1 <= self.modes <= MOST_MODES
-        ):
+        is_count = isinstance(self.modes, Integral) and 1 <= self.modes <= MOST_MODES
+        if self.modes is not None and not is_count:
             raise InputError(f"modes must be a whole number from 1 to {MOST_MODES}: {self.modes}.")
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise InputError(f"The basis tolerance must lie between 0 and 1: {self.tolerance}.")

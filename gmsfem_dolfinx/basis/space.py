@@ -105,7 +105,7 @@ class CoarseSpace(Space):
         return self._solvers.default_blocks()
 
     def placed(self, scheme: Scheme, placement: str) -> "CoarseSpace":
-        comm, blocks = self.comm, scheme.modes_per_block or (1,)
+        comm, blocks = self.comm, scheme.blocks or (1,)
         placement = self._solvers.placement(placement, scheme.blocks_at_once)
         block, placed = block_of(self.mode_numbers(), blocks), copy.copy(self)
         owners = block % comm.size if placement == "blocks" and len(blocks) > 1 else self.owners()
@@ -146,10 +146,8 @@ class CoarseSpace(Space):
     def galerkin(self, matrices: Sequence[Elements]) -> list[Summand]:
         """This rank's summand of Rᵀ(matrix)R for each of some matrices."""
         apply, values = self.operators.unknowns.apply, self.spanning.values
-        return [
-            bordered(self.local, self.comm, values, summand, partial(apply, matrix))
-            for summand, matrix in zip(self._among_local(matrices), matrices, strict=True)
-        ]
+        pairs = zip(self._among_local(matrices), matrices, strict=True)
+        return [bordered(self.local, self.comm, values, own, partial(apply, m)) for own, m in pairs]
 
     def local_summands(self) -> list[Summand]:
         """This rank's summands of C and B among the local functions."""

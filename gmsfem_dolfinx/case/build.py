@@ -8,17 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..problem.conditions import (
-    BOX_SIDES,
-    Condition,
-    Dirichlet,
-    Flux,
-    Leakage,
-    Robin,
-    Scenario,
-    Table,
-    Well,
-)
+from ..problem import conditions
 from ..problem.parameters import Observed, Parameter, Scaled, Zones
 from ..tolerances import TIME_TOLERANCE
 from . import schema
@@ -51,8 +41,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         from ..parallel.collective import warn
 
         inputs = read_inputs(case, comm)
-        for message in inputs.warnings:
-            warn(comm, message)
+        warn(comm, *inputs.warnings)
     sides = side_keys(case, inputs)
     from .. import Problem
 
@@ -87,22 +76,19 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
 
 def build_scenarios(
     case: Case, comm: "MPI.Comm", inputs: Inputs | None = None, mesh: Any = None
-) -> list[Scenario]:
+) -> list[conditions.Scenario]:
     """The case's `[[scenario]]` tables, for `solve_scenarios`. Collective.
 
     With the problem's `mesh`, a field that is sampled by position has a value per cell.
     """
     value = _Values(inputs or read_inputs(case, comm), comm, mesh)
-    return [
-        Scenario(
-            one.name,
-            value(one.source),
-            value(one.initial),
-            {well: value(rate) for well, rate in one.rates.items()},
-            one.parameters or {},
-        )
-        for one in case.scenario
-    ]
+
+    def built(one: schema.Scenario) -> conditions.Scenario:
+        source, initial = value(one.source), value(one.initial)
+        rates = {well: value(rate) for well, rate in one.rates.items()}
+        return conditions.Scenario(one.name, source, initial, rates, one.parameters or {})
+
+    return [built(one) for one in case.scenario]
 
 
 def basis_arguments(case: Case) -> dict[str, Any]:
@@ -118,12 +104,8 @@ def solve_arguments(case: Case) -> dict[str, Any]:
     arguments["estimate"] = case.output.estimate
     if time := case.time:
         is_given = "tolerance" in time.model_fields_set
-        arguments |= {
-            "scheme": time.chosen_scheme(),
-            "tolerance": time.tolerance if is_given else TIME_TOLERANCE,
-            "accurate_from": None,
-            "placement": time.placement,
-        }
+        arguments["tolerance"] = time.tolerance if is_given else TIME_TOLERANCE
+        arguments.update(scheme=time.chosen_scheme(), accurate_from=None, placement=time.placement)
     # `every` only matters to what is saved, and these calls save nothing.
     timing = case.timing_keys() | {"every": None}
     return arguments | {key: value for key, value in timing.items() if value is not None}
@@ -131,7 +113,9 @@ def solve_arguments(case: Case) -> dict[str, Any]:
 
 def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
     """Each side of the case under its key in `Problem.boundary`."""
-    names: dict[str, Any] = {name: name for name in ("all", *BOX_SIDES[: 2 * inputs.dim])}
+    names: dict[str, Any] = {
+        name: name for name in ("all", *conditions.BOX_SIDES[: 2 * inputs.dim])
+    }
     if inputs.mesh:
         names |= inputs.mesh.facet_names
     names |= {name: name for name, side in case.boundary.items() if side.where is not None}
@@ -201,9 +185,9 @@ class _Values:
         if isinstance(entry, Product):
             return [(self(entry.table), self(entry.field))]
         if isinstance(entry, schema.Leakage):
-            return Leakage(self(entry.conductance), self(entry.level))
+            return conditions.Leakage(self(entry.conductance), self(entry.level))
         if isinstance(entry, InlineTable):
-            return Table(**entry.given())
+            return conditions.Table(**entry.given())
         if isinstance(entry, GeneratedField):
             return self._generated(entry)
         return self._by_material(entry) if isinstance(entry, MaterialField) else entry
@@ -219,16 +203,20 @@ class _Values:
             for axis, (one, found) in enumerate(zip(entries, gross, strict=True))
         ]
 
-    def condition(self, side: schema.Side) -> Condition:
+    def condition(self, side: schema.Side) -> conditions.Condition:
         where = self(side.where)
         if side.transfer is not None:
-            return Robin(self(side.transfer), self(side.ambient or 0.0), where=where)
-        kind, value = (Flux, side.flux) if side.value is None else (Dirichlet, side.value)
+            return conditions.Robin(self(side.transfer), self(side.ambient or 0.0), where=where)
+        kind, value = (
+            (conditions.Flux, side.flux)
+            if side.value is None
+            else (conditions.Dirichlet, side.value)
+        )
         return kind(self(value), where=where)
 
-    def wells(self, entry: schema.Well | schema.WellTable) -> list[Well]:
+    def wells(self, entry: schema.Well | schema.WellTable) -> list[conditions.Well]:
         if isinstance(entry, schema.Well):
-            wells = [Well(**entry.given(*schema.Measured.model_fields))]
+            wells = [conditions.Well(**entry.given(*schema.Measured.model_fields))]
         else:
             wells = self.inputs.of(entry)
         timed = ("rate", "pressure", "open")

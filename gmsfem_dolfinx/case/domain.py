@@ -57,9 +57,8 @@ def settle_box(
     if file.corners is not None:
         points = file.corners.reshape(-1, len(cells))
         size, origin = np.ptp(points, axis=0).tolist(), domain.origin or points.min(axis=0).tolist()
-        ends = (
-            f"{a} from {o:g} to {o + s:g}" for a, o, s in zip("xyz", origin, size, strict=False)
-        )
+        axes = zip("xyz", origin, size, strict=False)
+        ends = (f"{axis} from {low:g} to {low + length:g}" for axis, low, length in axes)
         messages.note(f"The cells have the shapes that {name} gives them, with {', '.join(ends)}.")
         if own:
             return _box(_cut(own, cells), origin, size)
@@ -82,9 +81,8 @@ def _given_widths(domain: Domain, cells: tuple[int, ...]) -> list[np.ndarray]:
             f"The grid has {list(cells)} cells, so the domain needs {len(cells)} axes."
         )
     given = domain.spacing or np.divide(domain.size or (), cells).tolist()
-    lists = [
-        np.full(n, w) if np.isscalar(w) else np.array(w) for w, n in zip(given, cells, strict=True)
-    ]
+    axes = zip(given, cells, strict=True)
+    lists = [np.full(n, widths) if np.isscalar(widths) else np.array(widths) for widths, n in axes]
     return _cut(lists, cells)
 
 

@@ -208,9 +208,8 @@ def _settle_start(case: Case, inputs: Inputs) -> None:
         inputs.start, inputs.unit = case.time.start, case.time.unit
     initial = case.equation.initial
     if isinstance(initial, EarlierResult) and (timeline := inputs.of(initial).timeline):
-        inputs.notes.append(
-            f"The initial state is that of {initial.result} at t = {timeline.start:g}."
-        )
+        when = f"t = {timeline.start:g}"
+        inputs.notes.append(f"The initial state is that of {initial.result} at {when}.")
         return
     inline = [Table(**one.given()) for _, one in walk(case) if isinstance(one, InlineTable)]
     tables = [one for one in (*inputs.data.values(), *inline) if isinstance(one, Table)]
@@ -235,9 +234,8 @@ def _read_field(case: Case, key: str, entry: FileField, inputs: Inputs) -> Field
     if not is_mask and entry.floor is not None:
         keys.setdefault("fill", entry.floor)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        found = read_field(
-            path, **keys, expected_shape=inputs.cells or None, expected_size=domain.size
-        )
+        expected = {"expected_shape": inputs.cells or None, "expected_size": domain.size}
+        found = read_field(path, **keys | expected)
     inputs.warnings += found.warnings
     inputs.notes += [f"{entry.file}: {note}" for note in found.notes]
     values = np.ma.getdata(found.values)

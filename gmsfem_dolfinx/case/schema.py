@@ -367,9 +367,8 @@ class Case(Section):
         if time and timing.is_automatic and scheme_of(time.chosen_scheme()).needs_equal_steps:
             raise InputError(EQUAL_STEPS)
         # The start and the calendar may have to come from a file.
-        is_settled = not isinstance(self.equation.initial, EarlierResult) and (
-            time is None or is_date(time.start) or not any(is_date(v) for _, v in walk(self))
-        )
+        is_dated = time is None or is_date(time.start) or not any(is_date(v) for _, v in walk(self))
+        is_settled = is_dated and not isinstance(self.equation.initial, EarlierResult)
         if time and is_settled:
             timing = timing.on(Timeline.of(time.start, time.unit, None))
             if not timing.is_automatic:

@@ -6,7 +6,6 @@ closed. Then K_ij is ∫ κ ∇u_i·∇u_j over the volume of the sample. The u_
 the diagonal of K lies above the exact one, and comes down as the grid is refined.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,8 +45,11 @@ class Effective(Readable):
     fine_dofs: int
     warnings: list[str]
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return "Effective conductivity", self.rows()
+    def _title(self) -> str:
+        return "Effective conductivity"
+
+    def _rows(self) -> list[Row]:
+        return self.rows()
 
     def rows(self) -> list[Row]:
         """The labelled lines of its table."""
@@ -80,8 +82,7 @@ def effective(
     """
     with options_of_call(problem.mesh.comm, petsc_options) as options:
         found = effective_of(problem, sides, along, options)
-    for message in found.warnings:
-        warn(problem.mesh.comm, message)
+    warn(problem.mesh.comm, *found.warnings)
     return found
 
 
@@ -120,9 +121,8 @@ def effective_of(
     lower = np.linalg.inv(lower) if fraction > 1 - 1e-9 else 0 * lower
     if len(together) < len(wanted) and abs(upper - np.diag(np.diag(upper))).max() > 0:
         warnings.append("kappa is a full tensor, whose tilt fixed sides miss. Use periodic sides.")
-    return Effective(
-        tensor / volume, lower, upper, fraction, periodic, space.size, [*dict.fromkeys(warnings)]
-    )
+    warnings = list(dict.fromkeys(warnings))
+    return Effective(tensor / volume, lower, upper, fraction, periodic, space.size, warnings)
 
 
 def _mean(space: FineSpace, weights: np.ndarray, power: int) -> np.ndarray:

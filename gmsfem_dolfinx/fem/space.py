@@ -59,9 +59,8 @@ class FineSpace(Operators):
         fills_box = geometry.is_box or abs(self.volume - box) < 1e-10 * box
         self.sides = sides = find_sides(problem, nodes, fills_box)
         #: ∫ u v on a flux side, and ∫ transfer · u v at the start on a Robin side.
-        self.side_mass = {
-            s.name: self._side_mass(s) for s in sides if not isinstance(s.condition, Dirichlet)
-        }
+        natural = [side for side in sides if not isinstance(side.condition, Dirichlet)]
+        self.side_mass = {side.name: self._side_mass(side) for side in natural}
         robin = [side for side in sides if isinstance(side.condition, Robin)]
         transfers = {side.name: self.matrix_on(side, self.side_mass[side.name]) for side in robin}
         dim = geometry.dim
@@ -97,14 +96,12 @@ class FineSpace(Operators):
     def placement(self) -> Placement:
         geometry, active = self.geometry, self.medium.cells
         outer = [self.on_side(side) for side in self.sides if side.facets is not None]
-        return Placement(
-            geometry.position(),
-            geometry.cells[active],
-            self.nodes.in_geometry(slice(self.owned)),
-            geometry.window,
-            geometry.keys[active],
+        on_sides, point_of = (
             np.any([self.dirichlet, *outer], axis=0),
+            self.nodes.in_geometry(slice(self.owned)),
         )
+        corners, keys = geometry.cells[active], geometry.keys[active]
+        return Placement(geometry.position(), corners, point_of, geometry.window, keys, on_sides)
 
     def stored_ids(self) -> np.ndarray:
         return self.nodes.numbered(self.geometry.input_ids)[: self.owned]

@@ -89,17 +89,13 @@ class FineModel(Model):
         return Model.on(space, lifting, space.project_matrices(self.matrices))
 
     def with_offset(self, offset: np.ndarray) -> "FineModel":
-        return FineModel(
-            self.discretization, self.grid, self.scenarios, self.options, self.finer, offset
-        )
+        same = self.discretization, self.grid, self.scenarios, self.options, self.finer
+        return FineModel(*same, offset)
 
     def release_solver(self, heir: "FineModel | None" = None) -> None:
         """Free the `shifted` solver, or hand it on to the same run on other steps if it suits."""
-        if (
-            self.shifted
-            and heir
-            and 1 / _SHIFT_RANGE <= self.shifted.shift / heir.grid.shift <= _SHIFT_RANGE
-        ):
+        ratio = self.shifted.shift / heir.grid.shift if self.shifted and heir else 0
+        if heir and 1 / _SHIFT_RANGE <= ratio <= _SHIFT_RANGE:
             heir.shifted = self.shifted
         self.shifted = None
         free_dropped(self.operators.comm)

@@ -30,11 +30,7 @@ _MULTIGRID = {
 
 # On the five- or seven-point matrix, a small entry marks a barrier or the long axis of a flat box.
 # Aggregates that respect those need fewer iterations. A higher threshold fills the coarse levels.
-_STRENGTH = {
-    "pc_use_amat": False,
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 10,
-}
+_STRENGTH = {"pc_use_amat": False, "pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 10}
 
 # Beyond this contrast, or below this hold, a solve is repeated on its residual, which is exact.
 _ROUNDING_CONTRAST, _WEAK_HOLD = 2e7, 1e-10

@@ -40,11 +40,8 @@ class Floating:
     def _joined_by_wells(self, forcing: Forcing, roots: np.ndarray) -> np.ndarray:
         """The lowest of `roots` in each piece. A well joins pieces, and its pressure holds them."""
         operators, comm = self.operators, self.operators.comm
-        wells = [
-            (name, well, well.coupling.rows)
-            for name, well in forcing.well_data.items()
-            if well.coupling and well.open[1:].any()
-        ]
+        coupled = {name: well for name, well in forcing.well_data.items() if well.coupling}
+        wells = [(name, w, w.coupling.rows) for name, w in coupled.items() if w.open[1:].any()]
         while True:
             roots = lowest_in_piece(operators.unknowns, operators.unknowns.connectivity, roots)
             before, loose = roots.copy(), []

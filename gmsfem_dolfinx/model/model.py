@@ -1,6 +1,7 @@
 """The system that a scheme steps: on the fine grid, on a basis, or for one sample."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,30 +14,24 @@ from .outputs import Outputs
 from .space import Space
 
 
+@dataclass(eq=False, repr=False)
 class Model:
     """C z' + B(t) z = f(t) at the levels of a `grid`, from z = 0. Every method is collective.
 
     A state z has a row for each scenario.
-
-    Args:
-        loads: their sum is f, as the grid's formula has it. It carries the initial state too.
-        changes: for each part of B that varies, its weight at every level.
     """
 
+    grid: TimeGrid
+    matrices: Matrices
+    #: Their sum is f, as the grid's formula has it. It carries the initial state too.
+    loads: Sequence[Any]
+    #: For each part of B that varies, its weight at every level.
+    changes: Sequence[np.ndarray] = ()
     #: For a model that stands for a field u = R z + k: the R, and the known part k.
-    space: Space
-    lifting: Lifting
+    space: Space = field(init=False)
+    lifting: Lifting = field(init=False)
     # The loads of some levels from a first one. Summing them at once reads the shapes only once.
     _ready: tuple[int, Any] = 0, ()
-
-    def __init__(
-        self,
-        grid: TimeGrid,
-        matrices: Matrices,
-        loads: Sequence[Any],
-        changes: Sequence[np.ndarray] = (),
-    ):
-        self.grid, self.matrices, self.loads, self.changes = grid, matrices, loads, changes
 
     @staticmethod
     def on(space: Space, lifting: Lifting, matrices: Matrices) -> "Model":

@@ -16,19 +16,16 @@ from ..parallel.collective import reduce_array
 from ..parallel.exchange import Window, element_keys
 
 
+@dataclass(eq=False)
 class Transfer:
-    """The part of A by which u is exchanged through one side.
+    """The part of A by which u is exchanged through one side."""
 
-    Args:
-        members: the elements that it is on, with one of the `matrices` each.
-        touched: for each of them, the unknowns that lie on the side.
-    """
-
-    def __init__(
-        self, unknowns: Unknowns, members: np.ndarray, matrices: Elements, touched: np.ndarray
-    ):
-        self.unknowns, self.members = unknowns, members
-        self.matrices, self.touched = matrices, touched
+    unknowns: Unknowns
+    #: The elements that it is on, with one of the `matrices` each.
+    members: np.ndarray
+    matrices: Elements
+    #: For each of them, the unknowns that lie on the side.
+    touched: np.ndarray
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """The product with fine vectors. Collective."""

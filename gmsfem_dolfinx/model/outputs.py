@@ -27,12 +27,8 @@ class History:
 
     def of_scenario(self, scenario: int, first: int = 0) -> dict[str, Any]:
         """The histories from the level `first` on, under the names that a `Solution` has."""
-
-        def own(values: Any) -> Any:
-            is_named = isinstance(values, dict)
-            return {k: own(v) for k, v in values.items()} if is_named else values[first:, scenario]
-
-        return own({name: values for name, values in vars(self).items() if name != "flows"})
+        named = {name: values for name, values in vars(self).items() if name != "flows"}
+        return map_histories(lambda values: values[first:, scenario], named)
 
 
 class Outputs:
@@ -81,10 +77,9 @@ class Outputs:
         levels, sides, data = len(readings), len(products.shares), forcing.well_data
         gauged = [name for name, well in data.items() if well.indices is not None]
         counts = len(products.probes), len(gauged), 1, sides, sides, len(products.transfers)
-        probes, at_wells, stored, mass, stiffness, lost, varying, coupled = np.split(
-            (readings + self._known[:levels]).transpose(1, 0, 2),
-            np.cumsum([*counts, len(self._changing) * (sides + 1)]),
-        )
+        ends = np.cumsum([*counts, len(self._changing) * (sides + 1)])
+        rows = (readings + self._known[:levels]).transpose(1, 0, 2)
+        probes, at_wells, stored, mass, stiffness, lost, varying, coupled = np.split(rows, ends)
         loads = sum(self._side_loads.values(), self._sources + self._wells)[:levels]
         inflow = {name: values[:levels, 0] for name, values in self._side_loads.items()}
         for name, values in zip(products.transfers, lost, strict=True):
@@ -112,3 +107,10 @@ class Outputs:
             wells,
             np.reshape(flows, (-1, levels, len(forcing.offset))),
         )
+
+
+def map_histories(function: Callable[..., Any], *nested: Any) -> Any:
+    """Apply a function to the arrays at the same place in some nested dicts of histories."""
+    if not isinstance(nested[0], dict):
+        return function(*nested)
+    return {key: map_histories(function, *(one[key] for one in nested)) for key in nested[0]}

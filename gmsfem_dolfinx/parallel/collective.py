@@ -39,9 +39,9 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     raise (InputError if is_input else RunError)(message) from failure
 
 
-def warn(comm: MPI.Comm, message: str) -> None:
-    """An `AccuracyWarning` on rank 0, which points at the user's own line."""
-    if comm.rank == 0:
+def warn(comm: MPI.Comm, *messages: str) -> None:
+    """Raise each as an `AccuracyWarning` on rank 0, which points at the user's own line."""
+    for message in messages if comm.rank == 0 else ():
         warnings.warn(message, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))
 
 

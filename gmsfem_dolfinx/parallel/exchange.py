@@ -51,7 +51,9 @@ class Route:
 class Window:
     """One rank's view of chosen rows of an array that ranks own in consecutive ranges.
 
-    `rows` holds distinct global row numbers. Every method is collective.
+    `rows` holds distinct global row numbers. Every method is collective. PETSc's SF does this job
+    faster, but keeps a buffer for each width of array that it has moved, and the communicator of
+    each mesh that is dropped.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, rows: np.ndarray):

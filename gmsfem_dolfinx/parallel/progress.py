@@ -100,3 +100,7 @@ class Clock:
         start = time.perf_counter()
         yield
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def slowest(self, comm: MPI.Comm) -> dict[str, float]:
+        """Each stage's seconds on the rank that took longest. Collective."""
+        return {stage: comm.allreduce(seconds, MPI.MAX) for stage, seconds in self.seconds.items()}

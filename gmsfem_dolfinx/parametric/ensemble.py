@@ -1,6 +1,6 @@
 """What `solve_ensemble` returns."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,8 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..model.outputs import map_histories
 from ..problem.time.timeline import Timeline
-from ..readable import NORMS, Readable, Row, stages
+from ..readable import NORMS, Readable, Row, labelled_wells, stages
 from ..simulation.basis import Basis
 from ..simulation.solution import Solution, exporter
 
@@ -54,9 +55,7 @@ class Ensemble(Readable):
         """Those of the probes, inflows and wells with a radius, as "probe:NAME" and so on."""
         found = {f"probe:{name}": values for name, values in self.probes.items()}
         found |= {f"inflow:{name}": values for name, values in self.inflow.items()}
-        for name, well in self.wells.items():
-            found |= {f"{what}:{name}": well[what] for what in well if "pressure" in well}
-        return found
+        return found | labelled_wells(self.wells)
 
     def percentiles(self, levels: Sequence[float] = PERCENTILES) -> dict[str, np.ndarray]:
         """For each of `histories`, the values that so many percent of the samples stay below."""
@@ -97,22 +96,17 @@ class Ensemble(Readable):
             yield f"{label} at the end", "P10 {:.6g}, P50 {:.6g}, P90 {:.6g}".format(*values[:, -1])
         yield "seconds", stages(self.seconds)
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return "Ensemble", [*self.rows(), *(("warning", one) for one in self.warnings)]
+    def _rows(self) -> list[Row]:
+        return [*self.rows(), *(("warning", one) for one in self.warnings)]
 
 
 def without_fields(ensemble: Ensemble, sample: int, fine_dofs: int, timeline: Timeline) -> Solution:
     """A sample on the shared basis, as `solve_scenarios` gives one with `fields` off."""
     assert ensemble.basis is not None
-
-    def own(histories: Any) -> Any:
-        is_named = isinstance(histories, dict)
-        return {k: own(v) for k, v in histories.items()} if is_named else histories[sample]
-
     each = ("l2_norm", "energy_norm", "probes", "inflow", "stored", "source", "wells")
     shared = ("times", "basis", "scheme", "seconds", "warnings", "notes")
     return Solution(
-        **{key: own(getattr(ensemble, key)) for key in each},
+        **map_histories(lambda rows: rows[sample], {key: getattr(ensemble, key) for key in each}),
         **{key: getattr(ensemble, key) for key in shared},
         **dict.fromkeys(("u", "estimate", "_playback")),  # type: ignore[arg-type]
         steps=len(ensemble.times) - 1,

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..accuracy.control import ErrorControl, Goal
+from ..accuracy.control import ErrorControl
+from ..accuracy.growth import Goal
 from ..basis.methods import AUTO
 from ..basis.settings import BasisSettings
 from ..basis.space import CoarseSpace

@@ -1,12 +1,13 @@
 """What `fit` returns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..problem.observations import Series
 from ..readable import Readable, Row, stages
@@ -38,16 +39,18 @@ class Fit(Readable):
     warnings: list[str]
     notes: list[str]
     _series: list[Series]
+    _comm: MPI.Comm
 
     def plot(self) -> Any:
         """A Matplotlib figure of the data against the model on rank 0, and None on other ranks."""
-        return exporter("fits").plot_fit(self, self._series)
+        return exporter("fits").plot_fit(self._comm, self, self._series)
 
     def write(
         self, folder: str | PathLike[str], *, pictures: bool = True, overwrite: bool = False
     ) -> None:
         """Write the files that the command would."""
-        exporter("fits").write_fit(self, self._series, Path(folder), pictures, overwrite)
+        write = exporter("fits").write_fit
+        write(self._comm, self, self._series, Path(folder), pictures, overwrite)
 
     def rows(self) -> Iterator[Row]:
         """The summary that is printed, as labelled rows."""
@@ -57,20 +60,14 @@ class Fit(Readable):
         if len(names) > 1:
             others = abs(self.correlations) - 2 * np.eye(len(names))
             i, j = sorted(np.unravel_index(others.argmax(), others.shape))
-            yield (
-                "strongest correlation",
-                f"{self.correlations[i, j]:.3f}, {names[i]} and {names[j]}",
-            )
+            correlation = f"{self.correlations[i, j]:.3f}"
+            yield "strongest correlation", f"{correlation}, {names[i]} and {names[j]}"
         for name, misfit in list(self.residuals.items())[:12]:
-            yield (
-                f"misfit at {name}",
-                f"{np.sqrt(np.mean(misfit**2)):.4g} in {len(misfit):,} values",
-            )
-        yield (
-            f"check ({self.solution.method})",
-            f"the model is within {self.check:.1e} of the data's range",
-        )
+            typical = np.sqrt(np.mean(misfit**2))
+            yield f"misfit at {name}", f"{typical:.4g} in {len(misfit):,} values"
+        distance = f"the model is within {self.check:.1e} of the data's range"
+        yield f"check ({self.solution.method})", distance
         yield "seconds", stages(self.seconds)
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return "Fit", [*self.rows(), *(("warning", one) for one in self.warnings)]
+    def _rows(self) -> list[Row]:
+        return [*self.rows(), *(("warning", one) for one in self.warnings)]

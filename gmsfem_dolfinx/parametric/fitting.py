@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from ..algebra.linear import free_dropped
 from ..basis.methods import FINE, GLOBAL
@@ -74,8 +73,7 @@ def fit(
     wanted = BasisSettings(method="auto", tolerance=basis_tolerance)
     with showing_progress(comm, progress), options_of_call(comm, settings.options):
         found = FitRun(problem, wanted, settings).solve()
-    for message in found.warnings:
-        warn(comm, message)
+    warn(comm, *found.warnings)
     return found
 
 
@@ -234,10 +232,11 @@ class FitRun:
             sensitivities=dict(zip(labels, np.split(derivatives, ends), strict=True)),
             solution=solution,
             check=check,
-            seconds={k: comm.allreduce(s, MPI.MAX) for k, s in self.clock.seconds.items()},
+            seconds=self.clock.slowest(comm),
             warnings=self.warnings + solution.warnings,
             notes=self.notes,
             _series=series,
+            _comm=comm,
         )
 
     def _warn_of_doubts(self, spread: Spread, x: np.ndarray) -> None:
@@ -253,14 +252,10 @@ class FitRun:
                 "one is made up for by the rest. Fix one of them, or add other data."
             )
         named = {*spread.idle, *(k for group in spread.tied for k in group)}
-        if vague := [
-            name for k, name in enumerate(names) if spread.errors[k] > 1 and k not in named
-        ]:
+        if vague := [names[k] for k in np.flatnonzero(spread.errors > 1) if k not in named]:
             self.warnings.append(f"The data hardly determine {', '.join(vague)}.")
         is_at_end = np.minimum(x - variables.low, variables.high - x) < 1e-4
-        if at_end := [
-            name for k, name in enumerate(names) if is_at_end[k] and k not in spread.idle
-        ]:
+        if at_end := [names[k] for k in np.flatnonzero(is_at_end) if k not in spread.idle]:
             self.warnings.append(
                 f"The best value of {', '.join(at_end)} lies at the end of its range, where its "
                 "standard error does not hold. Widen the range."

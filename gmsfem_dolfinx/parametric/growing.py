@@ -80,9 +80,8 @@ class Grower:
     ):
         self.family, self.settings = family, settings
         self.tolerance = settings.tolerance or DEFAULT_TOLERANCE
-        self.space = (
-            start.on(family.operators) if start and start.size else self._first_space(variety)
-        )
+        kept = start.on(family.operators) if start and start.size else None
+        self.space = kept or self._first_space(variety)
         self.method = TRANSIENT if self.space.local else GLOBAL
 
     def _first_space(self, variety: float) -> CoarseSpace:
@@ -94,12 +93,8 @@ class Grower:
         # Each input needs about eight functions in a run on one medium.
         likely = int(control.workload.inputs * (2 if home.grid.steady else 8) * variety)
         has_room = home.costs.room_for_functions(likely, home.grid.steps)
-        is_large = likely > _MOST_GLOBAL or not has_room
-        if (
-            method is AUTO
-            and is_large
-            and (start := LOCALIZED.start(control.workload, space, settings))
-        ):
+        wants_local = method is AUTO and (likely > _MOST_GLOBAL or not has_room)
+        if wants_local and (start := LOCALIZED.start(control.workload, space, settings)):
             return start
         self.settings = replace(settings, method=GLOBAL.name)
         space = GLOBAL.start(control.workload, space, settings)
@@ -206,8 +201,5 @@ def shortfall(coverage: ParameterCoverage, settings: BasisSettings) -> list[str]
     tolerance = settings.tolerance or DEFAULT_TOLERANCE
     worst = max(coverage.errors.values(), default=0)
     cure = "Narrow the ranges" if settings.tolerance else "Give basis.tolerance in place of modes"
-    return [
-        f"On fresh samples the shared basis is off by up to {worst:.2g}, which is over "
-        f"{tolerance:g}. "
-        f'{cure}, or set basis.method = "fine".'
-    ] * (worst > tolerance)
+    message = f"On fresh samples the shared basis is off by up to {worst:.2g}, which is over"
+    return [f'{message} {tolerance:g}. {cure}, or set basis.method = "fine".'] * (worst > tolerance)

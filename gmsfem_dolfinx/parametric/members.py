@@ -30,9 +30,9 @@ class Member:
 
     def discretized(self, base: Any) -> Discretization:
         """From the ensemble's problem. Collective."""
-        return (
-            discretize(self.variant(base)) if self.variant else discretize(base).at(self.parameters)
-        )
+        if self.variant:
+            return discretize(self.variant(base))
+        return discretize(base).at(self.parameters)
 
 
 def ranges_of(parameters: Mapping[str, Parameter]) -> dict[str, tuple[float, float]]:
@@ -62,9 +62,8 @@ def members_of(samples: Any, parameters: Mapping[str, Parameter], seed: int = 0)
         columns = {name: np.ravel(samples[name]).tolist() for name in samples.keys()}  # noqa: SIM118
         if len(set(map(len, columns.values()))) > 1:
             raise InputError("In a table of samples, all parameters need as many values.")
-        samples = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ]
+        rows = zip(*columns.values(), strict=True)
+        samples = [dict(zip(columns, row, strict=True)) for row in rows]
     if not isinstance(samples, Sequence) or not len(samples):
         raise InputError("samples is a count, a table, or a list of dicts, scenarios or problems.")
     return [member_of(str(number), one, parameters) for number, one in enumerate(samples, 1)]

@@ -151,9 +151,6 @@ def spread_of(jacobian: np.ndarray, variance: float) -> Spread:
     # For two variables with the correlation ρ, the least eigenvalue is 1 − |ρ|.
     weak = directions[:, squares < 1 - _TIED].T
     tied = {tuple(np.flatnonzero((abs(one) > _PART) & ~is_idle).tolist()) for one in weak}
-    return Spread(
-        errors,
-        np.clip(inverse / np.outer(inflation, inflation), -1, 1),
-        np.flatnonzero(is_idle).tolist(),
-        [list(group) for group in sorted(tied) if len(group) > 1],
-    )
+    correlations = np.clip(inverse / np.outer(inflation, inflation), -1, 1)
+    groups = [list(group) for group in sorted(tied) if len(group) > 1]
+    return Spread(errors, correlations, np.flatnonzero(is_idle).tolist(), groups)

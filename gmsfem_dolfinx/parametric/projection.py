@@ -29,7 +29,7 @@ from ..model.fine import FineModel
 from ..model.forcing import Addition, Forcing
 from ..model.lifting import Lifting, Products
 from ..model.model import Model
-from ..model.operators import Transfer, on_all_elements
+from ..model.operators import on_all_elements
 from ..model.space import Space
 from ..model.wells import WellData, exchange
 from ..problem.parameters import Values, values_of
@@ -101,10 +101,8 @@ class Projection:
         self._factors = BandFactors(space.size, True)
         units = np.eye(self.columns.size, self.columns.size - space.size, -space.size)
         values, initial, tests = np.hsplit(units, np.cumsum([one.shape[1] for one in known]))
-        self._known = (
-            replace(forcing.dirichlet, shapes=values),
-            replace(forcing.initial, shapes=initial),
-        )
+        dirichlet = replace(forcing.dirichlet, shapes=values)
+        self._known = dirichlet, replace(forcing.initial, shapes=initial)
         self._constant = tests[:, 0]
         self._shares = dict(zip(operators.shares, tests.T[1:], strict=True))
         self._probes = self.columns.restrict(operators.gauges[:, : len(operators.probes)])
@@ -117,18 +115,12 @@ class Projection:
         self._mass = self._unit_mass = self._sum(expansion.matrices("mass"), operators.mass)
         if self._mass.factors != [ONE] or operators.l2_product is not operators.M:
             self._unit_mass = self._sum((), operators.unit_mass)
-        self._transfers = {
-            side: self._sum(
-                ((g, on_all_elements([h])) for g, h in expansion.transfer(side)),
-                on_all_elements([one]),
-            )
-            for side, one in operators.transfers.items()
-        }
-        self._changing = [
-            (self._sum((), on_all_elements([one.matrix]))({}), one)
-            for one in self.fine.forcing.additions
-            if isinstance(one.matrix, Transfer)
-        ]
+        self._transfers = {}
+        for side, whole in operators.transfers.items():
+            terms = ((g, on_all_elements([h])) for g, h in expansion.transfer(side))
+            self._transfers[side] = self._sum(terms, on_all_elements([whole]))
+        sides: list[Any] = [one for one in self.fine.forcing.additions if one.side]
+        self._changing = [(self._sum((), on_all_elements([one.matrix]))({}), one) for one in sides]
 
     def _sum(self, terms: Iterable[tuple[Node, Elements]], whole: Elements) -> _MatrixSum:
         """Of the projected `terms`, or of the `whole` matrix if there are none."""
@@ -192,13 +184,10 @@ class Projection:
         wells, added = self._wells_at(values)
         sides = [(matrix, replace(one, matrix=matrix.dot)) for matrix, one in self._changing]
         added = sides + added
+        side_loads = {side: summed(terms) for side, terms in self._side_loads.items()}
+        additions, offset = [one for _, one in added], self.fine.forcing.offset
         forcing = Forcing(
-            summed(self._sources),
-            *self._known,
-            {side: summed(terms) for side, terms in self._side_loads.items()},
-            well_data=wells,
-            additions=[one for _, one in added],
-            offset=self.fine.forcing.offset,
+            summed(self._sources), *self._known, side_loads, {}, wells, additions, offset
         )
         M, diffusion = self._mass(values), self._diffusion(values)
         transfers = {side: matrix(values) for side, matrix in self._transfers.items()}

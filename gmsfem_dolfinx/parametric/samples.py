@@ -22,9 +22,8 @@ def states_of(model: Any, scheme: Scheme, accuracy: float | None = None) -> np.n
     if size > _DENSE and (model.changes or 2 * matrices.C.nnz <= size**2 or size >= 5 * grid.steps):
         return march(model, scheme)
     blocks = [one[:size, :size].toarray() for one in (matrices.C, matrices.B, *matrices.parts)]
-    y, vectors = march_in_modes(
-        grid, scheme, blocks, model.loads[0].rows(slice(None)), model.changes, grid.shift
-    )
+    loads = model.loads[0].rows(slice(None))
+    y, vectors = march_in_modes(grid, scheme, blocks, loads, model.changes, grid.shift)
     return times(y, vectors.T)
 
 
@@ -53,10 +52,9 @@ class Readings:
 
     def distance(self, other: "Readings") -> float:
         """The worst difference in any history, against the largest value of its kind."""
-        return max(
-            float(abs(mine - theirs).max(initial=0) / (abs(theirs).max(initial=0) + 1e-300))
-            for mine, theirs in zip(_kinds(self), _kinds(other), strict=True)
-        )
+        pairs = zip(_kinds(self), _kinds(other), strict=True)
+        sizes = [(abs(a - b).max(initial=0), abs(b).max(initial=0)) for a, b in pairs]
+        return max(float(difference / (size + 1e-300)) for difference, size in sizes)
 
 
 def _kinds(one: Readings) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from ..basis.settings import BasisSettings, ParameterCoverage
 from ..errors import InputError, RunError
 from ..fem.discretization import discretize
 from ..model.operators import Operators
+from ..model.outputs import map_histories
 from ..parallel.collective import together, warn
 from ..parallel.environment import single_threaded
 from ..parallel.options import Options, options_of_call
@@ -82,8 +83,7 @@ def solve_ensemble(
         if shares := run.pays():
             run.grow()
         ensemble = run.solve(shares, alone)
-    for message in ensemble.warnings:
-        warn(team, message)
+    warn(team, *ensemble.warnings)
     return ensemble
 
 
@@ -126,9 +126,8 @@ class EnsembleRun:
                     method = "auto" if basis.ranges else wanted.method
                     self.wanted = BasisSettings(method=method, tolerance=wanted.tolerance)
         own = values_of(problem.parameters)
-        self.members = members = [
-            replace(one, parameters=own | dict(one.parameters)) for one in members
-        ]
+        members = [replace(one, parameters=own | dict(one.parameters)) for one in members]
+        self.members = members
         varied = [one for one in members if one.variant is None]
         self.ranges = known.ranges if known else ranges_for(varied, checked(problem.parameters))
         covered = known or ParameterCoverage(own, dict(self.ranges), {}, 0)
@@ -139,9 +138,8 @@ class EnsembleRun:
         ]
         if strays := [k for k, one in enumerate(members) if outside[k] and not one.variant]:
             self.warnings.append(
-                f"Sample {members[strays[0]].name} lies outside the range: "
-                f"{outside[strays[0]][0]}. Each such sample, {len(strays):,} in all, is solved "
-                "alone."
+                f"Sample {members[strays[0]].name} lies outside the range: {outside[strays[0]][0]}."
+                f" Each such sample, {len(strays):,} in all, is solved alone."
             )
 
     @single_threaded
@@ -216,9 +214,8 @@ class EnsembleRun:
                 if models.projection and not models.projection.is_surely_sound(values):
                     family.at(values)
         if models.reason:
-            self.notes.append(
-                f"{models.reason} So each sample is projected again, which is slower."
-            )
+            consequence = "So each sample is projected again, which is slower."
+            self.notes.append(f"{models.reason} {consequence}")
         accuracy = SAMPLE_SOLVE * (self._resolved.tolerance or DEFAULT_TOLERANCE)
 
         def solve(k: int) -> Readings:
@@ -331,12 +328,10 @@ class EnsembleRun:
         levels = slice(int(self.family.grid.steady), None)
         times = self.family.grid.times[levels]
 
-        def stacked(parts: Sequence[Any]) -> Any:
-            if isinstance(parts[0], dict):
-                return {name: stacked([part[name] for part in parts]) for name in parts[0]}
+        def stacked(*parts: Any) -> np.ndarray:
             return np.array([part[levels] if np.ndim(part) else part for part in parts])
 
-        histories = stacked([vars(one) for one in readings])
+        histories = map_histories(stacked, *map(vars, readings))
         norms = dict.fromkeys(n for errors in self._errors for n in errors if n != "inflow")
         return Ensemble(
             names=[one.name for one in self.members],
@@ -351,7 +346,7 @@ class EnsembleRun:
             methods=list(methods),
             basis=self.basis if "shared" in methods else None,
             estimate={norm: max(one.get(norm, 0.0) for one in self._errors) for norm in norms},
-            seconds={k: self.team.allreduce(s, MPI.MAX) for k, s in self.clock.seconds.items()},
+            seconds=self.clock.slowest(self.team),
             warnings=list(dict.fromkeys(self.warnings)),
             notes=self.notes,
             _solve=self._solution,

@@ -1,6 +1,7 @@
 """The one place where every kind of coefficient becomes an array."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -112,21 +113,17 @@ def check_finite(name: str, values: np.ndarray, points: np.ndarray, when: str = 
         raise InputError(f"{name} is not finite at {place}{when}.{IF_NO_DATA * (not when)}")
 
 
+@dataclass(eq=False)
 class Sampler:
     """Evaluates coefficients that do not vary in time on one mesh. Methods are collective."""
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        cell_tags: dolfinx.mesh.MeshTags | None,
-        time: dolfinx.fem.Constant | None,
-        timeline: Timeline,
-        parameters: Values,
-    ):
-        self.geometry, self.cell_tags, self.parameters = geometry, cell_tags, parameters
-        self.time, self.timeline = time, timeline
-        # Data in time are evaluated over and over, so the last compiled expression is kept.
-        self._compiled: tuple[Any, int, Any] = None, 0, None
+    geometry: Geometry
+    cell_tags: dolfinx.mesh.MeshTags | None
+    time: dolfinx.fem.Constant | None
+    timeline: Timeline
+    parameters: Values
+    # Data in time are evaluated over and over, so the last compiled expression is kept.
+    _compiled: tuple[Any, int, Any] = None, 0, None
 
     def normalized(self, value: Coefficient) -> Coefficient:
         """Text as an `Expression`, any scalar as a float, and other data in t in their wrappers."""
@@ -294,9 +291,8 @@ class Sampler:
         if not domains:
             value = value * dolfinx.fem.Constant(mesh, 1.0)
         with form_cache(mesh.comm) as jit_options:
-            return dolfinx.fem.Expression(
-                value, reference_points, comm=mesh.comm, jit_options=jit_options
-            )
+            options = {"comm": mesh.comm, "jit_options": jit_options}
+            return dolfinx.fem.Expression(value, reference_points, **options)
 
     def _by_label(self, name: str, zones: Zones) -> np.ndarray:
         labels = self.on_cells(f"the labels of {name}", zones.labels)

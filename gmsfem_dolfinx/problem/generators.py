@@ -166,10 +166,8 @@ def _smoothing(n: int, length: float) -> csr_array:
     taps = np.rint(centres).astype(int) + np.arange(-4, 5)
     weights = np.exp(-2 * ((taps - centres) * spacing / max(length, 0.1 / n)) ** 2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    return csr_array(
-        (weights.ravel(), (np.repeat(np.arange(n), 9), taps.ravel() + 5)),
-        shape=(n, math.ceil(1 / spacing) + 10),
-    )
+    places = np.repeat(np.arange(n), 9), taps.ravel() + 5
+    return csr_array((weights.ravel(), places), shape=(n, math.ceil(1 / spacing) + 10))
 
 
 def _two_valued(inside: np.ndarray, contrast: float, size_name: str) -> np.ndarray:

@@ -55,14 +55,10 @@ def box_mesh(
     require_memory(comm, need, f"A grid of {grid} cells", "Use fewer cells or more machines.")
 
     create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-    return create(
-        comm,
-        [np.asarray(origin, float), np.add(origin, size, dtype=float)],
-        [int(n) for n in cells],
-        CellType.quadrilateral if dim == 2 else CellType.hexahedron,
-        ghost_mode=GhostMode.none,
-        partitioner=_slabs(cells) if comm.size > 1 else None,
-    )
+    corners = [np.asarray(origin, float), np.add(origin, size, dtype=float)]
+    kind = CellType.quadrilateral if dim == 2 else CellType.hexahedron
+    counts, slabs = [int(n) for n in cells], _slabs(cells) if comm.size > 1 else None
+    return create(comm, corners, counts, kind, ghost_mode=GhostMode.none, partitioner=slabs)
 
 
 def grid_mesh(
@@ -141,8 +137,7 @@ def mesh_from_arrays(
 def tags_from_arrays(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) -> MeshTags:
     """Tags for the entities of `mesh_from_arrays` with these rows of vertices. Collective."""
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    entities, tags = dolfinx.io.distribute_entity_data(
-        mesh, dim, vertices.astype(np.int64), values.astype(np.int32)
-    )
+    vertices, values = vertices.astype(np.int64), values.astype(np.int32)
+    entities, tags = dolfinx.io.distribute_entity_data(mesh, dim, vertices, values)
     adjacency = dolfinx.graph.adjacencylist(entities.astype(np.int32))
     return dolfinx.mesh.meshtags_from_entities(mesh, dim, adjacency, tags.astype(np.int32))

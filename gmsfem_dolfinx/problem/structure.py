@@ -156,18 +156,10 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     for well in wells:
         check_well(well)
     sampled = sample_medium(sampler, *fields) if old is None or is_new_medium else old.medium
-    structure = Structure(
-        geometry,
-        sampler,
-        sampled,
-        boundary,
-        dict(problem.side_names),
-        problem.facet_tags,
-        tuple(wells),
-        dict(problem.probes),
-        bool(problem.monotone),
-        periodic,
-    )
+    named_sides = boundary, dict(problem.side_names), problem.facet_tags
+    within = tuple(wells), dict(problem.probes)
+    is_monotone = bool(problem.monotone)
+    structure = Structure(geometry, sampler, sampled, *named_sides, *within, is_monotone, periodic)
     _known[problem] = structure, medium, rest
     return structure
 

@@ -140,9 +140,8 @@ def _unpacked(
     if (entry.factor, entry.offset) == (1, 0):
         return stored, conversion
     offset = f", and its offset {entry.offset:g} is added" * bool(entry.offset)
-    notes.append(
-        f"The stored numbers are multiplied by the file's factor {entry.factor:g}{offset}."
-    )
+    factor = f"{entry.factor:g}{offset}"
+    notes.append(f"The stored numbers are multiplied by the file's factor {factor}.")
     if conversion.scale is not None and entry.factor != 1:
         if math.isclose(finite("scale", conversion.scale), entry.factor, rel_tol=1e-6):
             doubts.append("`scale` repeats the file's factor, which is applied once. Leave it out.")
@@ -190,15 +189,10 @@ def _located(field: FieldFile, contents: Contents, found: Arranged, request: Req
         elif are_equal(widths):
             spacing = tuple(float(one[0]) for one in widths)
             origin = tuple(corners.reshape(-1, len(widths))[0].tolist())
-    return replace(
-        field,
-        spacing=spacing if spacing and min(spacing) > 0 else None,
-        origin=origin,
-        notes=tuple(notes),
-        corners=corners,
-        flaws=contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources),
-        is_on_map=contents.is_on_map,
-    )
+    spacing = spacing if spacing and min(spacing) > 0 else None
+    flaws = contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources)
+    field = replace(field, notes=tuple(notes), flaws=flaws, is_on_map=contents.is_on_map)
+    return replace(field, spacing=spacing, origin=origin, corners=corners)
 
 
 def _choose(entries: dict[str, Entry], request: Request) -> tuple[str, Arranged]:

@@ -55,11 +55,8 @@ def write_solution(
                     series.append(playback.at_level(level)[:, [scenario]])
                 playback.release()
             write_final(folder, space, series, {"": solution}, place.name, pictures)
-        about = {
-            "case": place.name,
-            "settings": settings_of(solution, playback),
-            "petsc_options": playback.settings.options.given,
-        }
+        about: dict[str, Any] = {"case": place.name, "settings": settings_of(solution, playback)}
+        about["petsc_options"] = playback.settings.options.given
         Summary(space, {"": solution}, clock, about).write(folder)
 
 
@@ -125,9 +122,8 @@ def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
 
 def histories_of(space: FineSpace, one: Solution) -> Histories:
     inflow = space.by_label(one.inflow)
-    return Histories(
-        one.times, one.probes, inflow, one.stored, one.source, one.dates, one.wells, one.observed
-    )
+    optional = one.dates, one.wells, one.observed
+    return Histories(one.times, one.probes, inflow, one.stored, one.source, *optional)
 
 
 def _write_single_frame(

@@ -18,25 +18,21 @@ from .summary import versions
 VERSION = 1
 
 
-def _comm(fit: Fit) -> MPI.Comm:
-    return fit.solution.u.function_space.mesh.comm
-
-
 def _data(fit: Fit, series: Sequence[Series]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return {one.label: one.points(fit.solution.times[-1]) for one in series}
 
 
-def plot_fit(fit: Fit, series: Sequence[Series], title: str = "") -> Any:
+def plot_fit(comm: MPI.Comm, fit: Fit, series: Sequence[Series], title: str = "") -> Any:
     from .pictures.charts import fit_figure
 
-    if _comm(fit).rank:
+    if comm.rank:
         return None
     model = {one.label: one.history(fit.solution) for one in series}
     return fit_figure(fit.solution.times, model, _data(fit, series), title)
 
 
 def write_into(
-    folder: Path, fit: Fit, series: Sequence[Series], title: str, pictures: bool
+    comm: MPI.Comm, folder: Path, fit: Fit, series: Sequence[Series], title: str, pictures: bool
 ) -> None:
     """Collective. fit.json comes last, and marks the fit as finished."""
     names, estimate = list(fit.values), fit.solution.estimate
@@ -71,15 +67,20 @@ def write_into(
     def write() -> None:
         write_table(folder / files.FIT_TABLE, ["name", "time", "observed", "model"], rows)
         if pictures:
-            plot_fit(fit, series, title).save(folder / files.FIT_PICTURE)
+            plot_fit(comm, fit, series, title).save(folder / files.FIT_PICTURE)
         write_json(folder / files.FIT, content)
 
-    on_root(_comm(fit), write)
+    on_root(comm, write)
 
 
 def write_fit(
-    fit: Fit, series: Sequence[Series], folder: Path, pictures: bool, overwrite: bool
+    comm: MPI.Comm,
+    fit: Fit,
+    series: Sequence[Series],
+    folder: Path,
+    pictures: bool,
+    overwrite: bool,
 ) -> None:
     """`Fit.write`. Collective."""
-    with held_for_write(_comm(fit), folder, overwrite) as place:
-        write_into(place.claim(), fit, series, place.name, pictures)
+    with held_for_write(comm, folder, overwrite) as place:
+        write_into(comm, place.claim(), fit, series, place.name, pictures)

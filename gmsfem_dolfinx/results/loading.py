@@ -1,6 +1,6 @@
 """Read a results folder back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -99,8 +99,8 @@ class Result(Readable):
         time = None if t is None or self._is_steady else self._timeline.number(t, "t")
         return frame_at(self.folder, self.saved_times, time)
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return f"Result in {self.folder}", self._rows()
+    def _title(self) -> str:
+        return f"Result in {self.folder}"
 
     def _rows(self) -> Iterator[Row]:
         yield from summary_rows(self.summary) if self.summary else [("state", "not finished")]

@@ -90,9 +90,8 @@ class Summary:
     ):
         self.space, self.names = space, list(by_name)
         self.solutions = solutions = list(by_name.values())
-        self._shared_setup, output = (
-            space.comm.allreduce(clock.seconds[stage], MPI.MAX) for stage in ("setup", "output")
-        )
+        slowest = clock.slowest(space.comm)
+        self._shared_setup, output = slowest["setup"], slowest["output"]
         one = solutions[0]
         setup = one.seconds["setup"] + self._shared_setup
         self.common: dict[str, Any] = {
@@ -209,8 +208,5 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
 
 def _worst(errors: Sequence[dict[str, Any]]) -> str:
     """The largest of the scenarios' errors, in each norm that they have."""
-    return ", ".join(
-        f"{label} {max(one[norm] for one in errors):.2e}"
-        for norm, label in NORMS.items()
-        if norm in errors[0]
-    )
+    worst = {norm: max(one[norm] for one in errors) for norm in NORMS if norm in errors[0]}
+    return ", ".join(f"{NORMS[norm]} {error:.2e}" for norm, error in worst.items())

@@ -135,13 +135,10 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
     # A probe that slows down from its first step on has done its fast part within that step.
     early = after_jump[(after_jump >= first) & (after_jump < grid.steps)]
     steps = found.probe_steps
-    if (
-        (steps[early] > 1.2 * steps[early + 1]) & (found.in_probes[early] > _tolerance(plan))
-    ).any():
-        remedy = (
-            f"A probe changes faster than one step, so a step of "
-            f"{_rounded_down(step / 4):g}{equal} may do"
-        )
+    slows_down = steps[early] > 1.2 * steps[early + 1]
+    if (slows_down & (found.in_probes[early] > _tolerance(plan))).any():
+        shorter = _rounded_down(step / 4)
+        remedy = f"A probe changes faster than one step, so a step of {shorter:g}{equal} may do"
     keys = "time.times" if settings.step is None else "time.step" + " and growth" * bool(equal)
     chosen = "" if plan.scheme.needs_blocks else f"; or leave out {keys} to have them chosen"
     return [f"{message} {remedy}{chosen}."]

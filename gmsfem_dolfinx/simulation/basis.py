@@ -1,6 +1,6 @@
 """The multiscale basis as users see it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -73,9 +73,8 @@ class Basis(Readable):
         self.space: Space = FineGrid(operators) if is_fine else functions
         #: "transient" or "gmsfem" if it has local functions, and else "global" or "fine".
         self.method = self.settings.method if local else (FINE if is_fine else GLOBAL).name
-        self.size = (
-            operators.comm.allreduce(int(operators.free.sum())) if is_fine else functions.size
-        )
+        free = int(operators.free.sum())
+        self.size = operators.comm.allreduce(free) if is_fine else functions.size
         #: Local functions per coarse node, indexed [z, y, x].
         self.counts: Any = (
             functions.counts if local else np.zeros(np.add(settings.coarse or (), 1)[::-1], int)
@@ -94,9 +93,6 @@ class Basis(Readable):
         discretization = discretize(problem)
         with options_of_call(discretization.comm, petsc_options) as options:
             return _updated(self, discretization, options)
-
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return "Basis", self._rows()
 
     def _rows(self) -> Iterator[Row]:
         settings, functions = self.settings, self.functions
@@ -170,10 +166,8 @@ class Basis(Readable):
         operators = self.functions.operators
         if not self.space.is_reduced:
             free = self._free_rows
-            C, B = (
-                m.to_petsc(operators.free).createSubMatrix(free, free)
-                for m in (operators.M, operators.A)
-            )
+            whole = operators.M.to_petsc(operators.free), operators.A.to_petsc(operators.free)
+            C, B = (matrix.createSubMatrix(free, free) for matrix in whole)
             modes = np.arange(*C.getOwnershipRange())
         else:
             C, B = (self._spread.matrix(summand) for summand in self.functions.summands())
@@ -265,8 +259,7 @@ def build_basis(
     with showing_progress(comm, progress), options_of_call(comm, petsc_options) as options:
         basis = basis_for(discretization, settings, options)
     # Options for the solvers of a run may be meant for the solve that follows.
-    for message in options.unused_warnings(comm, "basis_"):
-        warn(comm, message)
+    warn(comm, *options.unused_warnings(comm, "basis_"))
     return basis
 
 

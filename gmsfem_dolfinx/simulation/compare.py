@@ -46,13 +46,7 @@ def errors_over_time(run: Simulation, reference: Simulation) -> Errors:
     inflows = [one.history().flows[:, 1:] for one in (run, reference)]
     missed = abs(inflows[0] - inflows[1]).max(axis=(0, 1), initial=0)
     flow = abs(inflows[1]).max(axis=(0, 1), initial=0)
-    return Errors(
-        of_error[1].max(axis=0) / scales.energy,
-        of_error[0].max(axis=0) / scales.l2,
-        worst / scales.range,
-        missed / scales.inflow(flow),
-        of_error[1] / scales.energy_by_level,
-    )
+    return Errors.relative(scales, of_error[1], of_error[0], worst, missed / scales.inflow(flow))
 
 
 def grid_errors(
@@ -73,13 +67,11 @@ def grid_errors(
     trickle = TRICKLE * max(flows.max(), abs(own.source).max())
     flow = float(max(flows[:, -1].max(), trickle, rounding))
     scales = {"probes": spread, "wells": spread, "inflow": flow, "rates": flow}
-    return {
-        kind: {
-            name: _ERROR_PER_CHANGE * abs(value - second[kind][name]) / scales[kind]
-            for name, value in values.items()
-        }
-        for kind, values in first.items()
-    }
+
+    def error(kind: str, name: str) -> float:
+        return _ERROR_PER_CHANGE * abs(first[kind][name] - second[kind][name]) / scales[kind]
+
+    return {kind: {name: error(kind, name) for name in names} for kind, names in first.items()}
 
 
 def _readings(

@@ -4,23 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..accuracy.control import ErrorControl
 from ..accuracy.scales import Assessment
 from ..algebra.terms import inner
-from ..model.discretization import Discretization
 from ..model.fine import FineModel
 from ..model.model import Model
 from ..model.operators import Operators
 from ..model.outputs import History
-from .advice import (
-    accuracy_warnings,
-    idle_tolerance_warnings,
-    range_warnings,
-    splitting_error,
-    time_warnings,
-)
+from . import advice
 from .basis import Basis
 from .inspection import Inspection
 from .playback import Playback
@@ -40,29 +32,31 @@ def solutions_of(
         _read_again(history, fine, u)
     judged: Any = [None] * count
     shared = task.warnings + data_warnings(discretization, task.schedule, task.settings, grid)
-    warnings = [shared + idle_tolerance_warnings(plan)] * count
+    warnings = [shared + advice.idle_tolerance_warnings(plan)] * count
     with task.clock("estimate"):
         if basis is not None and (estimate or task.enriches):
             found = plan.assessment or _assess(plan, fine, basis)
-            judged = estimates(discretization, found, grid.times, plan.goal.first_level, fields)
+            judged = _estimates(plan, found, fields)
             warnings = [
-                own + accuracy_warnings(plan, basis, found, k) for k, own in enumerate(warnings)
+                own + advice.accuracy_warnings(plan, basis, found, k)
+                for k, own in enumerate(warnings)
             ]
         if estimate and (fine.finer or grid.steady):
             inspection = Inspection(playback, model)
-            for k, error in enumerate(
-                [] if grid.steady else plan.time_errors or inspection.time_errors()
-            ):
-                warnings[k] = warnings[k] + time_warnings(plan, error)
+            time_errors = [] if grid.steady else plan.time_errors or inspection.time_errors()
+            for k, error in enumerate(time_errors):
+                warnings[k] = warnings[k] + advice.time_warnings(plan, error)
                 worst = error.worst(plan.first_probe_level)
                 judged[k] = judged[k] and replace(judged[k], time=worst)
             seen = zip(warnings, inspection.excursions(), inspection.grid_warnings(), strict=True)
-            warnings = [own + range_warnings(plan, beyond) + leaks for own, beyond, leaks in seen]
+            warnings = [
+                own + advice.range_warnings(plan, beyond) + leaks for own, beyond, leaks in seen
+            ]
     playback.samples.clear()
     plan.notes.extend(discretization.notes())
     unused = task.settings.options.unused_warnings(comm)
     norms: Any = np.transpose(operators.norms(u)).tolist() if fields else [[None, None]] * count
-    seconds = {stage: comm.allreduce(s, MPI.MAX) for stage, s in task.clock.seconds.items()}
+    seconds = task.clock.slowest(comm)
     observed = {one.label: one.points(grid.times[-1]) for one in discretization.observed()}
     return [
         Solution(
@@ -110,25 +104,19 @@ def _assess(plan: Plan, model: FineModel, basis: Basis) -> Assessment:
     return found
 
 
-def estimates(
-    discretization: Discretization,
-    found: Assessment,
-    times: np.ndarray,
-    first_level: int,
-    maps: bool,
-) -> list[Estimate]:
+def _estimates(plan: Plan, found: Assessment, maps: bool) -> list[Estimate]:
     """An assessment as users see it, per scenario. Without `maps`, those are None. Collective."""
-    steps = len(times) - 1
+    times, steps, first_level = plan.model.grid.times, plan.model.grid.steps, plan.goal.first_level
     count = 1 + int(np.ceil(np.log10(steps / first_level) - 1e-9))
     levels = np.unique(np.geomspace(first_level, steps, count).round().astype(int))
-    field, operators = discretization.field, discretization.operators
+    field, operators = plan.task.discretization.field, plan.model.operators
     total, then = found.total, found.basis.energy_by_level
     return [
         Estimate(
             energy=float(max(total.energy[k], total.energy_by_level[first_level:, k].max())),
             basis=float(then[-1, k]),
             history=dict(zip(times[levels].tolist(), then[levels, k].tolist(), strict=True)),
-            splitting=splitting_error(found, k),
+            splitting=advice.splitting_error(found, k),
             map=field(_energy_map(operators, found.final_error[:, k], then[-1, k]), "error")
             if maps
             else None,

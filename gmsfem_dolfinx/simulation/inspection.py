@@ -57,17 +57,9 @@ class Inspection:
         # Against the data's own range where they have one: an overshoot must not widen its scale.
         width = bounds[1] - bounds[0]
         scale = np.where(np.isfinite(width) & (width > 0.01 * self.range), width, self.range)
-        return [
-            Excursion(
-                values[side, k] + offset,
-                bounds[side, k] + offset,
-                self._when[side, k],
-                beyond[side, k] / scale[k],
-            )
-            for k, (side, offset) in enumerate(
-                zip(beyond.argmax(axis=0), self.forcing.offset, strict=True)
-            )
-        ]
+        worst, offset = (beyond.argmax(axis=0), np.arange(len(scale))), self.forcing.offset
+        found = values[worst] + offset, bounds[worst] + offset, self._when[worst]
+        return list(map(Excursion, *found, beyond[worst] / scale))
 
     def grid_warnings(self) -> list[list[str]]:
         playback, levels = self.playback, self._levels[:_FIELDS_OF_MANY]
@@ -79,9 +71,8 @@ class Inspection:
         playback, grid, settings = self.playback, self.playback.grid, self.playback.settings
         outputs = grid.levels_at(settings.outputs()) if settings.is_automatic else np.empty(0, int)
         checked = np.union1d(outputs[outputs > 0], [grid.steps])
-        return TimeErrorModel(
-            playback.model, self.model, playback.scheme, playback.samples, checked
-        )
+        fine, scheme = playback.model, playback.scheme
+        return TimeErrorModel(fine, self.model, scheme, playback.samples, checked)
 
     def time_errors(self) -> list[TimeError]:
         return self.time_model.errors(self.range)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..parallel.collective import warn
 from ..problem.conditions import Scenario
 from ..problem.problem import Problem
 from ..stepping.schemes import BDF2, EULER
 from .basis import Basis
 from .settings import RunSettings
 from .simulation import Simulation
-from .solution import Solution, warn_of
+from .solution import Solution, named_warnings
 from .solve import plan_run
 from .task import Task
 
@@ -31,5 +32,5 @@ class Run(Simulation):
 
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:
         solutions = super().finish(estimate, fields)
-        warn_of(self.comm, dict(zip(self.names, solutions, strict=True)))
+        warn(self.comm, *named_warnings(dict(zip(self.names, solutions, strict=True))))
         return solutions

@@ -140,9 +140,8 @@ class Simulation:
         state = {k: v[rows].T.copy() if np.ndim(v) == 2 else v for k, v in state.items()}
         names = [name for name in state if name.startswith("sample-")]
         samples = {int(name.removeprefix("sample-")): state.pop(name) for name in names}
-        now = self._playback.kept[level] = State(
-            level, state.pop("z"), state.pop("increment"), state
-        )
+        now = State(level, state.pop("z"), state.pop("increment"), state)
+        self._playback.kept[level] = now
         self._march.resume(now)
         if level and not samples and not is_own_model(plan.space):
             self.notes.append(

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from os import PathLike
@@ -8,23 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
+from .. import readable
 from ..accuracy.scales import Scales
 from ..errors import InputError, unknown
-from ..parallel.collective import warn
 from ..problem.earlier import EarlierState
 from ..problem.time.timeline import Moment, Timeline
-from ..readable import (
-    MOST_LISTED,
-    NORMS,
-    Readable,
-    Row,
-    final_wells,
-    other_errors,
-    stages,
-    well_rows,
-)
 from .basis import Basis
 from .playback import Playback
 
@@ -60,7 +49,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, repr=False)
-class Solution(Readable):
+class Solution(readable.Readable):
     """The state at the end time, and histories with one entry for each of `times`.
 
     The steady state has a single entry. Attributes are plain data, equal on all ranks. Methods
@@ -167,11 +156,8 @@ class Solution(Readable):
         scales = Scales.of(operators, l2[None], energy[None], bounds - middle, middle, np.zeros(1))
         l2, energy = operators.norms(mine - theirs)
         worst = abs(operators.extremes(mine - theirs)).max()
-        errors = {
-            "l2": l2 / scales.l2,
-            "energy": energy / scales.energy,
-            "max": worst / scales.range,
-        }
+        errors = {"l2": l2 / scales.l2, "energy": energy / scales.energy}
+        errors["max"] = worst / scales.range
         for name in set(norms) - set(errors):
             raise unknown("norm", name, errors)
         return {name: float(errors[name][0]) for name in norms}
@@ -191,13 +177,9 @@ class Solution(Readable):
             return playback.discretization.vector_of(self.u)
         return playback.at_time(t)[:, self._scenario]
 
-    def _table(self) -> tuple[str, Iterable[Row]]:
-        return "Solution", self._rows()
-
-    def _rows(self) -> Iterator[Row]:
-        coarse = (
-            f"{self.coarse_dofs:,} coarse, " if self.basis and self.basis.space.is_reduced else ""
-        )
+    def _rows(self) -> Iterator[readable.Row]:
+        is_reduced = self.basis and self.basis.space.is_reduced
+        coarse = f"{self.coarse_dofs:,} coarse, " if is_reduced else ""
         yield "method", self.method
         yield "unknowns", f"{coarse}{self.fine_dofs:,} fine"
         steps = f"{self.steps:,} steps to t = {self.times[-1]:g}, " * bool(self.steps)
@@ -205,14 +187,16 @@ class Solution(Readable):
         if self.u is not None:
             yield "norms of u", f"L2 {self.l2_norm:.6g}, energy {self.energy_norm:.6g}"
         for label, histories in (("u at", self.probes), ("inflow at", self.inflow)):
-            for name, values in list(histories.items())[:MOST_LISTED]:
+            for name, values in list(histories.items())[: readable.MOST_LISTED]:
                 yield f"{label} {name}", f"{values[-1]:.6g}"
-        yield from well_rows(final_wells(self.wells))
+        yield from readable.well_rows(readable.final_wells(self.wells))
         if self.estimate:
-            errors = (f"{label} {getattr(self.estimate, n):.2e}" for n, label in NORMS.items())
+            errors = (
+                f"{label} {getattr(self.estimate, n):.2e}" for n, label in readable.NORMS.items()
+            )
             yield "estimated error", ", ".join(errors)
-            yield from other_errors([vars(self.estimate)], "compare_grid=True")
-        yield "seconds", stages(self.seconds)
+            yield from readable.other_errors([vars(self.estimate)], "compare_grid=True")
+        yield "seconds", readable.stages(self.seconds)
         if self.folder:
             yield "results", str(self.folder)
         yield from (("warning", message) for message in self.warnings)
@@ -221,11 +205,6 @@ class Solution(Readable):
 def exporter(module: str = "export") -> Any:
     """results/ builds on this folder, so it is loaded only when a file or a plot is wanted."""
     return import_module(f"..results.{module}", __package__)
-
-
-def warn_of(comm: MPI.Comm, solutions: Mapping[str, Solution]) -> None:
-    for message in named_warnings(solutions):
-        warn(comm, message)
 
 
 def named_warnings(solutions: Mapping[str, Solution]) -> list[str]:

@@ -14,6 +14,7 @@ from ..basis.settings import BasisSettings
 from ..errors import InputError
 from ..fem.discretization import discretize
 from ..model.discretization import Discretization
+from ..parallel.collective import warn
 from ..parallel.environment import single_threaded
 from ..parallel.options import Options, options_of_call
 from ..parallel.progress import showing_progress
@@ -28,7 +29,7 @@ from .choice import choose, grow_basis
 from .compare import grid_errors
 from .settings import RunSettings
 from .simulation import Callback, Simulation
-from .solution import Solution, warn_of
+from .solution import Solution, named_warnings
 from .step_control import StepControl
 from .task import Plan, Task
 
@@ -114,7 +115,7 @@ def run(
         if compare_grid:
             solutions = with_grid_errors(scenarios, plan, solutions)
     free_dropped(comm)
-    warn_of(comm, solutions)
+    warn(comm, *named_warnings(solutions))
     return solutions
 
 

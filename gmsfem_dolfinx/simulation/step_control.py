@@ -74,17 +74,13 @@ class StepControl:
             if task.scheme.needs_equal_steps:
                 raise InputError(EQUAL_STEPS)
             outputs = settings.outputs()
-            if (
-                saved
-                and saved.end == settings.end
-                and (saved.levels_at(outputs[outputs > saved.times[level]]) >= 0).all()
-            ):
+            coming = outputs[outputs > saved.times[level]] if saved else outputs
+            if saved and saved.end == settings.end and (saved.levels_at(coming) >= 0).all():
                 given = saved
             else:
                 self._sizes = task.comm.bcast(first_sizes(settings, task.schedule, task.scheme))
-        self._own = given or (
-            self._sizes.grid() if self._sizes else settings.given_grid(task.scheme.formula)
-        )
+        chosen = self._sizes.grid() if self._sizes else None
+        self._own = given or chosen or settings.given_grid(task.scheme.formula)
         self.grid = given or self._after_saved()
 
     def _after_saved(self) -> TimeGrid:

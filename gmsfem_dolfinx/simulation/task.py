@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.control import ErrorControl, Goal, Outcome
+from ..accuracy.control import ErrorControl, Outcome
+from ..accuracy.growth import Goal
 from ..accuracy.scales import Assessment
 from ..algebra.time_grid import TimeGrid
 from ..basis.methods import FINE, method_of

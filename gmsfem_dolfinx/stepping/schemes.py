@@ -4,7 +4,7 @@ A case file is checked against these before PETSc is loaded, so they import thei
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -31,6 +31,8 @@ class Scheme(Protocol):
     #: Whether it solves groups of modes apart, and so needs a basis.
     needs_blocks: bool = False
     needs_equal_steps: bool = False
+    #: The modes in each of those groups, once they are settled.
+    blocks: Sequence[int] | None = None
 
     @property
     def name(self) -> str: ...
@@ -54,13 +56,9 @@ class Scheme(Protocol):
         return None
 
     @property
-    def modes_per_block(self) -> Sequence[int] | None:
-        return None
-
-    @property
     def blocks_at_once(self) -> int:
         """How many of its blocks can be solved side by side."""
-        return len(self.modes_per_block or (1,))
+        return len(self.blocks or (1,))
 
     @property
     def unsplit(self) -> "Scheme":
@@ -98,9 +96,7 @@ class Implicit(Scheme):
 class _Automatic(Implicit):
     """Backward Euler. Splitting saves too little to pay for its correction while a factor fits."""
 
-    @property
-    def name(self) -> str:
-        return "auto"
+    name = "auto"
 
     def on(self, space: "Space") -> Scheme:
         return EULER if space.can_be_factored() else Corrected().on(space)
@@ -110,11 +106,8 @@ EULER, BDF2, AUTOMATIC = Implicit(EULER_FORMULA), Implicit(Formula(2)), _Automat
 
 
 def _checked_blocks(blocks: Sequence[int]) -> tuple[int, ...]:
-    if (
-        np.ndim(blocks) != 1
-        or not len(blocks)
-        or not all(isinstance(n, Integral) and n >= 1 for n in blocks)
-    ):
+    is_list = np.ndim(blocks) == 1 and len(blocks)
+    if not (is_list and all(isinstance(n, Integral) and n >= 1 for n in blocks)):
         raise InputError(f"A split is a list of positive mode counts, like [1, 5]; got {blocks}.")
     return tuple(int(n) for n in blocks)
 
@@ -132,7 +125,7 @@ class Split(Scheme):
         allow_unstable: run even if μ and σ fail the stability check.
     """
 
-    blocks: Sequence[int]
+    blocks: Sequence[int] = field()
     mu: float | None = None
     sigma: float | None = None
     coupling: str = "diagonal"
@@ -164,10 +157,6 @@ class Split(Scheme):
         return f"split {'+'.join(map(str, self.blocks))}, {self.coupling}"
 
     @property
-    def modes_per_block(self) -> Sequence[int]:
-        return self.blocks
-
-    @property
     def blocks_at_once(self) -> int:
         return len(self.blocks) if self.coupling == "diagonal" else 1
 
@@ -192,7 +181,7 @@ class Split(Scheme):
     def stepper(self, model: "Model", tolerance: float) -> Stepper:
         from .split import SplitStepper
 
-        return SplitStepper(model, self.blocks, self.weights, self.coupling, self.startup)
+        return SplitStepper(model, self)
 
 
 @dataclass(frozen=True)
@@ -213,10 +202,6 @@ class Corrected(Scheme):
     @property
     def name(self) -> str:
         return f"corrected {'+'.join(map(str, self.blocks or ()))}"
-
-    @property
-    def modes_per_block(self) -> Sequence[int] | None:
-        return self.blocks
 
     def keys(self) -> dict[str, Any]:
         return {"scheme": "corrected", "split": self.blocks}
@@ -246,6 +231,6 @@ def scheme_of(given: Scheme | str, modes: int | None = None) -> Scheme:
     scheme: Any = SCHEMES.get(given) if isinstance(given, str) else given
     if Scheme not in type(scheme).__mro__:
         raise unknown("scheme", given, SCHEMES)
-    if modes is not None and (blocks := scheme.modes_per_block) and sum(blocks) != modes:
+    if modes is not None and (blocks := scheme.blocks) and sum(blocks) != modes:
         raise InputError(f"The split {list(blocks)} adds up to {sum(blocks)}, but modes = {modes}.")
     return scheme

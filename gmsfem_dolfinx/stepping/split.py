@@ -32,18 +32,11 @@ class SplitStepper(Stepper):
     Its memory holds, per scenario, the norm of an increment that the data so far can explain.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        blocks: Sequence[int],
-        weights: tuple[float, float],
-        coupling: str,
-        startup: int,
-    ):
+    def __init__(self, model: Any, split: Any):
         self.model, self.matrices, self.step = model, model.matrices, model.grid.lengths[0]
-        self.blocks, self.weights, self.coupling = blocks, weights, coupling
-        self._unsplit = ImplicitStepper(model, min(startup, model.grid.steps))
-        self._levels, self._is_started = range(startup + 1, model.grid.whole_steps + 1), False
+        self.blocks, self.weights, self.coupling = split.blocks, split.weights, split.coupling
+        self._unsplit = ImplicitStepper(model, min(split.startup, model.grid.steps))
+        self._levels, self._is_started = range(split.startup + 1, model.grid.whole_steps + 1), False
 
     def __call__(self, level: int, z: np.ndarray, last: np.ndarray) -> np.ndarray:
         if level not in self._levels:
@@ -138,10 +131,6 @@ def _stability_ratio(matrices: Any, blocks: Sequence[int], weights: Any, step: f
     return found
 
 
-def _rounded_up(value: float) -> float:
-    return float(np.ceil(value * (1 + 2e-5) * 1000) / 1000)
-
-
 def check_stability(matrices: Any, blocks: Sequence[int], weights: Any, step: float) -> None:
     """Refuse μ and σ that are unstable for these matrices and this step."""
     (mu, sigma), always = weights, len(blocks) / 2
@@ -159,13 +148,10 @@ def check_stability(matrices: Any, blocks: Sequence[int], weights: Any, step: fl
     while (safe - unsafe).max() > 2e-3:
         middle = (safe + unsafe) / 2
         unsafe, safe = (unsafe, middle) if ratio(middle) <= 1 else (middle, safe)
-    safe_mu, safe_sigma = (
-        old if old >= always else min(_rounded_up(new), always)
-        for old, new in zip(given, safe, strict=True)
-    )
+    rounded_up = np.ceil(safe * (1 + 2e-5) * 1000) / 1000
+    safe = np.where(given >= always, given, np.minimum(rounded_up, always))
     raise InputError(
-        f"The split {list(blocks)} with mu = {mu:g} and sigma = {sigma:g} is unstable at "
-        f"step {step:g}. The smallest safe values here are mu = {safe_mu:g} and sigma = "
-        f"{safe_sigma:g}; mu = sigma = {always:g} is safe at any step. To run it anyway, set "
-        "allow_unstable."
+        f"The split {list(blocks)} with mu = {mu:g} and sigma = {sigma:g} is unstable at step "
+        f"{step:g}. The smallest safe values here are mu = {safe[0]:g} and sigma = {safe[1]:g}; "
+        f"mu = sigma = {always:g} is safe at any step. To run it anyway, set allow_unstable."
     )

@@ -54,9 +54,8 @@ def march_in_stretches(
     mine = np.array_split(np.arange(STRETCHES), world.size)[world.rank]
     mass, stiffness = Slabs(as_scipy(matrices.C)), Slabs(as_scipy(matrices.B))
     shapes = np.ascontiguousarray(load.shapes.T[load.column])
-    starts = z = _states_at(
-        matrices, mass, load.weights, shapes, step, length * mine, length * STRETCHES
-    )
+    levels, steps = length * mine, length * STRETCHES
+    starts = z = _states_at(matrices, mass, load.weights, shapes, step, levels, steps)
     solve, states = matrices.solver(1, step, (), 1), np.empty((STRETCHES, length, matrices.rows))
     for k in range(length):
         residual = load.weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T

@@ -5,7 +5,7 @@ them, or onto the whole basis if that is small. This model is stepped twice: as 
 BDF2 on a finer grid, with the data between the levels. The difference estimates the error.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -131,12 +131,11 @@ class TimeErrorModel:
         def tested(terms: Terms) -> Terms:
             return terms.of_scenario(scenario).mapped(partial(inner, self.matrices.comm, states.T))
 
-        coarse, finer = (
-            march(Model(one.grid, modes, [*map(tested, loads)], one.forcing.changes()), scheme)[
-                :, 0
-            ]
-            for one, loads, scheme in self._runs
-        )
+        def states_on(lifting: Lifting, loads: Sequence[Terms], scheme: Scheme) -> np.ndarray:
+            small = Model(lifting.grid, modes, [*map(tested, loads)], lifting.forcing.changes())
+            return march(small, scheme)[:, 0]
+
+        coarse, finer = (states_on(*run) for run in self._runs)
         parts = (len(finer) - 1) // self.grid.steps
         # If the run is BDF2 too, the finer grid still has this share of its error.
         left = parts**-2.0 if self.grid.formula == BDF2.formula else 0.0
@@ -166,10 +165,8 @@ class TimeErrorModel:
         found = []
         for k, (error, exact) in enumerate(histories):
             scale = max(ranges[k], np.ptp(exact) if exact.size else 0)
-            in_probes, steps, moves = (
-                abs(values).max(axis=1, initial=0) / scale
-                for values in (error, np.diff(exact, axis=0, prepend=exact[:1]), exact - exact[0])
-            )
+            changes = error, np.diff(exact, axis=0, prepend=exact[:1]), exact - exact[0]
+            in_probes, steps, moves = (abs(one).max(axis=1, initial=0) / scale for one in changes)
             in_fields = max(peak[k] for peak in peaks) / scale
             worst_unknowns = [one[k] for one in unknowns]
             found.append(TimeError(in_fields, in_probes, steps, moves, worst_unknowns))

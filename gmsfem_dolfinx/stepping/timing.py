@@ -55,10 +55,9 @@ class Timing:
         """The same, checked, with numbers in place of dates and with an end unless it is steady."""
         self.check_keys()
         start, times = timeline.start, _numbers(timeline, self.times, "time.times")
-        end, accurate_from = (
-            None if moment is None else timeline.number(moment, name)
-            for moment, name in ((self.end, "time.end"), (self.accurate_from, "accurate_from"))
-        )
+        end = None if self.end is None else timeline.number(self.end, "time.end")
+        if (accurate_from := self.accurate_from) is not None:
+            accurate_from = timeline.number(accurate_from, "accurate_from")
         if times is not None:
             if not times or times[0] < start or len(times) > MOST_STEPS:
                 raise InputError(

@@ -42,21 +42,16 @@ def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | 
         loads = (load.weights @ (load.shapes.T @ span.functions))[:, None]
         y, vectors = march_in_modes(grid, scheme, grams, loads, (), grid.shift)
         rounds = [*rounds[-3:], times(y, vectors.T)]
-        if len(rounds) > 3 and _has_settled(model, span, grams, rounds[-1], rounds[-3], accuracy):
+        if len(rounds) > 3 and _has_settled(model, span, grams, rounds, accuracy):
             break
     return times(rounds[-1], span.functions.T)
 
 
 def _has_settled(
-    model: Model,
-    span: Span,
-    grams: list[np.ndarray],
-    y: np.ndarray,
-    before: np.ndarray,
-    accuracy: float,
+    model: Model, span: Span, grams: list[np.ndarray], rounds: list[np.ndarray], accuracy: float
 ) -> bool:
-    """Whether the coefficients y differ from those `before` by less than the accuracy."""
-    now, change = y[:, 0], y[:, 0].copy()
+    """Whether the coefficients of the last two `rounds` have moved by less than the accuracy."""
+    now, change, before = rounds[-1][:, 0], rounds[-1][:, 0].copy(), rounds[-3]
     change[:, : before.shape[2]] -= before[:, 0]
     for gram in grams:
         own, moved = (np.einsum("li,li->l", one @ gram, one) for one in (now, change))
@@ -67,9 +62,8 @@ def _has_settled(
         return True
     # An inflow holds a derivative in time, so after short steps it settles later than u.
     rows = model.outputs.rows(model.space.restrict) @ span.functions
-    flows, earlier = (
-        model.outputs.history((one @ rows.T)[..., None]).flows[:, 1:] for one in (now, now - change)
-    )
+    readings = ((one @ rows.T)[..., None] for one in (now, now - change))
+    flows, earlier = (model.outputs.history(one).flows[:, 1:] for one in readings)
     return bool(abs(flows - earlier).max() <= accuracy * abs(flows).max())
 
 

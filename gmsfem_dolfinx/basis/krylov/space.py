@@ -215,10 +215,8 @@ class KrylovSpace:
         """Gᵀr at every level, reusing the products of earlier rounds."""
         span, comm = self.span, self.operators.comm
         new = span.functions[:, len(self._load_rows[0]) :]
-        self._load_rows = [
-            np.vstack([rows, inner(comm, new, terms.shapes)])
-            for rows, terms in zip(self._load_rows, self.lifting.loads, strict=True)
-        ]
+        pairs = zip(self._load_rows, self.lifting.loads, strict=True)
+        self._load_rows = [np.vstack([rows, inner(comm, new, one.shapes)]) for rows, one in pairs]
         return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
 
     def _tested(

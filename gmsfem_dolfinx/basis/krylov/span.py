@@ -81,10 +81,8 @@ class Span:
             gram = self.shifted_gram()
             along = np.linalg.solve(gram + 1e-14 * np.eye(len(gram)), overlap)
             rest = own - overlap.T @ along
-            if (
-                image is None
-                and np.linalg.norm([own, rest] - np.eye(len(own)), 2, (1, 2)).max() < _SKEW
-            ):
+            skews = [own, rest] - np.eye(len(own))
+            if image is None and np.linalg.norm(skews, 2, (1, 2)).max() < _SKEW:
                 self._keep(block, found)
                 return block.shape[1]
             white = whitening(rest, np.diagonal(own))[:, ::-1]

@@ -54,9 +54,9 @@ class CoarseGrid:
         corners = placement.corners
         middle = over_vertices(np.add, placement.points, corners) / corners.shape[1]
         #: The coarse cell of each of this rank's elements.
+        indices = (np.searchsorted(b[1:-1], x) for b, x in zip(self.breaks, middle.T, strict=True))
         self.cell_of = sum(
-            (np.searchsorted(b[1:-1], middle[:, axis]) * stride).astype(np.int32)
-            for axis, (b, stride) in enumerate(zip(self.breaks, self.strides, strict=True))
+            (i * s).astype(np.int32) for i, s in zip(indices, self.strides, strict=True)
         )
         filled = reduce_array(operators.comm, np.bincount(self.cell_of, minlength=self.size))
         weights = np.sum([np.roll(filled, offset) for offset in self.corners @ self.strides], 0)

@@ -92,9 +92,8 @@ class PaperBasis:
         functions, values = functions[:, is_seen], values[:count][is_seen]
         gram = functions.T @ (stiffness @ functions)
         # χφ can be flat, with no energy, on a pocket.
-        gram[np.diag_indices_from(gram)] += (
-            1e-14 * self._shift * np.maximum(1, stiffness.diagonal @ functions**2 / self._shift)
-        )
+        sizes = np.maximum(1, stiffness.diagonal @ functions**2 / self._shift)
+        gram[np.diag_indices_from(gram)] += 1e-14 * self._shift * sizes
         transform, kept = gram_schmidt(gram)
         if not settings.orthonormalize:
             transform = np.diag(np.diagonal(gram) ** -0.5)[:, kept]
@@ -131,10 +130,9 @@ class PaperBasis:
         skeletons = [self._place[cell.patch.unknowns[cell.skeleton]] for cell in cells]
         coordinate = condenser.coordinate[patch.unknowns]
         away = abs(coordinate - grid.index(coarse_node))
+        is_far, is_far_around = away >= 1, np.minimum(away, grid.coarse - away) >= 1
         on_edge = np.where(
-            grid.is_periodic,
-            np.minimum(away, grid.coarse - away) >= 1,
-            (away >= 1) | (coordinate % grid.coarse == 0),
+            grid.is_periodic, is_far_around, is_far | (coordinate % grid.coarse == 0)
         )
         is_data = on_edge.any(axis=1) | condenser.on_side[patch.unknowns] | patch.rim
         on_skeleton = np.zeros(len(held), bool)

@@ -5,14 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy.sparse
 
-from ...algebra.banded import (
-    LARGEST_BAND,
-    assemble_band,
-    band_width,
-    factor_band,
-    solve_band,
-    sparse_factor,
-)
+from ...algebra import banded
 from ...algebra.elements import Elements
 from ...algebra.unknowns import label_pieces
 from ...errors import RunError
@@ -92,22 +85,22 @@ class LocalSolver:
         # The small excess covers rounding at extreme contrasts.
         scale = np.full(len(self.free), 1 + 4e-15)
         scale[row_of[self.anchors]] = 2
-        width = band_width(connectivity, row_of)
+        width = banded.band_width(connectivity, row_of)
         self._band, self._sparse = np.empty((0, 0)), None
-        if width * len(self.free) > LARGEST_BAND:
+        if width * len(self.free) > banded.LARGEST_BAND:
             matrix = operator.sparse()[self.free][:, self.free]
             matrix.setdiag(matrix.diagonal() * scale)
-            self._sparse = sparse_factor(matrix)
+            self._sparse = banded.sparse_factor(matrix)
             return
         self._band = np.zeros((len(self.free), width))
-        assemble_band(elements.weights, elements.templates, connectivity, row_of, self._band)
+        banded.assemble_band(elements.weights, elements.templates, connectivity, row_of, self._band)
         self._band[:, 0] *= scale
-        if not factor_band(self._band):
+        if not banded.factor_band(self._band):
             raise RunError("A local problem is singular to rounding: lower the contrast of kappa.")
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         if self._sparse is None:
-            return solve_band(self._band, self.free, np.ascontiguousarray(loads))
+            return banded.solve_band(self._band, self.free, np.ascontiguousarray(loads))
         result = np.zeros(loads.shape)
         result[self.free] = self._sparse(loads[self.free])
         return result

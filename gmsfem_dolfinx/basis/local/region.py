@@ -128,9 +128,8 @@ class Region:
                 order = np.lexsort([ids, places])
         self._sorted_dofs, self._place_of = dofs, np.empty(len(dofs), np.int32)
         self._place_of[order] = np.arange(len(dofs))
-        self.connectivity = np.column_stack(
-            [self._place_of[np.searchsorted(dofs, c)] for c in columns]
-        )
+        renumbered = [self._place_of[np.searchsorted(dofs, column)] for column in columns]
+        self.connectivity = np.column_stack(renumbered)
         del columns
 
         #: Per unknown: the global number, the number by place, the coarse coordinate.

@@ -45,5 +45,5 @@ def fit_case(
     messages.tell(fit.notes, fit.warnings)
     fit = replace(fit, warnings=messages.warnings, notes=messages.notes)
     folder = destination.claim()
-    write_into(folder, fit, run.series, case.name, case.output.pictures)
+    write_into(comm, folder, fit, run.series, case.name, case.output.pictures)
     return fit, folder

@@ -65,28 +65,23 @@ class ManyMedia:
         stored = stored_basis(case, elements, self.settings.options, self.messages)
         run = EnsembleRun(self.problem, self.members, wanted, stored, self.settings, self.comm)
         output, is_chosen = case.output, method_of(wanted) is AUTO and not case.basis.file
-        wants_fields = any(
-            [output.every, output.times, output.flux, request.comparisons(), request.callback]
-        )
+        uses = output.every, output.times, output.flux, request.comparisons(), request.callback
+        wants_fields = any(uses)
         in_full = bool(case.scenario) and (wants_fields or len(self.members) <= _MOST_IN_FULL)
         if shares := not (in_full and is_chosen) and run.pays(is_stored=bool(case.basis.file)):
             self._basis = run.grow()
             if not (stored and stored.size == self._basis.size and stored.worst_errors):
                 store_basis(case, self._basis, self.messages)
-        is_apart = (
-            not shares
-            and space.size <= _LARGEST_ALONE[space.geometry.dim]
-            and 1 < self.comm.size <= len(self.members)
-            and (case.ensemble or not request.keeps_solutions)
-        )
+        is_small = space.size <= _LARGEST_ALONE[space.geometry.dim]
+        fills_ranks = 1 < self.comm.size <= len(self.members)
+        is_on_disk = case.ensemble or not request.keeps_solutions
+        is_apart = not shares and is_small and fills_ranks and is_on_disk
         if case.scenario:
             self.folder = self.destination.claim(keeps_scenarios=request.resume)
             self._places = files.scenario_folders(self.folder, [one.name for one in self.members])
-        ensemble = run.solve(
-            shares and not in_full,
-            self._own_problem if is_apart else None,
-            self._run_scenario if case.scenario else None,
-        )
+        alone = self._own_problem if is_apart else None
+        solve_member = self._run_scenario if case.scenario else None
+        ensemble = run.solve(shares and not in_full, alone, solve_member)
         if not case.scenario:
             self.folder = self.destination.claim()
         return self._finished(ensemble)

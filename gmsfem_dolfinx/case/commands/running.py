@@ -66,8 +66,7 @@ def run_case(
             result = carry_out(request, comm, messages).result
     except Interrupted as error:
         raise KeyboardInterrupt(str(error)) from None
-    for message in messages.warnings:
-        warn(comm, message)
+    warn(comm, *messages.warnings)
     return result
 
 

@@ -109,10 +109,8 @@ class Assembler:
         stride = (geometry.lattice.max() + 2) ** np.arange(geometry.dim)
         number = position @ stride
         first = number[geometry.cells[:, 0]]
-        equal = all(
-            (number[nodes] - first == offset).all()
-            for nodes, offset in zip(geometry.cells.T, offsets @ stride, strict=True)
-        )
+        corners = zip(geometry.cells.T, offsets @ stride, strict=True)
+        equal = all((number[nodes] - first == offset).all() for nodes, offset in corners)
         if not geometry.comm.allreduce(equal, MPI.LAND):
             return None
         return offsets * (geometry.size / geometry.lattice if geometry.is_even else 1.0)

@@ -198,13 +198,9 @@ def _side_values_less(terms: Terms, nodes: np.ndarray, offset: np.ndarray) -> Te
     if not offset.any():
         return terms
     count, ones = terms.scenarios, np.ones((len(terms.weights), terms.scenarios))
-    constant = Terms(
-        np.array([terms.at(1)[:, 0] - offset[0] * nodes, nodes]).T,
-        np.hstack([ones, ones * (offset[0] - offset)]),
-        np.repeat([0, 1], count),
-        np.tile(np.arange(count), 2),
-        count,
-    )
+    shapes = np.array([terms.at(1)[:, 0] - offset[0] * nodes, nodes]).T
+    weights = np.hstack([ones, ones * (offset[0] - offset)])
+    constant = Terms(shapes, weights, np.repeat([0, 1], count), np.tile(np.arange(count), 2), count)
     changes = terms.weighted(terms.weights - terms.weights[1])
     return join([constant.weighted(constant.weights), changes])
 

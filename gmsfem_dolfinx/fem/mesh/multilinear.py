@@ -21,9 +21,8 @@ def shape_functions(steps: tuple[float, ...], dim: int) -> tuple[np.ndarray, np.
     """On the grid of `steps`: values by [point, corner], and slopes by [axis, point, corner]."""
     points, corners = grid_of(np.array(steps), dim)[:, None], grid_of(np.arange(2), dim)
     factors = np.where(corners, points, 1 - points)
-    slopes = [
-        np.delete(factors, axis, 2).prod(axis=2) * (2 * corners[:, axis] - 1) for axis in range(dim)
-    ]
+    signs = 2 * corners - 1
+    slopes = [np.delete(factors, axis, 2).prod(axis=2) * signs[:, axis] for axis in range(dim)]
     return factors.prod(axis=2), np.array(slopes)
 
 

@@ -111,9 +111,8 @@ def groups_at_nodes(
     are numbered from 0, in an order that no partition changes.
     """
     corners, dofs = geometry.cells[cells], geometry.dofs
-    at_vertex = np.array(
-        [[f for f in geometry.facet_vertices if v in f] for v in range(corners.shape[1])]
-    )
+    each = range(corners.shape[1])
+    at_vertex = np.array([[f for f in geometry.facet_vertices if v in f] for v in each])
     facets = corners[np.arange(len(cells))[:, None, None], at_vertex[vertices]]
     keys = scrambled(dofs)[facets].sum(axis=2)
     for moved in images.along_each_axis(dofs):

@@ -190,15 +190,10 @@ class _Completions:
             np.maximum(one, max(0.2 * self._mean(run, one), _RESOLVED * unit), out=one)
         resistances = np.concatenate(found)
         means = _scaled_to_one(self.placer.means(self.points[kept, :, None] + offsets))
-        return Bore(
-            means,
-            (conductance * self.lengths)[kept] / resistances,
-            self._is_beside_side() and len(offsets) == 1,
-            self._ring(_AROUND)[kept],
-            self.across,
-            self.lengths[kept],
-            conductance[kept],
-        )
+        lengths, conductance = self.lengths[kept], conductance[kept]
+        indices, around = conductance * lengths / resistances, self._ring(_AROUND)[kept]
+        is_beside_side = self._is_beside_side() and len(offsets) == 1
+        return Bore(means, indices, is_beside_side, around, self.across, lengths, conductance)
 
     def _mean(self, run: np.ndarray, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.lengths[run]))
@@ -231,11 +226,8 @@ class _Completions:
         near = locator.near(np.array([start - extent, start + extent, end - extent, end + extent]))
         x = locator.x[locator.cells[near]]
         along = x @ self.axis
-        near = near[
-            (section.distance(x).min(axis=1) < reach)
-            & (along.max(axis=1) >= start @ self.axis)
-            & (along.min(axis=1) <= end @ self.axis)
-        ]
+        is_along = (along.max(axis=1) >= start @ self.axis) & (along.min(axis=1) <= end @ self.axis)
+        near = near[is_along & (section.distance(x).min(axis=1) < reach)]
         nodes = locator.cells[near]
         mine = locator.keys[near], geometry.ids[nodes], locator.x[nodes]
         keys, ids, x = gather_rows(locator.comm, *mine)

@@ -56,9 +56,8 @@ class Schedule:
         self._parts = list(distinct.values())
         found = [breaks_of(part.history, self.start, end) for part in self._parts]
         #: The times at which any data bend or jump, and those at which they jump.
-        self.breaks, self.jumps = (
-            np.unique(np.concatenate([np.empty(0), *(one[k] for one in found)])) for k in (0, 1)
-        )
+        self.breaks = np.unique(np.concatenate([np.empty(0), *(breaks for breaks, _ in found)]))
+        self.jumps = np.unique(np.concatenate([np.empty(0), *(jumps for _, jumps in found)]))
 
     def _parts_of(self, problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[_Part]:
         for scenario in scenarios:
@@ -133,10 +132,8 @@ class Schedule:
 
     def warnings(self, times: np.ndarray) -> list[str]:
         """Warn of data that a run on these time levels would miss."""
-        found = [
-            *_joined(self._tables_outside(), "Check the times' unit and origin, and time.start."),
-            *_joined(self._passed_over(times), "Leave out time.step, or shorten it."),
-        ]
+        found = _joined(self._tables_outside(), "Check the times' unit and origin, and time.start.")
+        found += _joined(self._passed_over(times), "Leave out time.step, or shorten it.")
         if self._has_zero_constant and self._sampler.time is None:
             found.append(
                 "A UFL expression holds a Constant that is 0, and stays so for the whole run. If "

@@ -34,14 +34,10 @@ def read(path: Path, request: Request) -> Contents:
         raise InputError("netCDF's 64-bit data format is not read. Convert it: nccopy -k nc4.")
     variables = (of_classic if signature in CLASSIC_SIGNATURES else of_hdf5)(path)
     named = " ".join(one.text(k) for one in variables.values() for k in ("bounds", "coordinates"))
-    entries = {
-        name: Entry(
-            one.shape,
-            partial(_stored, one),
-            minor=name in (*one.dimensions, *named.split()) or math.prod(one.shape) <= 3,
-        )
-        for name, one in variables.items()
-    }
+    entries = {}
+    for name, one in variables.items():
+        is_minor = name in (*one.dimensions, *named.split()) or math.prod(one.shape) <= 3
+        entries[name] = Entry(one.shape, partial(_stored, one), minor=is_minor)
     if request.name is not None and entries:
         wanted = [find_name(request.name, entries)]
     else:

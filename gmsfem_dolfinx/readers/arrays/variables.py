@@ -72,13 +72,12 @@ def of_classic(path: Path) -> dict[str, Variable]:
     from scipy.io import netcdf_file
 
     with quiet_library("a netCDF file"), netcdf_file(path) as file:
-        return {
-            name: Variable(
-                item.shape,
-                item.dimensions,
-                _plain(vars(item)["_attributes"]),
-                partial(np.asarray, item.data.copy()),
-            )
-            for name, item in file.variables.items()
-            if item.shape and item.data.dtype.kind in "iuf"
-        }
+        found = {}
+        for name, item in file.variables.items():
+            if item.shape and item.data.dtype.kind in "iuf":
+                attributes, load = (
+                    _plain(vars(item)["_attributes"]),
+                    partial(np.asarray, item.data.copy()),
+                )
+                found[name] = Variable(item.shape, item.dimensions, attributes, load)
+        return found

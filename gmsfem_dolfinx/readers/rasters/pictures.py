@@ -75,9 +75,10 @@ def pages_of(path: Path, request: Request, notes: list[str]) -> np.ndarray:
         if first_bytes(path, 4) not in tiff.SIGNATURES:
             return _with_pillow(path, request, notes)
         parts = tiff.read_pages(path, request.colours, notes)
-        return _stacked(
-            [p if isinstance(p, np.ndarray) else _levels(p, request, notes)[None] for p in parts]
-        )
+        layers = [
+            p if isinstance(p, np.ndarray) else _levels(p, request, notes)[None] for p in parts
+        ]
+        return _stacked(layers)
 
 
 def _with_pillow(path: Path, request: Request, notes: list[str]) -> np.ndarray:

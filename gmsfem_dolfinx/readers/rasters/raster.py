@@ -17,12 +17,7 @@ from .pictures import pages_of
 
 _KIND = "a raster"
 # GDAL has drivers that follow a file to other files or to servers, so each one is named.
-SIGNATURES = {
-    b"DSAA": "GSAG",
-    b"DSBB": "GSBG",
-    b"DSRB": "GS7BG",
-    b"EHFA_HEADER_TAG": "HFA",
-}
+SIGNATURES = {b"DSAA": "GSAG", b"DSBB": "GSBG", b"DSRB": "GS7BG", b"EHFA_HEADER_TAG": "HFA"}
 SUFFIXES = ("flt", "bil", "bsq", "bip")
 
 

@@ -42,12 +42,9 @@ def read(path: Path, request: Request) -> Contents:
     else:
         contents = _rectangular(found, request, is_fixed_width, notes, warnings)
     entries = {name: _finished(one, above) for name, one in contents.entries.items()}
+    contents = replace(contents, entries=entries, spacing=contents.spacing or above.spacing)
     return replace(
-        contents,
-        entries=entries,
-        spacing=contents.spacing or above.spacing,
-        notes=(*notes, *contents.notes),
-        warnings=(*warnings, *contents.warnings),
+        contents, notes=(*notes, *contents.notes), warnings=(*warnings, *contents.warnings)
     )
 
 

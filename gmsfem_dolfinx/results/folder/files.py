@@ -30,20 +30,15 @@ _COMPANIONS = {FIT: (FIT_TABLE,), ENSEMBLE: (PERCENTILES, SAMPLES)}
 
 def scenario_folders(folder: Path, names: Sequence[str]) -> list[Path]:
     """Where each scenario's files go. The one unnamed scenario of a plain run has `folder`."""
-    return [
-        folder / "scenarios" / f"{number}-{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:40]}"
-        if name
-        else folder
-        for number, name in enumerate(names, 1)
-    ]
+    safe = [re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40] for name in names]
+    return [folder / "scenarios" / f"{k}-{n}" if n else folder for k, n in enumerate(safe, 1)]
 
 
 def present(folder: Path, names: Sequence[str] = OWN_NAMES) -> list[Path]:
     """The files of these names that a run has left, in the folder and its scenarios'."""
     scenarios = sorted(folder.glob("scenarios/[0-9]*-*/"))
-    paths = [
-        place / name for name in names for place in (folder, *scenarios * (name in _PER_SCENARIO))
-    ]
+    places = {name: (folder, *scenarios * (name in _PER_SCENARIO)) for name in names}
+    paths = [place / name for name in places for place in places[name]]
     return [path for path in paths if os.path.lexists(path)]
 
 
@@ -51,9 +46,8 @@ def clear(folder: Path, names: Sequence[str] = OWN_NAMES) -> None:
     """Remove our files of these names, and what killed runs left half written."""
     partial = [f".{Path(name).stem}.partial{Path(name).suffix}" for name in OWN_NAMES]
     halves = [p for p in folder.glob("scenarios/*/.*.partial.*") if p.name in partial]
-    tables = [
-        one for name in names if (folder / name).exists() for one in _COMPANIONS.get(name, ())
-    ]
+    found = [name for name in names if (folder / name).exists()]
+    tables = [one for name in found for one in _COMPANIONS.get(name, ())]
     for path in (*present(folder, [*tables, *names, *partial]), *halves):
         with reporting_failure(path):
             path.unlink()

@@ -80,14 +80,9 @@ class FrameFile:
         self.written, self.has_error = 0, False
         geometry = mesh.space.geometry
         axes = "xyz"[: geometry.dim] * (mesh.space.medium.kappa.shape[1] == geometry.dim)
-        self.outline = Outline(
-            geometry.cell_type,
-            mesh.points.count,
-            mesh.cells.count,
-            geometry.cells.shape[1],
-            ("kappa", *(f"kappa_{axis}" for axis in axes)),
-            with_flux,
-        )
+        kappas = "kappa", *(f"kappa_{axis}" for axis in axes)
+        sizes = mesh.points.count, mesh.cells.count, geometry.cells.shape[1]
+        self.outline = Outline(geometry.cell_type, *sizes, kappas, with_flux)
         self._offsets: dict[str, int] = {}
         self._target = path
 
@@ -156,10 +151,8 @@ class FrameFile:
         fields: dict[str, tuple[int, ...]] = {"u": (outline.nodes,)}
         if outline.has_flux:
             fields["flux"] = (outline.cells, 3)
-        return {
-            f"{field}/{scenario}/{frame}": shape
-            for (field, shape), scenario, frame in product(fields.items(), scenarios, range(frames))
-        }
+        each = product(fields.items(), scenarios, range(frames))
+        return {f"{field}/{scenario}/{frame}": shape for (field, shape), scenario, frame in each}
 
     def _result_shapes(self) -> dict[str, tuple[int, ...]]:
         errors = (f"{name}/{k}" for name in ERROR_MAPS for k in range(len(self.scenarios)))
