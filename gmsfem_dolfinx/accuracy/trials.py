@@ -12,7 +12,7 @@ from ..basis.space import CoarseSpace
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..parallel.collective import on_root
-from ..stepping.march import March, march
+from ..stepping.march import March
 from ..stepping.schemes import Scheme
 from ..stepping.stepper import State
 from .growth import Goal
@@ -31,21 +31,22 @@ def trial_runs(
     """
     comm, shape = space.comm, (fine.grid.steps + 1, len(schemes) * len(fine.names))
     model = fine.project(space.placed(schemes[-1], goal.placement), lifting)
-    tolerance = goal.time_tolerance
     is_kept = np.prod(shape) * space.size <= LONGEST_HISTORY
     # Ranks that all stepped their own copy of the system would only share out the cache.
     is_copied, zero = model.matrices.comm.size < comm.size, model.zero()
     first = schemes[0].leap(model, comm) if is_kept and len(schemes) == 1 else None
     first = np.zeros((1, shape[1], zero.shape[1])) if first is None else first
     start = State(len(first) - 1, first[-1, : len(zero)], zero)
+    # A stepper may need all ranks to be set up, even if one rank then takes the steps.
+    marches = [March(model, one, goal.time_tolerance).resume(start) for one in schemes]
 
     def kept() -> tuple[np.ndarray | None, np.ndarray]:
-        runs = [march(model, one, tolerance, start, "Trial run")[1:] for one in schemes]
+        runs = [one.states("Trial run")[1:] for one in marches]
         return None, runs[0] if len(runs) == 1 else np.hstack(runs)
 
     @np.errstate(over="ignore", invalid="ignore")
     def compressed() -> tuple[np.ndarray | None, np.ndarray]:
-        runs = zip(*(March(model, one, tolerance).to(shape[0] - 1) for one in schemes), strict=True)
+        runs = zip(*(one.to(shape[0] - 1) for one in marches), strict=True)
         found = chain(first[0], (row for states in runs for state in states for row in state.z))
         what = "The history of the coarse states"
         advice = "Take fewer steps or scenarios, or fixed modes with output.estimate = false."
@@ -58,6 +59,7 @@ def trial_runs(
         rows = np.concatenate([first, rows]).reshape(shape[0] * shape[1], zero.shape[1])
         rows = np.ascontiguousarray(model.space.whole(rows.T).T)
     lifting, operators, model = model.lifting, fine.operators, None  # type: ignore[assignment]
+    marches.clear()
     free_dropped(comm)
     products = operators.l2_product, operators.energy_product
     summands = dict(zip(products, space.norm_summands(), strict=True))

@@ -62,6 +62,18 @@ class March:
                 self.watch()
             yield self.state
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def states(self, stage: str = "") -> np.ndarray:
+        """Those from here to the end, indexed [level, scenario, row]. A `stage` shows progress."""
+        steps, first, report = self.model.grid.steps, self.state.level, progress.get()
+        states = np.empty((steps + 1 - first, *self.state.z.shape))
+        states[0] = self.state.z
+        for state in self.to(steps):
+            states[state.level - first] = state.z
+            if stage:
+                report(stage, state.level, steps)
+        return states
+
     def watch(self) -> None:
         """Raise if the state is not finite, or has outgrown its data."""
         level, z = self.state[:2]
@@ -80,30 +92,10 @@ class March:
         self.stepper = Stepper()
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def march(
-    model: Model,
-    scheme: Scheme,
-    tolerance: float = TIME_TOLERANCE,
-    start: State | None = None,
-    stage: str = "",
-) -> np.ndarray:
-    """The states from `start` to the end, indexed [level, scenario, row]. Collective.
-
-    Progress is reported under the name of a `stage`, if there is one.
-    """
-    steps, report = model.grid.steps, progress.get()
-    if start is None and (states := scheme.leap(model, None)) is not None:
-        return states
-    run = March(model, scheme, tolerance)
-    start = run.resume(start).state if start else run.state
-    states = np.empty((steps + 1 - start.level, *start.z.shape))
-    states[0] = start.z
-    for state in run.to(steps):
-        states[state.level - start.level] = state.z
-        if stage:
-            report(stage, state.level, steps)
-    return states
+def march(model: Model, scheme: Scheme, stage: str = "") -> np.ndarray:
+    """The states of all levels, indexed [level, scenario, row]. Collective."""
+    states = scheme.leap(model, None)
+    return March(model, scheme).states(stage) if states is None else states
 
 
 def march_in_modes(

@@ -38,7 +38,10 @@ class Scheme(Protocol):
     def name(self) -> str: ...
 
     def stepper(self, model: "Model", tolerance: float) -> Stepper:
-        """The `tolerance` is the distance from its formula that an iterating scheme may keep."""
+        """The `tolerance` is the distance from its formula that an iterating scheme may keep.
+
+        All ranks call this. The steps may then be taken by those of the model's matrices alone.
+        """
 
     def check(self, model: "Model") -> None:
         """Refuse a model that it cannot step. Collective."""

@@ -35,6 +35,7 @@ class SplitStepper(Stepper):
     def __init__(self, model: Any, split: Any):
         self.model, self.matrices, self.step = model, model.matrices, model.grid.lengths[0]
         self.blocks, self.weights, self.coupling = split.blocks, split.weights, split.coupling
+        self._initial_load = model.initial_load
         self._unsplit = ImplicitStepper(model, min(split.startup, model.grid.steps))
         self._levels, self._is_started = range(split.startup + 1, model.grid.whole_steps + 1), False
 
@@ -55,10 +56,10 @@ class SplitStepper(Stepper):
             # Splitting can spread an increment over functions that cancelled in it.
             diagonal = inverse.matrix.getDiagonal().array.copy()
             coming = inverse(model.residual(level, z) * self.step)
-            if level == 2 and dot(model.initial_load, model.initial_load).any():
+            if level == 2 and dot(self._initial_load, self._initial_load).any():
                 # The first δ⁻ starts from the initial state's projection. The trace of B settles
                 # that where the storage is zero.
-                last = z - model.solver(0, 1, 1e-11 * self.step)(model.initial_load)
+                last = z - model.solver(0, 1, 1e-11 * self.step)(self._initial_load)
             parts = abs(last) + abs(coming) + 1e-9 * abs(z)
             self.memory = {"explained": np.sqrt(dot(parts, diagonal * parts))}
         del inverse

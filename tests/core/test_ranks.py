@@ -206,3 +206,16 @@ def test_a_restored_run_goes_on_as_if_it_had_not_stopped(scheme, level):
     a, b = first.finish(False)[0], second.finish(False)[0]
     assert distance(a, b) < 1e-10
     assert a.inflow["xmin"] == pytest.approx(b.inflow["xmin"], rel=1e-8)
+
+
+@pytest.mark.parametrize("scheme", [gms.Split((1, 2)), gms.Corrected((1, 2))], ids=str)
+def test_a_split_run_that_each_rank_holds_whole_gets_its_estimate(scheme):
+    """One rank takes the trial steps then, so no step may wait for the others."""
+    found = []
+    for comm in MPI.COMM_WORLD, MPI.COMM_SELF:
+        mesh, sides = gms.box_mesh(comm, (1, 1), (12, 12)), {"xmin": gms.Dirichlet("1 + t")}
+        problem = gms.Problem(mesh, "1 + 9 * x", 1.0, "x * y", sides)
+        basis = gms.build_basis(problem, (3, 3), 3, method="gmsfem")
+        run = gms.solve(problem, basis, end=0.1, step=0.01, scheme=scheme, placement="whole")
+        found.append([run.l2_norm, run.estimate.energy, run.estimate.splitting])
+    assert found[0] == pytest.approx(found[1], rel=0.02)
