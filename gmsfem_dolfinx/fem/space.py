@@ -1,6 +1,5 @@
 """The first-order Lagrange space of a problem, with its sides, wells and probes."""
 
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import dolfinx
@@ -87,8 +86,7 @@ class FineSpace(Operators):
                 "move the well onto that side."
             )
 
-    @cached_property
-    def box(self) -> Box:
+    def _find_box(self) -> Box:
         geometry, periodic = self.geometry, self.nodes.images.axes
         cells = self.comm.allreduce(len(geometry.cells))
         return Box(geometry.size, geometry.window.total, cells, geometry.lattice, periodic)

@@ -123,6 +123,8 @@ class Operators:
         #: The rows that share out each well's rate, and those of the wells that have a pressure.
         self.wells: dict[str, scipy.sparse.csr_array] = {}
         self.gauged_wells: list[str] = []
+        # It is found now, since a rank reads it for each patch, and some ranks have none.
+        self.box = self._find_box()
 
     @cached_property
     def gauges(self) -> scipy.sparse.csc_array:
@@ -135,8 +137,7 @@ class Operators:
         ends = [self.x.min(axis=0, initial=np.inf), -self.x.max(axis=0, initial=-np.inf)]
         return reduce_array(self.comm, np.array(ends), MPI.MIN) * [[1], [-1]]
 
-    @cached_property
-    def box(self) -> Box:
+    def _find_box(self) -> Box:
         elements = self.comm.allreduce(len(self.unknowns.connectivity))
         return Box(self._bounds[1] - self._bounds[0], self.size, elements)
 

@@ -46,7 +46,7 @@ def choose(task: Task, control: ErrorControl, basis: Basis) -> Choice:
     if ratio > WORTH_IT:
         reason = f"For {size}, {method.description} would take about {ratio:.1f} times as long."
         return Choice(FINE, reason)
-    gain = f"{1 / ratio:.{int(ratio > 0.1)}f} times faster than {FINE.description}"
+    gain = f"{1 / max(ratio, 1e-6):.{int(ratio > 0.1)}f} times faster than {FINE.description}"
     return Choice(method, f"For {size}, {method.description} should be about {gain}.", fine)
 
 
