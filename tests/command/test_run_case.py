@@ -34,7 +34,9 @@ def flat(tree, key=""):
 def test_run_case_and_the_command_write_the_same_and_resume_each_other(here, ranks, method):
     whole = [*OUTPUTS, f"basis.method={method}", *["time.scheme=bdf2"] * (method == "global")]
     part = [*whole, "time.end=0.125"]
-    gmsfem(here, "run", "small.toml", "--out", "a", *sets(*part), "--compare", "fine", ranks=ranks)
+    # Both get a new process, since the last digits depend on what a process has solved before.
+    words = "--out", "a", *sets(*part), "--compare", "fine"
+    finish(start(here, "run", "small.toml", *words, ranks=ranks))
     run_case(here, ranks, out="b", overrides=part, compare="fine")
 
     def assert_equal_files():
@@ -53,7 +55,7 @@ def test_run_case_and_the_command_write_the_same_and_resume_each_other(here, ran
     assert_equal_files()
     run_case(here, ranks, out="a", overrides=whole, compare=["fine"], resume=True)
     words = "--out", "b", *sets(*whole), "--compare", "fine", "--resume"
-    gmsfem(here, "run", "small.toml", *words, ranks=ranks)
+    finish(start(here, "run", "small.toml", *words, ranks=ranks))
     assert_equal_files()
     assert summary(here / "a")["first_step"] == 12 and history(here / "a")["time"][-1] == 0.2
 
