@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.linalg import lapack
 
 from ..parallel.collective import reduce_array
+from ..parallel.jit import kernel
 from .banded import BandFactors
 from .orthonormal import whitening
 
@@ -51,6 +52,20 @@ class Matrices(Protocol):
         return reduce_array(self.comm, np.einsum("si,si->s", a, b))
 
 
+@kernel([f"f8[:,::1]({i}[::1],{i}[::1],f8[::1],f8[:,:])" for i in ("i4", "i8")], fastmath=True)
+def _leading(starts: Any, columns: Any, data: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The product with the leading block of a square CSR matrix. SciPy takes twice as long."""
+    result, padded = np.zeros(rows.shape), np.zeros(len(starts))
+    for k, i in np.ndindex(rows.shape):
+        if i == 0:
+            padded[: rows.shape[1]] = rows[k]
+        total = 0.0
+        for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += data[entry] * padded[np.uint64(columns[entry])]
+        result[k, i] = total
+    return result
+
+
 @dataclass(eq=False)
 class SerialMatrices(Matrices):
     """The leading rows and columns of SciPy's matrices, which would take long to cut out."""
@@ -58,22 +73,14 @@ class SerialMatrices(Matrices):
     C: scipy.sparse.csr_array
     B: scipy.sparse.csr_array
     parts: Sequence[scipy.sparse.csr_array]
-    #: These know how many rows count.
     factors: BandFactors
-
-    def __post_init__(self) -> None:
-        self.rows = self.factors.size
-
-    def _product(self, matrix: scipy.sparse.csr_array, rows: np.ndarray) -> np.ndarray:
-        columns = np.zeros((matrix.shape[1], len(rows)))
-        columns[: self.rows] = rows.T
-        return (matrix @ columns)[: self.rows].T
+    rows: int
 
     def mass(self, rows: np.ndarray) -> np.ndarray:
-        return self._product(self.C, rows)
+        return _leading(self.C.indptr, self.C.indices, self.C.data, rows)
 
     def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [self._product(matrix, rows) for matrix in (self.B, *self.parts)]
+        return [_leading(one.indptr, one.indices, one.data, rows) for one in (self.B, *self.parts)]
 
     def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
         C, B = self.C, sum(map(operator.mul, weights, self.parts), self.B)

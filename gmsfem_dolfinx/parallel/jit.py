@@ -66,7 +66,7 @@ def _kernel_folder() -> Path:
     return beside / name
 
 
-def kernel(signature: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def kernel(signature: str | list[str], **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with a cache. The signature makes it load at import, not in a timed stage."""
     import numba
 

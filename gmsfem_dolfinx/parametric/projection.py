@@ -202,7 +202,8 @@ class Projection:
         B = _plus(A, [matrix for matrix, one in added if one.is_fixed])
         parts = [matrix for matrix, one in added if not one.is_fixed]
         lifting = Lifting(products, forcing, self.fine.grid, self._space.lift)
-        return Model.on(self._space, lifting, SerialMatrices(M, B, parts, self._factors))
+        matrices = SerialMatrices(M, B, parts, self._factors, self._space.size)
+        return Model.on(self._space, lifting, matrices)
 
     def is_surely_sound(self, values: Values) -> bool:
         """Whether a sample's medium is valid, as far as that shows without looking at it."""

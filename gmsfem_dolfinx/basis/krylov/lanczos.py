@@ -26,13 +26,12 @@ def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | 
     grid, matrices, load = model.grid, model.matrices, _independent(model.loads[0])
     if grid.steady or model.changes or _ROUNDS * load.shapes.shape[1] >= grid.steps:
         return None
-    solve, right = matrices.solver(grid.shift, 1, (), grid.steps), load.shapes
+    solve, right, s = matrices.solver(grid.shift, 1, (), grid.steps), load.shapes, grid.shift
     # In K alone, combinations of dependent functions would have no size, and grow from round to
     # round until rounding took over. So the functions are orthonormal in K and a little more.
-    diagonal = matrices.B.diagonal() + grid.shift * matrices.C.diagonal()
-    ridge = _RIDGE * diagonal[: matrices.rows, None]
+    ridge = _RIDGE * (matrices.B.diagonal() + s * matrices.C.diagonal())[: matrices.rows, None]
     C, B = (lambda x: matrices.mass(x.T).T), (lambda x: matrices.stiffness(x.T).T)
-    span = Span(matrices.comm, matrices.rows, {C: grid.shift, B: 1.0, ridge.__mul__: 1.0})
+    span = Span(matrices.comm, matrices.rows, {C: s, B: 1.0, ridge.__mul__: 1.0})
     span.followed, most = C, min(grid.steps, 4 * _ROUNDS * right.shape[1])
     rounds = [np.zeros((grid.steps + 1, 1, 0))]
     while right.shape[1] and span.extend(block := solve(right.T).T, right + ridge * block):
@@ -40,7 +39,7 @@ def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | 
             return None
         grams, right = [span.gram[C], span.gram[B]], span.newest
         loads = (load.weights @ (load.shapes.T @ span.functions))[:, None]
-        y, vectors = march_in_modes(grid, scheme, grams, loads, (), grid.shift)
+        y, vectors = march_in_modes(grid, scheme, grams, loads, (), s)
         rounds = [*rounds[-3:], times(y, vectors.T)]
         if len(rounds) > 3 and _has_settled(model, span, grams, rounds, accuracy):
             break

@@ -81,8 +81,7 @@ class Span:
             gram = self.shifted_gram()
             along = np.linalg.solve(gram + 1e-14 * np.eye(len(gram)), overlap)
             rest = own - overlap.T @ along
-            skews = [own, rest] - np.eye(len(own))
-            if image is None and np.linalg.norm(skews, 2, (1, 2)).max() < _SKEW:
+            if image is None and abs(np.linalg.eigvalsh([own, rest]) - 1).max() < _SKEW:
                 self._keep(block, found)
                 return block.shape[1]
             white = whitening(rest, np.diagonal(own))[:, ::-1]
@@ -115,8 +114,8 @@ class Span:
 
     def _keep(self, block: np.ndarray, found: dict[Product, tuple[np.ndarray, ...]]) -> None:
         for product, (cross, columns) in found.items():
-            border, own = columns[: self.count], columns[self.count :]
-            corner = (own + own.T) / 2
-            self.gram[product] = np.block([[self.gram[product], border], [border.T, corner]])
-            self.cross[product] = np.hstack([self.cross[product], cross])
+            old, gram = self.count, np.empty((len(columns), len(columns)))
+            gram[:old, :old], gram[:, old:], gram[old:] = self.gram[product], columns, columns.T
+            gram[old:, old:] = (columns[old:] + columns[old:].T) / 2
+            self.gram[product], self.cross[product] = gram, np.hstack([self.cross[product], cross])
         self.count += block.shape[1]
