@@ -16,6 +16,7 @@ from gmsfem_dolfinx.simulation.task import Task
 
 MEDIA = ("channels", "barriers", "layers", "laminate", "lognormal", "inclusions", "flat cells")
 DRIVES = ("sides", "tide", "pulse", "wells", "moving source", "steady", "decay", "flux")
+FIELD_DRIVES = ("background", "switching river", "background", "far probes", "switching wells")
 NORMS = ("energy", "l2", "max")
 
 
@@ -79,10 +80,52 @@ def _drive(random, drive, size, end, kappa):
     return {"boundary": {low: flux, high: outlet}, "initial": 1.0}
 
 
-def random_problem(seed: int) -> tuple[gms.Problem, dict]:
+def _field_drive(random, drive, size, end, kappa):
+    """The like for a field model. Its changes are of order 1, on a background of up to 1,000."""
+    drop, level = 10 ** random.uniform(0, 3), random.choice([0, 100])
+    boundary = {"xmin": gms.Dirichlet(level + drop), "xmax": gms.Dirichlet(level)}
+    rate, radius = kappa * size[2:].prod(), 1e-3 * size.min()
+
+    def place():
+        return random.uniform(0.1, 0.9, len(size)) * size
+
+    def switch(value):
+        times = np.append(-1, np.sort(random.uniform(0.02, 0.9, 2 * random.integers(1, 4)))) * end
+        return gms.Table(times, np.arange(len(times)) % 2 * value, "step")
+
+    data = {"probes": {f"p{k}": place() for k in range(4)}, "initial": "steady"}
+    if drive == "background":
+        rates = [f"{-rate} * (t > 0)", switch(-rate), switch(rate)][: random.integers(1, 4)]
+        radii = [None, radius][random.integers(2)]
+        data["wells"] = [
+            gms.Well(str(k), place(), one, radius=radii) for k, one in enumerate(rates)
+        ]
+    elif drive == "far probes":
+        boundary = {"xmin": gms.Dirichlet(level), "xmax": gms.Dirichlet(level)}
+        data |= {"initial": float(level), "wells": [gms.Well("w", place(), -rate, radius=radius)]}
+    elif drive == "switching river":
+        across = f"abs(x / {size[0]} - {random.uniform(0.3, 0.7)}) < 0.06"
+        transfer = switch(kappa / size[0] ** 2 * 10 ** random.uniform(1, 5))
+        boundary = {
+            "xmin": gms.Dirichlet(level),
+            "river": gms.Robin(transfer, level + 1, where=across),
+        }
+        data["initial"] = float(level)
+    else:
+        boundary["xmin"] = gms.Dirichlet(level + 0.1)
+        data["wells"] = [
+            gms.Well(
+                str(k), place(), pressure=level + random.normal(), radius=radius, open=switch(1)
+            )
+            for k in range(random.integers(1, 5))
+        ]
+    return data | {"boundary": boundary}
+
+
+def random_problem(seed: int, of_a_field: bool = False) -> tuple[gms.Problem, dict]:
     """A problem on this rank alone, and its arguments `end`, `step` and `scheme`."""
-    random = np.random.default_rng(seed)
-    medium, drive = MEDIA[seed % len(MEDIA)], DRIVES[seed % len(DRIVES)]
+    random, drives = np.random.default_rng(seed), FIELD_DRIVES if of_a_field else DRIVES
+    medium, drive = MEDIA[seed % len(MEDIA)], drives[seed % len(drives)]
     is_3d = random.random() < 0.25
     cells = tuple(random.integers(*((9, 17, 3) if is_3d else (24, 72, 2))).tolist())
     size = np.array(cells) * 10 ** random.uniform(-2, 1)
@@ -95,19 +138,17 @@ def random_problem(seed: int) -> tuple[gms.Problem, dict]:
     end = size[0] ** 2 / typical * 10 ** random.uniform(-3, 0.5)
     times = {"end": end, "step": end / int(20 * 10 ** random.random())}
     times["scheme"] = "bdf2" if random.random() < 0.2 else "euler"
-    problem = gms.Problem(
-        gms.box_mesh(MPI.COMM_SELF, size, cells),
-        kappa,
-        storage=1.0 if random.random() < 0.7 else gms.lognormal(cells, 100, seed) / 10,
-        probes={"p": 0.4 * size} if random.random() < 0.3 else {},
-        **_drive(random, drive, size, end, typical),
-    )
+    storage = 1.0 if random.random() < 0.7 else gms.lognormal(cells, 100, seed) / 10
+    data = {"probes": {"p": 0.4 * size} if random.random() < 0.3 else {}}
+    data |= (_field_drive if of_a_field else _drive)(random, drive, size, end, typical)
+    problem = gms.Problem(gms.box_mesh(MPI.COMM_SELF, size, cells), kappa, storage=storage, **data)
     return problem, {} if drive == "steady" else times
 
 
 def basis_warnings(solution: gms.Solution) -> list[str]:
-    """All but those on the time steps, overshoot and leaks, which the fine solve gets too."""
+    """All but those on the time steps and the grid, which the fine solve gets too."""
     shared = ("time steps is", "within the step", "although its data allow", "thin barrier")
+    shared += ("is too large to give", "fifth of a cell")
     return [text for text in solution.warnings if not any(words in text for words in shared)]
 
 
@@ -118,8 +159,10 @@ def judge(problem: gms.Problem, times: dict, **settings) -> dict:
     same_steps = RunSettings(**times | {"scheme": run.scheme, "estimate": False})
     true = errors_over_time(run, solve_on(run.grid, Task(problem, None, same_steps)))
     [solution] = run.finish()
-    found = {norm: float(getattr(true, norm)[0]) for norm in (*NORMS, "inflow")}
+    found = {norm: float(getattr(true, norm)[0]) for norm in NORMS}
+    found["outputs"] = float(true.outputs.max(initial=0))
     since = np.searchsorted(run.grid.times[1:], min(solution.estimate.history)) + 1
     found["energy"] = max(found["energy"], float(true.energy_by_level[since:].max()))
     estimate = {norm: getattr(solution.estimate, norm) for norm in NORMS}
+    estimate["outputs"] = max(solution.estimate.outputs.values(), default=0.0)
     return {"true": found, "estimate": estimate, "solution": solution}

@@ -13,18 +13,20 @@ from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from jobs import report
+from random_ensembles import outputs_of
 from random_problems import basis_warnings, judge, random_problem
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation.settings import RunSettings
 from gmsfem_dolfinx.simulation.solve import solve_on
 from gmsfem_dolfinx.simulation.task import Task
+from gmsfem_dolfinx.stepping.time_error import sudden_levels
 
 WORLD, PARTS = MPI.COMM_WORLD, 16
 
 
 def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
-    """Of the solution's own steps on the fine grid: at the end and in the probes."""
+    """Of the solution's own steps on the fine grid: at the end, and in the outputs that count."""
     grid, scheme = solution._playback.grid, solution.scheme
     task, finer = (
         Task(problem, None, RunSettings(end=grid.end, scheme=one, estimate=False))
@@ -32,18 +34,25 @@ def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
     )
     [own] = solve_on(grid, task).finish(False)
     reference = solve_on(grid.finer(PARTS, task.schedule.jumps), finer)
-    low, high = np.inf, -np.inf
+    start, extremes = reference.field(), []
     for level in range(grid.steps + 1):
         reference.advance(PARTS * level)
-        low, high = min(low, reference.field().min()), max(high, reference.field().max())
+        u = reference.field()
+        extremes.append([[one.min(), one.max()] for one in (u, u - start)])
     [exact] = reference.finish(False)
-    errors = [abs(own.u.x.array - exact.u.x.array).max()]
-    errors += [abs(own.probes[name] - u[::PARTS]).max() for name, u in exact.probes.items()]
-    return max(errors) / (high - low)
+    errors = [abs(own.u.x.array - exact.u.x.array).max() / np.ptp(extremes, axis=(0, 2)).min()]
+    counts, mine = ~sudden_levels(grid, task.schedule.jumps, 0.01 * grid.duration), outputs_of(own)
+    prescribed = [f"inflow:{k}" for k, one in problem.boundary.items() if isinstance(one, gms.Flux)]
+    prescribed += [f"rate:{well.name}" for well in problem.wells if well.pressure is None]
+    for label, values in outputs_of(exact).items():
+        wrong = abs(mine[label] - values[::PARTS]) * (label not in prescribed)
+        wrong = wrong[counts] if label.startswith(("inflow", "rate")) else wrong[1:]
+        errors.append(wrong.max() / solution.estimate.movements[label])
+    return max(errors)
 
 
 def measure(seed: int) -> dict | None:
-    problem, times = random_problem(seed)
+    problem, times = random_problem(seed // 2, of_a_field=seed % 2)
     if not times:
         return None
     found = {"seed": seed}

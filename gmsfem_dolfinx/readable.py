@@ -1,5 +1,6 @@
 """Labelled rows, as text for a terminal and as a table for a notebook."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
@@ -45,35 +46,90 @@ def other_errors(estimates: Sequence[Mapping[str, Any]], switch: str) -> Iterato
     """The largest errors of the time steps and of the grid. The `switch` asks for the latter."""
     if estimates and estimates[0].get("time") is not None:
         worst = max(one["time"] for one in estimates)
-        yield "estimated error, time steps", f"{worst:.2e} of the range of u"
+        yield "estimated error, time steps", percent(worst)
     if not estimates or estimates[0].get("grid_parts") is None:
         yield "error of the grid", f"not included; {switch} estimates it"
         return
     parts = []
     for kind in estimates[0]["grid_parts"]:
         if errors := [error for one in estimates for error in one["grid_parts"][kind].values()]:
-            parts.append(f"{kind} {max(errors):.2e}")
+            parts.append(f"{kind} {percent(max(errors))}")
     yield "estimated error, grid", ", ".join(parts) or "there is no probe, side or well to compare"
 
 
-def final_wells(wells: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float | None]]:
-    """The ends of the wells' histories. One with no radius has no pressure."""
+def final_values(
+    probes: Mapping[str, Any], inflow: Mapping[str, Any], wells: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Any]:
+    """The ends of the histories. A well with no radius has no pressure."""
     return {
-        name: {"rate": well["rate"][-1], "pressure": well.get("pressure", [None])[-1]}
-        for name, well in wells.items()
+        "probes": {name: values[-1] for name, values in probes.items()},
+        "inflow": {name: values[-1] for name, values in inflow.items()},
+        "wells": {
+            name: {"rate": well["rate"][-1], "pressure": well.get("pressure", [None])[-1]}
+            for name, well in wells.items()
+        },
     }
 
 
-def labelled_wells(wells: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """The histories of the wells that have a radius, as "rate:NAME" and "pressure:NAME"."""
-    gauged = {name: well for name, well in wells.items() if "pressure" in well}
-    return {f"{what}:{name}": well[what] for name, well in gauged.items() for what in well}
+def labelled(
+    probes: Mapping[str, Any], inflow: Mapping[str, Any], wells: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Any]:
+    """The outputs as "probe:NAME", "inflow:NAME" and, for wells with a radius, "rate:NAME" and
+    "pressure:NAME".
+    """
+    found = {f"probe:{name}": values for name, values in probes.items()}
+    found |= {f"inflow:{name}": values for name, values in inflow.items()}
+    gauged = {name: well for name, well in wells.items() if well.get("pressure") is not None}
+    return found | {f"{what}:{name}": well[what] for name, well in gauged.items() for what in well}
 
 
-def well_rows(final: Mapping[str, Mapping[str, Any]]) -> Iterator[Row]:
-    with_radius = [(name, well) for name, well in final.items() if well["pressure"] is not None]
-    for name, well in with_radius[: 2 * MOST_LISTED]:
-        yield f"well {name}", f"rate {well['rate']:.7g}, pressure {well['pressure']:.7g}"
+def in_words(label: str) -> str:
+    """What one of those labels stands for."""
+    kind, name = label.split(":", 1)
+    words = {"probe": "probe", "inflow": "the inflow at"}.get(kind, f"the {kind} of well")
+    return f"{words} {name}"
+
+
+def percent(share: float) -> str:
+    """With two digits, and with no exponent down to a millionth."""
+    if not 1e-6 <= share < 1:
+        return f"{100 * share:.0f}%" if share >= 1 or not share else "under 0.0001%"
+    return f"{100 * share:.{1 - math.floor(math.log10(100 * share))}f}%"
+
+
+def output_rows(
+    final: Mapping[str, Any], estimate: Mapping[str, Any], digits: int
+) -> Iterator[Row]:
+    """The `final_values`, each with its error if the estimate has it."""
+
+    def value(label: str, number: float) -> str:
+        if label not in (errors := estimate.get("final") or {}) or not errors[label]:
+            return f"{number:.{digits}g}"
+        size = errors[label] * estimate["movements"][label]
+        return f"{number:.{digits}g} ± {size:.2g} ({percent(errors[label])})"
+
+    for kind, key, words in (("probes", "probe", "u at"), ("inflow", "inflow", "inflow at")):
+        for name, number in list(final[kind].items())[:MOST_LISTED]:
+            yield f"{words} {name}", value(f"{key}:{name}", number)
+    wells = [
+        (k, well) for k, well in final.get("wells", {}).items() if well["pressure"] is not None
+    ]
+    for name, well in wells[: 2 * MOST_LISTED]:
+        parts = (f"{what} {value(f'{what}:{name}', well[what])}" for what in ("rate", "pressure"))
+        yield f"well {name}", ", ".join(parts)
+
+
+def worst_errors(errors: Sequence[Mapping[str, Any]]) -> str:
+    """The largest of the scenarios' errors in each measure, and which of them are bounds."""
+    parts = []
+    for norm in (norm for norm in NORMS if norm in errors[0]):
+        bounds = [(one.get("bound") or {}).get(norm, math.inf) for one in errors]
+        is_bound = all(bound <= one[norm] for bound, one in zip(bounds, errors, strict=True))
+        worst = max(one[norm] for one in errors)
+        parts.append(f"{NORMS[norm]} {percent(worst)}{' (proven bound)' * is_bound}")
+    if outputs := [error for one in errors for error in (one.get("outputs") or {}).values()]:
+        parts.append(f"outputs {percent(max(outputs))}")
+    return ", ".join(parts)
 
 
 def stages(seconds: dict[str, float]) -> str:

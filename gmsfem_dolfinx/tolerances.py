@@ -24,11 +24,24 @@ POOR = 0.10
 DECAYED = 1e-3
 #: Below this share of its largest value, u is rounding. That leaves six digits for stiff solves.
 NOISE = 1e-10
-#: Flows below this share of the largest one are measured against that, as they may be exactly 0.
+#: A change below this share of u counts as that large, since u may not change at all.
+STILL = 1e-6
+#: An output that moves by less than this share of the largest of its kind is measured against that.
+FAINT = 0.01
+#: Flows below this share of the flow within the domain count as that, since all may be exactly 0.
 TRICKLE = 1e-3
 #: Probes are read as histories, so a tolerance then holds from this part of the run on; but not in
 #: so many first steps, where the time scheme's own error is far larger.
 PROBES_FROM, FIRST_STEPS = 0.01, 5
+
+# The bound from the residual. benchmarks/accuracy.py compares it with the true errors.
+
+#: It takes the largest response among so many decay rates to each factor of 2.
+RATES_PER_OCTAVE = 2
+#: The share of the residual that it leaves out, with direct solves and with rough ones.
+LEFT_OUT = 1e-3, 0.02
+#: Its factor for what lies between those rates, for what is left out, and for rough solves.
+BOUND_MARGIN = 1.1
 
 # The estimate by global functions. benchmarks/accuracy.py calibrates these.
 
@@ -64,6 +77,10 @@ PASSES = 4
 SAMPLE_MARGIN = 0.75
 #: The share of the tolerance that a sample's quick solve may add, which fits within that room.
 SAMPLE_SOLVE = 0.05
+#: Samples are estimated one by one until so many of the rest are expected to miss the tolerance.
+DOUBT = 0.01
+#: The error of one of the rest is reported so many standard deviations above its likely value.
+CAUTION = 2.5
 
 # Time steps.
 

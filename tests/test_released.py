@@ -65,8 +65,9 @@ def test_files_are_written_with_the_released_keys(tmp_path):
         json.loads((f / "summary.json").read_text()) for f in (tmp_path, folder / "switching")
     )
     assert new.keys() == old.keys()
+    added = {"estimate": {"bound", "outputs", "movements", "final"}}
     for table in "final", "estimate", "settings":
-        assert new[table].keys() == old[table].keys()
+        assert new[table].keys() == old[table].keys() | added.get(table, set())
     assert new["settings"] == old["settings"]
 
 

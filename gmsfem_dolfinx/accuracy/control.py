@@ -12,6 +12,7 @@ from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..stepping.schemes import AUTOMATIC
+from .background import with_background
 from .growth import Finding, Goal, grow
 from .krylov import KrylovEstimator, RunEstimator
 from .sampled import SampleEstimator
@@ -42,14 +43,15 @@ class ErrorControl:
         return Workload(self.model, self.goal.tolerance)
 
     def meet_tolerance(
-        self, start: CoarseSpace, method: BasisMethod, budget: float = np.inf
+        self, start: CoarseSpace, method: BasisMethod, budget: float = np.inf, is_new: bool = True
     ) -> Outcome | None:
         """Grow the space that a method starts from, until it meets the tolerance.
 
         With a `budget` in seconds this is only an attempt, and gives None if it fails. Without one
-        it gives the best that it has found.
+        it gives the best that it has found. A space that is not new may be good enough as it is.
         """
         model, goal, is_attempt = self.model, self.goal, budget < np.inf
+        start = with_background(model, start)
         if start.local is not None:
             if is_attempt or self._samples_are_cheaper(start):
                 found = self._by_samples(start).meet_tolerance(start, method)
@@ -60,7 +62,7 @@ class ErrorControl:
         lifting, inputs = model.lifting_for(start), self.workload.inputs
         krylov = KrylovSpace(model, lifting, self.workload.solver(), None, start.spanning, inputs)
         estimator = KrylovEstimator(krylov, self.workload, goal, budget)
-        errors, is_enough = estimator.meet_tolerance(method)
+        errors, is_enough = estimator.meet_tolerance(method, not is_new)
         if is_attempt and not self._worst(errors) <= self.workload.tolerance:
             return None
         if not is_enough:
@@ -72,9 +74,11 @@ class ErrorControl:
     def assess(self, space: CoarseSpace) -> Assessment:
         """The errors of a run on the space as it is."""
         found = self._by_samples(space).measure(space) if self._samples_are_cheaper(space) else None
-        return found or self.measure(space)[0]
+        return found or self.measure(space, wants_bound=True)[0]
 
-    def measure(self, space: CoarseSpace) -> tuple[Assessment, RunEstimator]:
+    def measure(
+        self, space: CoarseSpace, wants_bound: bool = False
+    ) -> tuple[Assessment, RunEstimator]:
         """Those errors by global functions, and the estimator that holds the functions.
 
         A scheme with blocks also gets its distance from the unsplit run. If the unsplit matrix
@@ -91,6 +95,8 @@ class ErrorControl:
         solver, inputs = self.workload.solver(), self.workload.inputs
         krylov = KrylovSpace(model, lifting, solver, run, None, inputs)
         estimator = RunEstimator(krylov, self.workload, goal)
+        if wants_bound and not (space.local or model.changes or split is not None):
+            estimator.bound_the_start()
         return estimator.measure(split), estimator
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:

@@ -1,12 +1,14 @@
-"""Estimate an error by how much the solution still changes as global functions are added.
+"""Find the error of a run by adding global functions to it.
 
-A basis that is grown this way keeps all its functions, and its estimate is the change over the last
-rounds. That is the error of the solution a few rounds earlier, so it is cautious. The estimate of a
-run on a given basis is its distance from the settled solution, plus that change.
+With a constant A, the errors of global functions in energy and L2 are bounded from their residual.
+All else is estimated by how much the solution still changes. A basis that is grown this way keeps
+all its functions, and its estimate is the change over the last rounds. That is the error of the
+solution a few rounds earlier, so it is cautious. The estimate of a run on a given basis is its
+distance from the settled solution, plus that change.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,14 +20,17 @@ from ..basis.methods import GLOBAL, BasisMethod
 from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..parallel.progress import progress
-from ..tolerances import DEFAULT_TOLERANCE, HASTE, LEAST_ERROR, NEGLIGIBLE, SETTLED
+from ..tolerances import DEFAULT_TOLERANCE, HASTE, LEAST_ERROR, NEGLIGIBLE, NODE_FLOOR, SETTLED
 from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
-from .scales import INFLOW, Assessment, Errors, Scales
+from .residual import Bound, residual_bound
+from .scales import NODE, OUTPUTS, Assessment, Errors, Scales
 
 _MOST_ROUNDS = 300
 # The share of the error that a rough solve may leave. More would cost more rounds than it saves.
 _ACCURACY = 1e-6, 0.03
+# The bound is worth its solves once a round changes the solution by so many times the tolerance.
+_NEAR = 1.5
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,9 @@ class _Rounds:
         self._start, self._history = krylov.y, [(0.0, krylov.y)]
         self._done, self._credit, self._spent, self._last_change = 0, 0.0, 0.0, 1.0
         self._latest: _Change | None = None
+        #: The bound for the solution at the start, and the functions that the latest bound took.
+        self._first_bound: Bound | None = None
+        self._ready: Lack | None = None
 
     def estimate(self, model: FineModel, space: KrylovSpace) -> Finding:
         return Finding(space, self._judged(self._change()) if self._done else math.inf, self._lack)
@@ -60,17 +68,33 @@ class _Rounds:
     def _judged(self, change: _Change) -> float:
         raise NotImplementedError
 
+    def _accuracy(self) -> float:
+        """A solve that changes the solution little need not be exact."""
+        accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(self._last_change, 1e-300)
+        return float(np.clip(accuracy, *_ACCURACY))
+
+    def _bound(self, scales: Scales) -> Bound | None:
+        """That of the present solution. Its solves serve the next round, if there is one."""
+        weights, first = np.ones(self.krylov.grid.steps + 1), self.first_level
+        weights[first:] = (scales.energy / scales.energy_by_level[first:]).max(axis=1)
+        bound, self._ready = residual_bound(self.krylov, weights, self._accuracy())
+        return bound
+
+    def bound_the_start(self) -> None:
+        """Call it before the rounds, if the first functions may be enough and A is constant."""
+        self._last_change = 0.0
+        self._first_bound = self._bound(self.norms.scales())
+
     def _lack(self) -> Lack | None:
-        loads = self.krylov.residual_directions()
+        ready, self._ready = self._ready, None
+        loads = ready.shapes if ready else self.krylov.residual_directions()
         if not self._can_afford(loads.shape[1], self.krylov.y.shape[2]):
             return None
         progress.get()("Global functions", self._done, self._done + 3)
         # A round that could not take all directions counts for less.
         self._credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 0.25
         self._done += 1
-        # A solve that changes the solution little need not be exact.
-        accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(self._last_change, 1e-300)
-        return self.krylov.lack(loads, float(np.clip(accuracy, *_ACCURACY)))
+        return ready or self.krylov.lack(loads, self._accuracy())
 
     def _can_afford(self, width: int, size: int) -> bool:
         """Whether a round fits in memory, and the rounds to come should stay within the budget.
@@ -115,7 +139,7 @@ class _Rounds:
         return self._latest
 
     def _assessment(
-        self, start: np.ndarray | None, split: np.ndarray | None, scales: tuple[Scales, np.ndarray]
+        self, start: np.ndarray | None, split: np.ndarray | None, scales: Scales
     ) -> tuple[Assessment, Errors]:
         """The errors of the solution with the coefficients `start`; None means the present one.
 
@@ -123,30 +147,40 @@ class _Rounds:
         """
         norms, krylov, now = self.norms, self.krylov, self._latest
         error = krylov.since(now.earlier if now else self._start)
-        found, worst = norms.errors_and_map(error, *scales)
+        found, worst = norms.errors_and_map(error, scales)
         left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
-        left = left.guarded().at_least(LEAST_ERROR)
+        left = replace(left.guarded().at_least(LEAST_ERROR), outputs=left.outputs)
         total = basis = left
         if start is not None:
             if now and start is not now.earlier:
                 error = krylov.since(start)
-                found, worst = norms.errors_and_map(error, *scales)
+                found, worst = norms.errors_and_map(error, scales)
             total = basis = found + left
         splitting = None
         if split is not None:
-            splitting = norms.errors_and_map(Trajectory(0 * error.a, split), *scales)[0]
-            found, worst = norms.errors_and_map(Trajectory(error.a, split), *scales)
+            splitting = norms.errors_and_map(Trajectory(0 * error.a, split), scales)[0]
+            found, worst = norms.errors_and_map(Trajectory(error.a, split), scales)
             total = found + left
         last = np.full(krylov.scenarios, krylov.grid.steps)
-        return Assessment(total, basis, splitting, norms.fields(error, last), worst), left
+        bound = (
+            self._first_bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
+            if self._first_bound and start is self._start
+            else {}
+        )
+        fields = norms.fields(error, last), worst
+        return Assessment(total, basis, splitting, *fields, scales.outputs, bound), left
 
 
 class KrylovEstimator(_Rounds):
     """The error of the solution on the global functions themselves."""
 
-    def meet_tolerance(self, method: BasisMethod) -> tuple[Assessment, bool]:
+    def meet_tolerance(self, method: BasisMethod, may_be_enough: bool) -> tuple[Assessment, bool]:
         """Grow them. With their errors comes whether those at the start were enough."""
         self._goal = max(self.tolerance or DEFAULT_TOLERANCE, 3 * LEAST_ERROR)
+        self._is_bounded = not self.krylov.model.changes
+        if self._is_bounded and may_be_enough:
+            self.bound_the_start()
+            self._is_bounded = self._first_bound is not None
         if grow(self.krylov.model, self.krylov, method, self, self._goal, _MOST_ROUNDS)[1]:
             return self._found
         return self._assessment(None, None, self.norms.scales())[0], False
@@ -154,12 +188,26 @@ class KrylovEstimator(_Rounds):
     def _judged(self, change: _Change) -> float:
         # The change in energy is cheap to find, so all else waits until that is small.
         error, tolerance = math.inf, self.tolerance or DEFAULT_TOLERANCE
-        if (change.left > tolerance).any():
+        is_bounded = self._is_bounded and self._last_change <= _NEAR * tolerance
+        if ((NODE_FLOOR if is_bounded else 1) * change.left > tolerance).any():
             return error
         scales, may_keep = self.norms.scales(), (change.left + change.gained <= tolerance).all()
+        # Functions that could have had a bound are not kept without one.
+        may_keep &= self._first_bound is not None or not self._is_bounded
         for start in [self._start] * bool(may_keep) + [None] * (change.factor == 1):
-            self._found = self._assessment(start, None, scales)[0], start is not None
-            if (error := self._found[0].total.promised(self.first_level).max()) <= self._goal:
+            found = self._assessment(start, None, scales)[0]
+            unbounded = found.total.promised(self.first_level)[[NODE, OUTPUTS]]
+            if start is None and self._is_bounded and unbounded.max() <= self._goal:
+                self._is_bounded = (bound := self._bound(scales)) is not None
+                found = replace(
+                    found,
+                    bound=bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
+                    if bound
+                    else {},
+                )
+            errors = replace(found.total, **found.bound)
+            self._found = replace(found, total=errors, basis=errors), start is not None
+            if (error := errors.promised(self.first_level).max()) <= self._goal:
                 break
         return error
 
@@ -190,8 +238,8 @@ class RunEstimator(_Rounds):
         self._found, left = self._assessment(self._start, None, self._scales)
         error, unknown = (one.promised(self.first_level) for one in (self._found.total, left))
         allowed = np.maximum(SETTLED * np.minimum(error, 1), floor)
-        # No inflow is reported, so it only has to be known against the tolerance.
-        allowed[INFLOW] = np.maximum(allowed[INFLOW], 0.1 * tolerance)
+        # A faint output settles late, so it only has to be known against the tolerance.
+        allowed[OUTPUTS] = np.maximum(allowed[OUTPUTS], 0.1 * tolerance)
         if (error > tolerance).any():
             allowed = np.minimum(allowed, 0.3 * tolerance)
         return float((unknown / np.maximum(allowed, LEAST_ERROR)).max())

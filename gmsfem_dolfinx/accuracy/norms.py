@@ -1,6 +1,7 @@
 """Norms of a trajectory at every level, and from those its errors relative to the solution."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -9,10 +10,11 @@ from ..algebra.sparse import Product
 from ..algebra.terms import dense, inner, times
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
-from ..model.outputs import Outputs
+from ..model.outputs import History, Outputs
+from ..model.sizes import noise_of
 from ..parallel.collective import reduce_array
-from ..tolerances import DECAYED
-from .scales import Errors, Scales, noise_of
+from ..tolerances import DECAYED, STILL
+from .scales import Errors, Extent, Scales
 
 # A Gram matrix gives no energy below this share of that of a rough field of the same size.
 _GRAM_ROUNDING = 3e-8
@@ -31,8 +33,8 @@ class ErrorNorms:
         self._settle = model.floating.offsets if model.floating and model.grid.steady else None
         self._peaks, self._searched, comm = np.empty(0, int), 0, self.operators.comm
         self._volume = comm.allreduce(self.operators.l2_product.sums.sum())
-        has_flows = self.operators.labels or self.operators.gauged_wells
-        self._outputs = Outputs(self.lifting) if has_flows else None
+        has_outputs = self.operators.labels or self.operators.gauges.shape[1]
+        self._outputs = Outputs(self.lifting) if has_outputs else None
         if self._outputs:
             self._coarse_rows = self._outputs.rows(self.run.restrict) if self.run else None
         self._own_squares: dict[tuple[Product, int], tuple[np.ndarray, np.ndarray]] = {}
@@ -40,6 +42,7 @@ class ErrorNorms:
         largest = reduce_array(comm, abs(initial.shapes).max(axis=0, initial=0), MPI.MAX)
         sizes = abs(initial.weights[0]) * largest[initial.column]
         self._start = np.bincount(initial.scenario, sizes, initial.scenarios)
+        self._with_initial: dict[Product, tuple[np.ndarray, ...]] = {}
 
     def norms(self, product: Product, path: Trajectory) -> np.ndarray:
         """The norms of a trajectory in a `product`, indexed [level, scenario]."""
@@ -51,6 +54,26 @@ class ErrorNorms:
             self._own_squares[key] = path.z, self.run.squares(product, path.z)
         image += 2 * times(path.z, self.span.cross[product])
         return np.sqrt(abs(np.einsum("lsm,lsm->ls", image, path.a) + self._own_squares[key][1]))
+
+    def _changes(self, product: Product, u: Trajectory, norms: np.ndarray) -> np.ndarray:
+        """The norms of u − u₀, from the `norms` of the solution u."""
+        if not self._start.any():
+            return norms
+        initial, comm = self.lifting.forcing.initial, self.operators.comm
+        if product not in self._with_initial:
+            image = product(start := initial.at(0))
+            square = reduce_array(comm, np.einsum("ns,ns->s", start, image))
+            coarse = self.run.restrict(image) if self.run else image[:0]
+            self._with_initial[product] = image, square, coarse, image[:0]
+        image, square, coarse, cross = self._with_initial[product]
+        cross = np.vstack([cross, inner(comm, self.span.values[:, len(cross) :], image)])
+        self._with_initial[product] = image, square, coarse, cross
+        mixed = np.einsum("lsm,ms->ls", u.a, cross)
+        if u.z is not None:
+            mixed += np.einsum("lsm,ms->ls", u.z, coarse)
+        changes = np.sqrt(abs(norms**2 - 2 * mixed + square))
+        changes[0] = 0
+        return changes
 
     def fields(self, path: Trajectory, levels: np.ndarray, is_error: bool = True) -> np.ndarray:
         """A fine vector with a column per scenario, each at its own level."""
@@ -64,23 +87,27 @@ class ErrorNorms:
         return values
 
     def peak_energy(self) -> np.ndarray:
-        """The largest energy norm of the present solution, or the rounding in a flat one."""
+        """A quick look at the scale `energy` of the present solution."""
         operators, u = self.operators, self.krylov.solution()
         size = self.norms(operators.l2_product, u).max(axis=0) / np.sqrt(self._volume)
         noise = noise_of(np.maximum(size, self._start), self.lifting.forcing.offset)
-        peak = self.norms(operators.energy_product, u).max(axis=0)
+        energy = self.norms(operators.energy_product, u)
+        peak = energy.max(axis=0)
+        if not self.krylov.grid.steady:
+            change = self._changes(operators.energy_product, u, energy).max(axis=0)
+            peak = np.clip(change, STILL * peak, peak)
         return np.maximum(peak, noise * operators.roughness)
 
     def worst_energy(self, earlier: np.ndarray) -> np.ndarray:
         """The largest energy norm of the change since the coefficients were `earlier`."""
         return self.norms(self.operators.energy_product, self.krylov.since(earlier)).max(axis=0)
 
-    def scales(self) -> tuple[Scales, np.ndarray]:
-        """The scales of the present solution, and of its inflows."""
-        operators, u, offset = self.operators, self.krylov.solution(), self.lifting.forcing.offset
-        inflow, varying = self._inflows(u), self.norms(operators.l2_product, u)
-        energy = self._energies(u, varying)
-        l2 = varying
+    def scales(self) -> Scales:
+        """The scales of the present solution."""
+        operators, u, forcing = self.operators, self.krylov.solution(), self.lifting.forcing
+        offset, products = forcing.offset, (operators.l2_product, operators.energy_product)
+        varying, rough = (self.norms(product, u) for product in products)
+        l2, energy = varying, self._energies(u, rough, varying)
         if offset.any():
             with_offset = Trajectory(u.a.copy(), u.z)
             with_offset.a[1:, :, 0] += offset
@@ -88,63 +115,73 @@ class ErrorNorms:
         if self._settle:
             fields = self.fields(u, np.ones(len(offset), int), is_error=False)
             l2 = operators.norms(fields + offset * operators.active[:, None])[0][None]
-        bounds = self._bounds(u, varying, energy)[0]
-        scales = Scales.of(operators, l2, energy, bounds, offset, self._start)
-        return scales, scales.inflow(abs(inflow).max(axis=(0, 1), initial=0))
+        own = Extent(l2, energy, self._bounds(u, varying, energy)[0])
+        change = None if self.krylov.grid.steady else own._replace(l2=varying)
+        if change and self._start.any():
+            start, l2 = forcing.initial.at(0), self._changes(products[0], u, varying)
+            energy = self._energies(u, self._changes(products[1], u, rough), varying, start)
+            change = Extent(l2, energy, self._bounds(u, l2, energy, less=start)[0])
+        return Scales.of(operators, own, offset, self._start, change, self._history(u))
 
-    def _energies(self, u: Trajectory, l2: np.ndarray) -> np.ndarray:
-        """The energy norms of the solution, indexed [level, scenario].
+    def _energies(
+        self, u: Trajectory, energy: np.ndarray, l2: np.ndarray, less: Any = 0.0
+    ) -> np.ndarray:
+        """Mend the `energy` norms of the solution u `less` a fine vector.
 
         If u is nearly flat in stiff rock, its Gram matrix gives mostly rounding. The energy then
         comes from the fields at some levels, and is interpolated between them.
         """
-        energy = self.norms(self.operators.energy_product, u)
         limit = _GRAM_ROUNDING * self.operators.roughness * l2 / np.sqrt(self._volume)
         is_lost = (energy < limit) & (limit > DECAYED * energy.max(axis=0))
         if is_lost.any():
             steps, count = len(energy) - 1, energy.shape[1]
             spaced = [*np.geomspace(1, steps, 12), *np.linspace(1, steps, 24)]
-            levels = np.unique(np.round(spaced).astype(int))
-            fields = (self.fields(u, np.full(count, level), is_error=False) for level in levels)
-            exact = np.array([self.operators.norms(field)[1] for field in fields])
-            between = [np.interp(np.arange(steps + 1), levels, one) for one in exact.T]
+            levels, exact = np.unique(np.round(spaced).astype(int)), energy.copy()
+            for level in levels[is_lost[levels].any(axis=1)]:
+                field = self.fields(u, np.full(count, level), is_error=False)
+                exact[level] = self.operators.norms(field - less)[1]
+            between = [np.interp(np.arange(steps + 1), levels, one) for one in exact[levels].T]
             energy = np.where(is_lost, np.transpose(between), energy)
         return energy
 
-    def errors_and_map(
-        self, error: Trajectory, scales: Scales, flow: np.ndarray
-    ) -> tuple[Errors, np.ndarray]:
+    def errors_and_map(self, error: Trajectory, scales: Scales) -> tuple[Errors, np.ndarray]:
         """The errors, and each unknown's worst error at the levels that were searched."""
         operators = self.operators
         energy = self.norms(operators.energy_product, error)
         l2 = self.norms(operators.l2_product, error)
         bounds, worst = self._bounds(error, l2, energy, is_error=True)
         if self._settle:
-            l2 = operators.norms(self.fields(error, np.ones(len(flow), int)))[0][None]
-        inflow = self._inflows(error) - self._inflows(Trajectory(0 * error.a))
-        missed = abs(inflow).max(axis=(0, 1), initial=0) / flow
+            l2 = operators.norms(self.fields(error, np.ones(len(scales.l2), int)))[0][None]
+        missed = scales.outputs
+        if (wrong := self._history(error)) and (known := self._history(Trajectory(0 * error.a))):
+            missed = abs(wrong.stacked() - known.stacked())[:, 1:].max(axis=1)
         errors = Errors.relative(scales, energy, l2, abs(bounds).max(axis=0), missed)
         return errors, worst / scales.range
 
-    def _inflows(self, path: Trajectory) -> np.ndarray:
-        """Indexed [side or well, level, scenario], of the known part plus the other columns."""
+    def _history(self, path: Trajectory) -> History | None:
+        """That of the known part plus the other columns, if there are any outputs."""
         if self._outputs is None:
-            return np.empty((0, *path.a.shape[:2]))
+            return None
         span = self.span
         rows = self._outputs.rows(partial(inner, self.operators.comm, span.functions))
         readings = times(path.a[..., span.first :], dense(rows).T)
         if path.z is not None:
             readings += times(path.z, dense(self._coarse_rows).T)
-        return self._outputs.history(readings.transpose(0, 2, 1)).flows[:, 1:]
+        return self._outputs.history(readings.transpose(0, 2, 1))
 
     def _bounds(
-        self, path: Trajectory, l2: np.ndarray, energy: np.ndarray, is_error: bool = False
+        self,
+        path: Trajectory,
+        l2: np.ndarray,
+        energy: np.ndarray,
+        is_error: bool = False,
+        less: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The extremes after the start, and the largest size that was seen at each unknown."""
+        """The extremes after the start, `less` a fine vector, and each unknown's largest size."""
         levels, scenarios, _ = path.a.shape
         chosen = [l2.argmax(axis=0), *[energy.argmax(axis=0)] * (is_error or path.z is not None)]
         if path.z is None and not self._settle:
-            highs, lows = self._at_peaks(path)
+            highs, lows = self._at_peaks(path, less)
             chosen.append(1 + np.maximum(highs, -lows).argmax(axis=0))
             bounds = np.array([-lows.min(axis=0), highs.max(axis=0)])
         else:
@@ -155,12 +192,14 @@ class ErrorNorms:
         worst = np.zeros((scenarios, self.operators.owned)).T
         for level in np.unique(np.maximum(chosen, 1), axis=0):
             values = self.fields(path, level, is_error)
+            if less is not None:
+                values -= less
             if is_error:
                 np.maximum(worst, abs(values), out=worst)
             bounds = np.maximum(bounds, self.operators.extremes(values) * [[-1], [1]])
         return bounds * [[-1], [1]], worst
 
-    def _at_peaks(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    def _at_peaks(self, path: Trajectory, less: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The extremes of X a among the unknowns where a column of X peaks, from level 1 on."""
         values, comm = self.span.values, self.operators.comm
         new, self._searched = values.T[self._searched :], self.span.count
@@ -170,5 +209,7 @@ class ErrorNorms:
             is_mine = (mine == reduce_array(comm, mine, MPI.MAX)) & (mine > 0)
             self._peaks = np.union1d(self._peaks, places[is_mine[: len(places)]])
         sampled = times(path.a[1:], values[self._peaks].T)
+        if less is not None:
+            sampled -= less[self._peaks].T
         highs, lows = sampled.max(axis=2, initial=-np.inf), sampled.min(axis=2, initial=np.inf)
         return reduce_array(comm, highs, MPI.MAX), reduce_array(comm, lows, MPI.MIN)

@@ -23,7 +23,7 @@ from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES,
 from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
 from .samples import ErrorSamples, sample_error
-from .scales import INFLOW, Assessment, Scales
+from .scales import OUTPUTS, Assessment, Scales
 from .trials import trial_runs
 
 # After so many rounds, global functions take over. They cost more, but they do not stall.
@@ -40,7 +40,7 @@ class Round:
 
     space: CoarseSpace
     norms: ErrorNorms
-    scales: tuple[Scales, np.ndarray]
+    scales: Scales
     samples: ErrorSamples
 
     @property
@@ -118,7 +118,7 @@ class SampleEstimator:
     def _of_the_first_space(self, left: Assessment) -> bool:
         """Keep its errors once little of them is `left` unknown; say if they are final."""
         found = self._assessment(self._last.since(self._first), left)
-        error, unknown = (np.delete(self._promised(one), INFLOW, 0) for one in (found, left))
+        error, unknown = (np.delete(self._promised(one), OUTPUTS, 0) for one in (found, left))
         if (unknown > SETTLED_BY_SAMPLES * np.maximum(error, 0.1 * error.max(axis=0))).any():
             return False
         self._best = found
@@ -168,11 +168,11 @@ class SampleEstimator:
         nodal = np.maximum(errors.max, samples.nodal / samples.range)
         errors = replace(errors, energy=energy, max=nodal)
         errors = (errors + samples.seen.times(1.0, UNSEEN)).guarded()
-        return Assessment(errors, errors, None, change.final_error, nodal * change.worst_error)
+        return replace(change, total=errors, basis=errors, worst_error=nodal * change.worst_error)
 
     def _assessment(self, error: Trajectory, left: Assessment | None) -> Assessment:
         norms, model = self._last.norms, self.model
-        errors, worst = norms.errors_and_map(error, *self._last.scales)
+        errors, worst = norms.errors_and_map(error, self._last.scales)
         errors = errors + left.total if left else errors
         final = norms.fields(error, np.full(len(model.names), model.grid.steps))
-        return Assessment(errors, errors, None, final, worst)
+        return Assessment(errors, errors, None, final, worst, self._last.scales.outputs)

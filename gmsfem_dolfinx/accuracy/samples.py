@@ -49,7 +49,7 @@ class ErrorSamples:
 
 
 def sample_error(
-    norms: ErrorNorms, scales: tuple[Scales, np.ndarray], first_level: int, random: Generator
+    norms: ErrorNorms, scales: Scales, first_level: int, random: Generator
 ) -> ErrorSamples:
     """Sample the error of a run, and add the samples to its global functions. Collective.
 
@@ -57,10 +57,10 @@ def sample_error(
     much larger one, which only a march on the samples shows.
     """
     krylov, solver = norms.krylov, norms.krylov.solver
-    comm, peaks = solver.operators.comm, scales[0].energy
+    comm, peaks = solver.operators.comm, scales.energy
     steps, count = krylov.grid.steps, krylov.scenarios
     weights = np.ones(steps + 1)
-    weights[first_level:] = (peaks / scales[0].energy_by_level[first_level:]).max(axis=1)
+    weights[first_level:] = (peaks / scales.energy_by_level[first_level:]).max(axis=1)
 
     def sums(levels: np.ndarray) -> np.ndarray:
         signs = random.choice([-1, 1], (count, levels.shape[1]))
@@ -72,7 +72,7 @@ def sample_error(
     loads = sums(np.hstack([noise, lasting]))
     first = solver(loads, _ACCURACY)
     typical, loads = first[:, :_TYPICAL], loads[:, :_TYPICAL]
-    span = float((scales[0].range / peaks).min())
+    span = float((scales.range / peaks).min())
     energy = float(np.sqrt(abs(comm.allreduce(np.vdot(typical.T, loads.T)) / _TYPICAL)))
     nodal = np.sqrt(comm.allreduce((typical**2).mean(axis=1).max(initial=0), MPI.MAX))
     if energy > FAR_OFF:
@@ -94,7 +94,7 @@ def sample_error(
         max(energy, float(np.sqrt(abs(squares).max()))),
         comm.allreduce(float(max(nodal, abs(worst).max(initial=0))), MPI.MAX),
         span,
-        norms.errors_and_map(error, *scales)[0],
+        norms.errors_and_map(error, scales)[0],
     )
 
 

@@ -1,56 +1,91 @@
 """Relative errors, and the scales of the solution that they are divided by."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.operators import Operators
-from ..tolerances import DECAYED, NODE_FLOOR, NOISE, TRICKLE
+from ..model.outputs import History
+from ..model.sizes import noise_of, range_of, trickle_of, value_scales
+from ..tolerances import DECAYED, LEAST_ERROR, NODE_FLOOR, STILL
 
-#: The rows of `Errors.promised` that are no norm of the whole run.
-INFLOW, BY_LEVEL = 3, 4
+#: Rows of `Errors.promised`.
+NODE, OUTPUTS, BY_LEVEL = 2, 3, 4
+
+
+class Extent(NamedTuple):
+    """How large a field is in the run."""
+
+    #: Its norms, indexed [level, scenario].
+    l2: np.ndarray
+    energy: np.ndarray
+    #: Its lowest and its highest value after the start, less any offset.
+    bounds: np.ndarray
 
 
 @dataclass(frozen=True)
 class Scales:
-    """What errors are divided by, per scenario. None of them is zero."""
+    """What errors are divided by, per scenario. None of them is zero.
 
-    #: The largest energy norm and L2 norm after the start, and the range of u over all that time.
+    Each is that of u, or that of its change since the start if this is smaller.
+    """
+
+    #: The largest energy norm and L2 norm after the start, and the range over all that time.
     energy: np.ndarray
     l2: np.ndarray
     range: np.ndarray
-    #: Indexed [level, scenario]: the energy norm then, or its peak where u has decayed.
+    #: Indexed [level, scenario]: the energy norm then, or its peak where it has decayed.
     energy_by_level: np.ndarray
+    #: Indexed [output, scenario].
+    outputs: np.ndarray
+    #: The relative error that rounding may leave in any solve, the fine one included.
+    rounding: np.ndarray
 
     @classmethod
     def of(
         cls,
         operators: Operators,
-        l2: np.ndarray,
-        energy: np.ndarray,
-        bounds: np.ndarray,
+        u: Extent,
         offset: np.ndarray,
         start: np.ndarray,
+        change: Extent | None = None,
+        history: History | None = None,
     ) -> "Scales":
         """The scales of a solution, kept above its rounding. Collective.
 
         Args:
-            l2, energy: the norms of u, indexed [level, scenario].
-            bounds: the lowest and the highest value of u less its `offset`.
-            start: the largest absolute value of the initial state, less the offset.
+            start: the largest absolute value of the initial state, less the `offset`.
+            change: that of u since the start. A steady state has none.
         """
-        noise = noise_of(np.maximum(abs(bounds).max(axis=0), start), offset)
-        peak = np.maximum(energy.max(axis=0), noise * operators.roughness)
-        volume = operators.comm.allreduce(operators.l2_product.sums.sum())
-        is_alive = energy > np.maximum(0.9 * DECAYED * peak, noise * operators.roughness)
-        largest_l2 = np.maximum(l2.max(axis=0), 100 * noise * np.sqrt(volume))
-        spread = np.maximum(range_of(bounds[0], bounds[1], offset), DECAYED * start)
-        return cls(peak, largest_l2, spread, np.where(is_alive, energy, peak))
+        noise = noise_of(np.maximum(abs(u.bounds).max(axis=0), start), offset)
+        root = np.sqrt(operators.comm.allreduce(operators.l2_product.sums.sum()))
+        peak, by_level = _energy_scales(u.energy, noise * operators.roughness)
+        l2 = np.maximum(u.l2.max(axis=0), 100 * noise * root)
+        spread = least = np.maximum(range_of(u.bounds[0], u.bounds[1], offset), DECAYED * start)
+        if change is not None:
+            still = np.maximum(STILL * peak, noise * operators.roughness)
+            own_peak, own_by_level = _energy_scales(change.energy, still)
+            peak, by_level = np.minimum(peak, own_peak), np.minimum(by_level, own_by_level)
+            still = np.maximum(STILL * spread, 100 * noise)
+            l2 = np.minimum(l2, np.maximum(change.l2.max(axis=0), still * root))
+            spread, least = value_scales(spread, change.bounds, 100 * noise)
+        outputs = np.empty((0, len(peak)))
+        if history is not None:
+            outputs = history.movements(least, trickle_of(peak, spread), change is None)
+        return cls(
+            peak,
+            l2,
+            spread,
+            by_level,
+            outputs,
+            LEAST_ERROR + 0.01 * noise * operators.roughness / peak,
+        )
 
-    def inflow(self, largest: np.ndarray) -> np.ndarray:
-        """The scale of the inflows, from the `largest` of the run."""
-        return np.maximum(largest, TRICKLE * self.energy * (self.energy / self.range) + 1e-300)
+
+def _energy_scales(energy: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    peak = np.maximum(energy.max(axis=0), floor)
+    return peak, np.where(energy > np.maximum(0.9 * DECAYED * peak, floor), energy, peak)
 
 
 @dataclass(frozen=True)
@@ -60,8 +95,8 @@ class Errors:
     energy: np.ndarray
     l2: np.ndarray
     max: np.ndarray
-    #: Against the largest inflow of the run.
-    inflow: np.ndarray
+    #: Indexed [output, scenario].
+    outputs: np.ndarray
     #: Indexed [level, scenario]: in energy, against the value then.
     energy_by_level: np.ndarray
 
@@ -72,23 +107,24 @@ class Errors:
         energy: np.ndarray,
         l2: np.ndarray,
         worst: np.ndarray,
-        inflow: np.ndarray,
+        outputs: np.ndarray,
     ) -> "Errors":
-        """From the error's norms by level and scenario, and its worst node; `inflow` is kept."""
+        """From the error's norms by level and scenario, its worst node, and its worst outputs."""
         norms = energy.max(axis=0) / scales.energy, l2.max(axis=0) / scales.l2
-        return cls(*norms, worst / scales.range, inflow, energy / scales.energy_by_level)
+        by_level = energy / scales.energy_by_level
+        return cls(*norms, worst / scales.range, outputs / scales.outputs, by_level)
 
     def __add__(self, other: "Errors") -> "Errors":
         return Errors(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     def times(self, energy: float, nodal: float) -> "Errors":
-        """These errors, with those of energy and inflow times `energy`, and `max` times `nodal`.
+        """These errors, with those in energy times `energy`, and `max` times `nodal`.
 
-        The L2 error takes the larger factor.
+        The others take the larger factor.
         """
-        l2 = self.l2 * max(energy, nodal)
+        l2, outputs = self.l2 * max(energy, nodal), self.outputs * max(energy, nodal)
         by_level = energy * self.energy_by_level
-        return Errors(energy * self.energy, l2, nodal * self.max, energy * self.inflow, by_level)
+        return Errors(energy * self.energy, l2, nodal * self.max, outputs, by_level)
 
     def guarded(self) -> "Errors":
         """These errors, with the worst node's raised to at least a share of that in energy.
@@ -103,7 +139,7 @@ class Errors:
     def promised(self, first_level: int) -> np.ndarray:
         """All that a tolerance bounds, indexed [measure, scenario], in the order of the fields."""
         then = self.energy_by_level[first_level:].max(axis=0)
-        return np.array([self.energy, self.l2, self.max, self.inflow, then])
+        return np.array([self.energy, self.l2, self.max, self.outputs.max(axis=0, initial=0), then])
 
 
 @dataclass(frozen=True)
@@ -117,21 +153,15 @@ class Assessment:
     #: Fine vectors: the basis's error at the end time, and each unknown's worst share of u's range.
     final_error: np.ndarray
     worst_error: np.ndarray
+    #: Indexed [output, scenario]: what the error of each output is a share of.
+    movements: np.ndarray
+    #: Those of "energy", "energy_by_level" and "l2" that are bounded from the residual.
+    bound: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def exact(cls, levels: int, unknowns: int, scenarios: int) -> "Assessment":
+    def exact(cls, levels: int, unknowns: int, outputs: int, scenarios: int) -> "Assessment":
         """The assessment of the fine solve itself, which has no error."""
-        zero = np.zeros(scenarios)
-        errors = Errors(zero, zero, zero, zero, np.zeros((levels, scenarios)))
+        zero, each = np.zeros(scenarios), np.zeros((outputs, scenarios))
+        errors = Errors(zero, zero, zero, each, np.zeros((levels, scenarios)))
         nothing = np.broadcast_to(0.0, (unknowns, scenarios))
-        return cls(errors, errors, None, nothing, nothing)
-
-
-def range_of(low: np.ndarray, high: np.ndarray, offset: Any = 0.0) -> np.ndarray:
-    """The range of u from the extremes of u less its `offset`, kept above their rounding."""
-    return np.maximum(high - low, 100 * noise_of(np.maximum(-low, high), offset))
-
-
-def noise_of(largest: np.ndarray, offset: Any) -> np.ndarray:
-    """The rounding in a field whose values less the `offset` are at most so large."""
-    return NOISE * largest + 1e-14 * abs(offset) + 1e-150
+        return cls(errors, errors, None, nothing, nothing, each)

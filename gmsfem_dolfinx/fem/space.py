@@ -21,6 +21,7 @@ from .checks.mesh_faults import refuse_tangled, unjoined_warnings
 from .mesh.nodes import Nodes
 from .mesh.sides import Side, find_sides
 from .wells.completions import Bore, Placer
+from .wells.neighbors import nearby_wells
 
 
 class _SplitFunction(dolfinx.fem.Function):
@@ -71,14 +72,16 @@ class FineSpace(Operators):
         self.labels = {side.name: side.label for side in sides}
         self.suits_multigrid = self.assembler.shape is not None and medium.kappa.shape[1] <= dim
         self.bores: dict[str, Bore] = {}
+        sites = {}
         if problem.wells or problem.probes:
             placer = Placer(problem, nodes)
             for well in problem.wells:
-                self.wells[well.name], bore = placer.well(well)
+                self.wells[well.name], bore, sites[well.name] = placer.well(well)
                 self.bores |= {well.name: bore} if bore else {}
             probes = problem.probes.items()
             self.probes = {name: placer.probe(f"Probe {name!r}", at) for name, at in probes}
-        self.gauged_wells = list(self.bores)
+        self.gauged_wells, self.nearby_wells = list(self.bores), nearby_wells(sites)
+        self.well_lags = {name: bore.lag for name, bore in self.bores.items()}
         if beside := [name for name, bore in self.bores.items() if bore.is_beside_side]:
             self.warnings.append(
                 f"Well {', '.join(map(repr, beside))} lies within a fifth of a cell of a side or "

@@ -165,17 +165,23 @@ class FineMatrices(Matrices):
 class ShiftedSolver:
     """Solves with K = A + sM, only as exactly as their use needs. Every method is collective.
 
-    It is set up on first use, with the mean over the run of any part of A that varies.
+    It is set up on first use.
 
     Args:
         fallback: the solver to change to if multigrid fails, if there is room for one.
+        share: for each part of A that varies, where it is taken between its least and its mean.
     """
 
     def __init__(
-        self, matrices: FineMatrices, shift: float, kind: SolverKind, fallback: SolverKind | None
+        self,
+        matrices: FineMatrices,
+        shift: float,
+        kind: SolverKind,
+        fallback: SolverKind | None,
+        share: float = 1.0,
     ):
         self.matrices, self.operators, self.shift = matrices, matrices.operators, shift
-        self.kind, self._fallback = kind, fallback
+        self.kind, self._fallback, self._share = kind, fallback, share
         # A user who says how to solve gets just that, and no rough solves.
         given = [*parse_options(matrices.options), *PETSc.Options().getAll()]
         self._is_ours = _STEERING.isdisjoint(given)
@@ -183,8 +189,9 @@ class ShiftedSolver:
     @cached_property
     def _solver(self) -> Solver:
         matrices = self.matrices
-        means = tuple(one.change[1:].mean() for one in matrices.additions if not one.is_fixed)
-        matrix = matrices.with_weights(means).plus(self.shift, self.operators.M)
+        changes = [one.change[1:] for one in matrices.additions if not one.is_fixed]
+        weights = tuple(one.min() + self._share * (one.mean() - one.min()) for one in changes)
+        matrix = matrices.with_weights(weights).plus(self.shift, self.operators.M)
         return fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
 
     @cached_property
@@ -200,6 +207,11 @@ class ShiftedSolver:
     @property
     def iterates(self) -> bool:
         return self._solver.iterates
+
+    @cached_property
+    def weakest(self) -> "ShiftedSolver":
+        """With just enough of the varying parts of A to hold what nothing else does."""
+        return ShiftedSolver(self.matrices, self.shift, self.kind, self._fallback, 1e-9)
 
     def with_shift(self, shift: float) -> "ShiftedSolver":
         return ShiftedSolver(self.matrices, shift, self.kind, self._fallback)

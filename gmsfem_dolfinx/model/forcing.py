@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from ..algebra.coupling import Coupling
 from ..algebra.sparse import Product
 from ..algebra.terms import Terms, TermsBuilder
 from ..algebra.unknowns import Unknowns
-from .wells import WellData
+from .wells import WellData, mutual_exchanges, well_rates
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,15 @@ class Forcing:
         """The loads of all wells."""
         like = self.sources
         loads = TermsBuilder(like.shapes.shape[0], len(like.weights), like.scenarios)
-        for name, well in self.well_data.items():
-            for scenario, column in enumerate(well.load(self.offset).T):
-                loads.add(name, well.row, column, [scenario])
+        for name, rates in self.well_loads.items():
+            for scenario, column in enumerate(rates.T):
+                loads.add(name, self.well_data[name].row, column, [scenario])
         return loads.build()
+
+    @cached_property
+    def well_loads(self) -> dict[str, np.ndarray]:
+        """The factor of each well's row in the load: its rate if u were the offset throughout."""
+        return well_rates(self.well_data, dict.fromkeys(self.well_data, 0.0), self.offset)
 
     def loads(self) -> list[Terms]:
         return [self.sources, self.wells, *self.side_loads.values()]
@@ -75,9 +81,17 @@ class Forcing:
 def well_additions(unknowns: Unknowns, wells: Mapping[str, WellData]) -> list[Addition]:
     """One for all the wells that open and shut together."""
     groups: dict[bytes, tuple[np.ndarray, list[Coupling]]] = {}
-    for well in wells.values():
-        if well.coupling and well.open[1:].any():
-            groups.setdefault(well.open[1:].tobytes(), (well.open, []))[1].append(well.coupling)
+    couplings = [(well.open, well.coupling) for well in wells.values() if well.coupling]
+    for names, when, D in mutual_exchanges(wells):
+        members = [wells[name] for name in names]
+        rows = [
+            scipy.sparse.csr_array([one.indices]) @ one.coupling.U / one.index for one in members
+        ]
+        U = scipy.sparse.vstack(rows, "csr")
+        couplings.append((when, Coupling(unknowns, U, D)))
+    for is_open, coupling in couplings:
+        if is_open[1:].any():
+            groups.setdefault(is_open[1:].tobytes(), (is_open, []))[1].append(coupling)
     return [
         Addition(Coupling.sum_of(unknowns, parts), is_open, is_fixed=bool(is_open[1:].all()))
         for is_open, parts in groups.values()

@@ -26,9 +26,9 @@ class Products(NamedTuple):
     energy_product: Product
     transfers: Mapping[str, Product]
     shares: Mapping[str, np.ndarray]
-    #: The function 1, and the names of the sides and of the probes.
+    #: The function 1, each side with the user's name for it, and the names of the probes.
     constant: np.ndarray
-    sides: Collection[str]
+    sides: Mapping[str, str]
     probes: Collection[str]
     gauges: Any
     #: Only a sample has it here.

@@ -14,6 +14,7 @@ from ..algebra.sparse import Pattern, SparseMatrix
 from ..algebra.unknowns import Unknowns
 from ..parallel.collective import reduce_array
 from ..parallel.exchange import Window, element_keys
+from .wells import Lag
 
 
 @dataclass(eq=False)
@@ -123,6 +124,7 @@ class Operators:
         #: The rows that share out each well's rate, and those of the wells that have a pressure.
         self.wells: dict[str, scipy.sparse.csr_array] = {}
         self.gauged_wells: list[str] = []
+        self.well_lags: dict[str, Lag] = {}
         # It is found now, since a rank reads it for each patch, and some ranks have none.
         self.box = self._find_box()
 
@@ -204,9 +206,10 @@ class Operators:
         l2, energy = np.sqrt(np.maximum(reduce_array(self.comm, np.array(squares)), 0))
         return l2, energy
 
-    def extremes(self, vectors: np.ndarray) -> np.ndarray:
-        """The lowest and the highest value of each column, over the active unknowns."""
-        values = vectors if self.active.all() else vectors[self.active]
+    def extremes(self, vectors: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """The lowest and the highest value of each column, at the active unknowns `among` some."""
+        among = self.active if among is None else self.active & among
+        values = vectors if among.all() else vectors[among]
         found = -values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
         return reduce_array(self.comm, np.array(found), MPI.MAX) * [[-1], [1]]
 

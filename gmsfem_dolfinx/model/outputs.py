@@ -9,7 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from ..algebra.terms import Terms, inner
+from ..readable import labelled
+from ..tolerances import FAINT
 from .lifting import Lifting
+from .wells import well_pressure, well_rates
 
 
 @dataclass(frozen=True)
@@ -22,12 +25,36 @@ class History:
     source: np.ndarray
     #: By well: its "rate" and, if it has a radius, its "pressure".
     wells: dict[str, dict[str, np.ndarray]]
-    #: The rates that the solution decides, indexed [side or well, level, scenario].
-    flows: np.ndarray
+    #: What a tolerance holds for, by labels such as "probe:NAME", and which of those are flows.
+    outputs: dict[str, np.ndarray]
+    is_flow: np.ndarray
+    #: Which of them the data prescribe.
+    is_given: np.ndarray
+
+    def stacked(self) -> np.ndarray:
+        """The `outputs`, indexed [output, level, scenario]."""
+        return np.reshape([*self.outputs.values()], (-1, *self.stored.shape))
+
+    def movements(self, least: np.ndarray, trickle: np.ndarray, is_steady: bool) -> np.ndarray:
+        """What the error of each output is measured against, indexed [output, scenario].
+
+        Values of u count as moving by the `least` at least. For flows that floor is a share of the
+        largest flow, or else the `trickle`.
+        """
+        values = self.stacked()
+        # No step leads to level 0, so its flows are no property of the run.
+        later, rates = values[:, 1:], [well["rate"][1:] for well in self.wells.values()]
+        largest = np.max([0 * trickle, *(abs(v).max(axis=0) for v in rates)], axis=0)
+        largest = np.maximum(largest, abs(later[self.is_flow]).max(axis=(0, 1), initial=0))
+        flows = abs(later[:, 0]) if is_steady else np.ptp(later, axis=1)
+        flows = np.maximum(flows, np.maximum(FAINT * largest, trickle))
+        moves = abs(later - values[:, :1]).max(axis=1) * (not is_steady)
+        return np.where(self.is_flow[:, None], flows, np.maximum(moves, least))
 
     def of_scenario(self, scenario: int, first: int = 0) -> dict[str, Any]:
         """The histories from the level `first` on, under the names that a `Solution` has."""
-        named = {name: values for name, values in vars(self).items() if name != "flows"}
+        names = "probes", "inflow", "stored", "source", "wells"
+        named = {name: getattr(self, name) for name in names}
         return map_histories(lambda values: values[first:, scenario], named)
 
 
@@ -42,6 +69,7 @@ class Outputs:
         self.lifting, products, forcing = lifting, lifting.products, lifting.forcing
         tests = np.array([products.constant, *lifting.side_tests.values()]).T
         self._changing = [one for one in forcing.additions if one.side]
+        self._gauged = [name for name, one in forcing.well_data.items() if one.indices is not None]
         # Checkpoints store the readings, so the order of these rows is part of their format.
         functionals = [products.M(tests), products.A(tests[:, 1:])]
         functionals += [transfer(tests[:, :1]) for transfer in products.transfers.values()]
@@ -52,7 +80,10 @@ class Outputs:
         if couplings and lifting.side_tests:
             images = [scipy.sparse.csc_array(coupling(tests[:, 1:])) for coupling in couplings]
             self._functionals.append(scipy.sparse.hstack(images, "csc"))
-        self._capacity = products.comm.allreduce(tests[:, 0] @ functionals[0][:, 0])
+        at_gauges = inner(products.comm, tests[:, 1:], products.gauges)
+        self._well_tests = at_gauges.T[len(products.probes) :]
+        #: ∫ c.
+        self.capacity = products.comm.allreduce(tests[:, 0] @ functionals[0][:, 0])
         known = self.rows(partial(inner, products.comm, lifting.known.shapes))
         self._known = lifting.known.history(known)
 
@@ -71,15 +102,36 @@ class Outputs:
         is_sparse = rows.size > 20_000 and np.count_nonzero(rows) < 0.1 * rows.size
         return scipy.sparse.csr_array(rows) if is_sparse else rows
 
+    def _split(self, rows: np.ndarray) -> list[np.ndarray]:
+        products, sides = self.lifting.products, len(self.lifting.products.shares)
+        counts = len(products.probes), len(self._gauged), 1, sides, sides, len(products.transfers)
+        return np.split(rows, np.cumsum([*counts, len(self._changing) * (sides + 1)]))
+
+    def of_modes(self, readings: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """About how far modes with these `decay` rates move each output, indexed [output, mode].
+
+        Their `readings` are indexed [row, mode].
+        """
+        products, wells = self.lifting.products, self.lifting.forcing.well_data
+        probes, at_wells, _, mass, stiffness, lost, varying, _ = self._split(readings)
+        inflow = dict.fromkeys(products.sides, 0 * decay)
+        inflow |= dict(zip(products.transfers, lost, strict=True))
+        inflow |= dict(zip(products.shares, stiffness - decay * mass, strict=True))
+        for one, row in zip(self._changing, varying[:: len(mass) + 1], strict=True):
+            inflow[str(one.side)] = inflow[str(one.side)] + one.change.max() * row
+        of_wells = {}
+        for name, row in zip(self._gauged, at_wells, strict=True):
+            index = wells[name].index * wells[name].is_held
+            of_wells[name] = {"rate": index * row, "pressure": row}
+        found = labelled(dict(zip(products.probes, probes, strict=True)), inflow, of_wells)
+        return np.reshape([*found.values()], (-1, len(decay)))
+
     def history(self, readings: np.ndarray) -> History:
         """From `rows` @ z so far, indexed [level, row, scenario] and summed over the ranks."""
         products, forcing, grid = self.lifting.products, self.lifting.forcing, self.lifting.grid
         levels, sides, data = len(readings), len(products.shares), forcing.well_data
-        gauged = [name for name, well in data.items() if well.indices is not None]
-        counts = len(products.probes), len(gauged), 1, sides, sides, len(products.transfers)
-        ends = np.cumsum([*counts, len(self._changing) * (sides + 1)])
-        rows = (readings + self._known[:levels]).transpose(1, 0, 2)
-        probes, at_wells, stored, mass, stiffness, lost, varying, coupled = np.split(rows, ends)
+        rows, gauged = (readings + self._known[:levels]).transpose(1, 0, 2), self._gauged
+        probes, at_wells, stored, mass, stiffness, lost, varying, coupled = self._split(rows)
         loads = sum(self._side_loads.values(), self._sources + self._wells)[:levels]
         inflow = {name: values[:levels, 0] for name, values in self._side_loads.items()}
         for name, values in zip(products.transfers, lost, strict=True):
@@ -90,22 +142,37 @@ class Outputs:
             stiffness = stiffness + tested[1:]
         for k, well in enumerate(well for well in data.values() if well.coupling):
             stiffness = stiffness + well.open[:levels, None] * coupled[k * sides : (k + 1) * sides]
+        around = dict(zip(gauged, at_wells, strict=True))
+        rates = well_rates(data, around, forcing.offset, slice(levels))
+        for name, less_offset, tests in zip(gauged, at_wells, self._well_tests, strict=True):
+            if data[name].is_held and data[name].nearby:
+                # What its own coupling leaves out of the rate.
+                alone = data[name].index * data[name].open[:levels, None] * less_offset
+                mutual = forcing.well_loads[name][:levels] - alone - rates[name]
+                stiffness = stiffness + tests[:, None, None] * mutual
         inflow = {name: grid.blended(values.copy()) for name, values in inflow.items()}
         for k, name in enumerate(products.shares):
             inflow[name] = grid.derivative(mass[k]) + grid.blended(stiffness[k] - loads[:, k + 1])
-        wells = {name: {"rate": well.given[:levels]} for name, well in data.items()}
-        for name, around in zip(gauged, at_wells, strict=True):
-            wells[name] = data[name].histories(around, forcing.offset)
-        wells = {name: well | {"rate": grid.blended(well["rate"])} for name, well in wells.items()}
+        wells = {name: {"rate": grid.blended(rate)} for name, rate in rates.items()}
+        for name in gauged:
+            wells[name]["pressure"] = well_pressure(
+                data[name], name, around[name] + forcing.offset, rates
+            )
         inflow = {name: inflow[name] for name in products.sides}
-        flows = [*inflow.values(), *(wells[name]["rate"] for name in data if data[name].is_held)]
+        at_probes = dict(zip(products.probes, probes + forcing.offset, strict=True))
+        outputs = labelled(at_probes, {products.sides[k]: v for k, v in inflow.items()}, wells)
+        decided = {*products.shares, *products.transfers}
+        given = {f"inflow:{label}" for k, label in products.sides.items() if k not in decided}
+        given |= {f"rate:{name}" for name in gauged if not data[name].is_held}
         return History(
-            dict(zip(products.probes, probes + forcing.offset, strict=True)),
+            at_probes,
             inflow,
-            stored[0] + forcing.offset * self._capacity,
+            stored[0] + forcing.offset * self.capacity,
             sum((well["rate"] for well in wells.values()), grid.blended(self._sources[:levels, 0])),
             wells,
-            np.reshape(flows, (-1, levels, len(forcing.offset))),
+            outputs,
+            np.array([label.startswith(("inflow:", "rate:")) for label in outputs], bool),
+            np.array([label in given for label in outputs], bool),
         )
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..model.outputs import map_histories
 from ..problem.time.timeline import Timeline
-from ..readable import NORMS, Readable, Row, labelled_wells, stages
+from ..readable import NORMS, Readable, Row, labelled, percent, stages
 from ..simulation.basis import Basis
 from ..simulation.solution import Solution, exporter
 
@@ -43,19 +43,19 @@ class Ensemble(Readable):
     #: For each sample: "shared" if it was solved on `basis`, and else the method of its own solve.
     methods: list[str]
     basis: Basis | None
-    #: The worst errors that were found: "energy", "l2", "max" and "time", as in an estimate.
+    #: The worst errors that were found: "energy", "l2", "max", "outputs" and "time".
     estimate: dict[str, float]
     seconds: dict[str, float]
     warnings: list[str]
     notes: list[str]
     _solve: Callable[[int], Solution]
     _comm: MPI.Comm
+    #: For each sample, the error of its basis in the worst measure. NaN if `estimate` was off.
+    errors: np.ndarray
 
     def histories(self) -> dict[str, np.ndarray]:
         """Those of the probes, inflows and wells with a radius, as "probe:NAME" and so on."""
-        found = {f"probe:{name}": values for name, values in self.probes.items()}
-        found |= {f"inflow:{name}": values for name, values in self.inflow.items()}
-        return found | labelled_wells(self.wells)
+        return labelled(self.probes, self.inflow, self.wells)
 
     def percentiles(self, levels: Sequence[float] = PERCENTILES) -> dict[str, np.ndarray]:
         """For each of `histories`, the values that so many percent of the samples stay below."""
@@ -89,9 +89,12 @@ class Ensemble(Readable):
         yield "samples", ", ".join(f"{count:,} {method}" for method, count in counts.items())
         if self.basis and "shared" in counts:
             yield "shared basis", f"{self.basis.size:,} functions, {self.basis.method}"
-        labels = NORMS | {"time": "time steps"}
-        if errors := [f"{labels[k]} {v:.2e}" for k, v in self.estimate.items() if k in labels]:
+        labels = NORMS | {"outputs": "outputs", "time": "time steps"}
+        if errors := [f"{labels[k]} {percent(v)}" for k, v in self.estimate.items() if k in labels]:
             yield "worst error found", ", ".join(errors)
+        if not np.isnan(self.errors).any():
+            typical, worst = percent(np.median(self.errors)), percent(self.errors.max())
+            yield "error of a sample", f"{typical} in the median, and {worst} at the most"
         for label, values in list(self.percentiles().items())[:12]:
             yield f"{label} at the end", "P10 {:.6g}, P50 {:.6g}, P90 {:.6g}".format(*values[:, -1])
         yield "seconds", stages(self.seconds)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ..accuracy.control import ErrorControl
 from ..accuracy.growth import Goal
 from ..basis.methods import AUTO
@@ -17,6 +19,7 @@ from ..problem.conditions import Scenario
 from ..problem.parameters import Values
 from ..simulation.basis import basis_for, require_same_unknowns
 from ..simulation.settings import RunSettings
+from ..simulation.solution import Solution
 from ..simulation.solve import plan_run
 from ..simulation.step_control import StepControl
 from ..simulation.task import Task
@@ -38,15 +41,29 @@ def in_words(values: Values) -> str:
 class Family:
     """A problem and its time grid, from which `at` makes any sample. Methods are collective."""
 
-    def __init__(self, discretization: Discretization, settings: RunSettings):
-        """Steps that are to be chosen are those of the problem with its parameters' own values."""
+    def __init__(
+        self, discretization: Discretization, settings: RunSettings, others: Sequence[Values] = ()
+    ):
+        """Steps that are to be chosen suit the parameters' own values, and the `others`."""
         #: A basis that leaves the choice of its method open.
         self.open_basis = basis_for(discretization, BasisSettings(method=AUTO.name), None)
         task = Task(discretization, self.open_basis, settings)
         self.discretization, self.operators = discretization, discretization.operators
         self.options = settings.options
-        is_automatic = task.settings.is_automatic
-        self.grid = plan_run(task).model.grid if is_automatic else StepControl(task).grid
+        steps = StepControl(task)
+        if task.settings.is_automatic:
+            plan_run(task, steps)
+            for values in others:
+                try:
+                    other = discretization.at(values)
+                    own = Task(
+                        other, basis_for(other, BasisSettings(method=AUTO.name), None), settings
+                    )
+                except InputError:
+                    continue  # If a sample has this fault, its own solve names it.
+                steps.start_again()
+                plan_run(own, steps)
+        self.grid = steps.grid
         self.needs_blocks, self.first_level = task.scheme.needs_blocks, task.first_level(self.grid)
         fine_grid = FineGrid(self.operators)
         self.scheme = EULER if self.grid.steady else task.scheme.unsplit.on(fine_grid)
@@ -79,21 +96,44 @@ class Family:
         except InputError as error:
             raise InputError(f"With {in_words(values)}: {error}") from error
 
+    def readings_of(self, solution: Solution) -> Readings:
+        """A sample whose steps were chosen has levels of its own, and is interpolated."""
+        times = self.grid.times
+
+        def on_levels(histories: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.interp(times, solution.times, one) for name, one in histories.items()}
+
+        return Readings(
+            on_levels(solution.probes),
+            {name: on_levels(well) for name, well in solution.wells.items()},
+            self.operators.by_label(on_levels(solution.inflow)),
+            **on_levels({"stored": solution.stored, "source": solution.source}),
+            l2_norm=solution.l2_norm,
+            energy_norm=solution.energy_norm,
+        )
+
 
 class SampleModels:
     """The small model of any sample of a family, on one basis. Building it is collective.
 
-    It is a sum of fixed terms if that agrees with a new projection at the `trials`.
+    It is a sum of fixed terms if that agrees with a new projection at the `trials`. Only then does
+    it have the `tests` of `Projection`.
     """
 
-    def __init__(self, family: Family, space: CoarseSpace, trials: Sequence[Values]):
+    def __init__(
+        self,
+        family: Family,
+        space: CoarseSpace,
+        trials: Sequence[Values],
+        tests: np.ndarray | None = None,
+    ):
         self.family, self.space = family, space.on(family.operators)
         #: The sum of terms, if that serves, and else why each sample has to be projected again.
         self.projection: Projection | None = None
         self.reason = ""
         try:
             expansion = family.discretization.expansion([*trials[0]], family.grid)
-            projection = Projection(family.home, self.space, expansion)
+            projection = Projection(family.home, self.space, expansion, tests)
             for values in trials:
                 summed = self.readings(projection(values), 1e-2 * _SAME)
                 projected = self.readings(self.at(values), 1e-2 * _SAME)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..problem.observations import Series
-from ..readable import Readable, Row, stages
+from ..readable import Readable, Row, percent, stages
 from ..simulation.solution import Solution, exporter
 
 
@@ -65,7 +65,7 @@ class Fit(Readable):
         for name, misfit in list(self.residuals.items())[:12]:
             typical = np.sqrt(np.mean(misfit**2))
             yield f"misfit at {name}", f"{typical:.4g} in {len(misfit):,} values"
-        distance = f"the model is within {self.check:.1e} of the data's range"
+        distance = f"the model is within {percent(self.check)} of the data's range"
         yield f"check ({self.solution.method})", distance
         yield "seconds", stages(self.seconds)
 

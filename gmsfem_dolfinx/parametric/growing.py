@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from ..accuracy.background import with_background
 from ..accuracy.growth import Finding, grow
 from ..algebra.linear import free_dropped
 from ..basis.krylov.functions import Lack
@@ -46,8 +47,9 @@ _MOST_GLOBAL = 250
 # A round of growth takes as long as this many runs on global functions.
 _RUNS_PER_ROUND = 3.0
 
-# The share of such a run that a sample takes on a shared basis, and if it is projected again.
-_SUMMED, _PROJECTED = 0.02, 0.5
+# The share of such a run that a sample takes on a shared basis, and if it is projected again and
+# has its error estimated.
+_SUMMED, _PROJECTED = 0.02, 1.2
 
 # Seconds to set up a problem: in all, and per node.
 _SETUP = 0.02, 1e-6
@@ -81,7 +83,7 @@ class Grower:
         self.family, self.settings = family, settings
         self.tolerance = settings.tolerance or DEFAULT_TOLERANCE
         kept = start.on(family.operators) if start and start.size else None
-        self.space = kept or self._first_space(variety)
+        self.space = kept or with_background(family.home, self._first_space(variety))
         self.method = TRANSIENT if self.space.local else GLOBAL
 
     def _first_space(self, variety: float) -> CoarseSpace:
@@ -107,19 +109,20 @@ class Grower:
         first, space = self.family.first_level, space.on(model.operators)
         with without_progress():
             found, estimator = self.family.control(self.tolerance, model).measure(space)
-        energy, l2, nodal, inflow, by_level = promised = found.basis.promised(first)[:, 0]
+        energy, l2, nodal, outputs, by_level = promised = found.basis.promised(first)[:, 0]
 
         def lack() -> Lack:
-            scales, shift = estimator.norms.scales()[0], estimator.krylov.solver.shift
+            scales, shift = estimator.norms.scales(), estimator.krylov.solver.shift
             sizes = np.full(len(scales.energy_by_level), scales.energy[0])
             sizes[first:] = scales.energy_by_level[first:, 0]
-            # An error that is small in energy may still be large at one unknown or in an inflow.
+            # An error that is small in energy may still be large at one unknown or in an output.
             shown = np.clip(max(energy, by_level) / max(promised.max(), 1e-300), 0.01, 1)
             spare, span = _LEFT * self.tolerance, scales.range[0] / (shown * scales.energy[0])
             shapes = estimator.krylov.leading_shapes(shown * sizes, spare / 2)
             return Lack(shapes, shift, metric_of(self.family.home, shift), (spare, spare * span))
 
-        errors = {"energy": max(energy, by_level), "l2": l2, "max": nodal, "inflow": inflow}
+        # Stored bases have the error of the outputs under the name "inflow".
+        errors = {"energy": max(energy, by_level), "l2": l2, "max": nodal, "inflow": outputs}
         by_norm = {norm: float(one) for norm, one in errors.items()}
         return Finding(space, promised.max(), lack, by_norm)
 

@@ -29,6 +29,10 @@ _ROUNDING = 1e-6
 _TIED = 0.995
 # A variable counts as part of a combination from this weight on.
 _PART = 0.1
+# A variable stays this far inside its range, since the problem may not exist at an end such as 0.
+_INSIDE = 1e-9
+# A difference below this share of the values is their rounding.
+_NO_CHANGE = 1e-13
 
 
 class Variables:
@@ -44,7 +48,8 @@ class Variables:
             raise InputError(f"The value of {name} is the fit's start, and must be in its range.")
         self._is_log = np.where(np.isfinite(low), low > 0, start > 0)
         self._unit = np.where(np.isfinite(low), (high - low) / 4, np.where(start, abs(start), 1))
-        self.start, self.low, self.high = map(self._of, (start, low, high))
+        self.low, self.high = self._of(low) + _INSIDE, self._of(high) - _INSIDE
+        self.start = np.clip(self._of(start), self.low, self.high)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -53,6 +58,18 @@ class Variables:
     def values(self, x: np.ndarray) -> dict[str, float]:
         values = np.where(self._is_log, np.exp(x * self._is_log), x * self._unit)
         return dict(zip(self.names, values.tolist(), strict=True))
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """A large change of each variable. A multiple with no range can outgrow its unit."""
+        return np.where(self._is_log | np.isfinite(self.low), 1.0, np.maximum(abs(x), 1))
+
+    def widened(self, reach: np.ndarray) -> np.ndarray:
+        """How far to go next, after `reach` was not far enough."""
+        return np.where(self._is_log, np.minimum(2 * reach, 10), 30 * reach)
+
+    def towards(self, x: np.ndarray, step: np.ndarray | float) -> np.ndarray:
+        """x + step, but at most nine tenths of the way to an end of the range."""
+        return x + np.clip(step, 0.9 * (self.low - x), 0.9 * (self.high - x))
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivative of each parameter by its variable."""
@@ -108,8 +125,7 @@ class Misfit:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         (model, z), variables = self._solved(x), self.variables
         # At the end of a range, the problem may not exist beyond it.
-        up = np.minimum(x + _STEP, variables.high) - x
-        down = np.maximum(x - _STEP, variables.low) - x
+        up, down = (variables.towards(x, d * variables.sizes(x)) - x for d in (_STEP, -_STEP))
         steps = [np.outer((up[k], down[k]), unit) for k, unit in enumerate(np.eye(len(x)))]
         pairs = [[self.models.at(variables.values(x + step)) for step in two] for two in steps]
         changes = np.hstack([above.residuals(z) - below.residuals(z) for above, below in pairs])
@@ -120,7 +136,9 @@ class Misfit:
             - self._read(below, z + down[k] * slopes[:, [k]])
             for k, (above, below) in enumerate(pairs)
         ]
-        return self.weights[:, None] * np.column_stack(columns) / (up - down)
+        differences, rounding = np.column_stack(columns), _NO_CHANGE * abs(self._read(model, z))
+        differences *= (abs(differences) > rounding[:, None]).any(axis=0)
+        return self.weights[:, None] * differences / (up - down)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from ..model.lifting import Lifting, Products
 from ..model.model import Model
 from ..model.operators import on_all_elements
 from ..model.space import Space
-from ..model.wells import WellData, exchange
+from ..model.wells import WellData, exchange, mutual_exchanges
 from ..problem.parameters import Values, values_of
 
 # Terms are projected together while their weights hold at most so many numbers.
@@ -86,25 +86,34 @@ class Projection:
 
     Args:
         expansion: how the model depends on its parameters. By default it does not.
+        tests: fine vectors that a sample's residual is to be tested with. They come last in Y.
     """
 
-    def __init__(self, fine: FineModel, space: CoarseSpace, expansion: Expansion | None = None):
+    def __init__(
+        self,
+        fine: FineModel,
+        space: CoarseSpace,
+        expansion: Expansion | None = None,
+        tests: np.ndarray | None = None,
+    ):
         self.fine, self.expansion = fine, expansion or Expansion()
         operators, forcing, lifting = fine.operators, fine.forcing, fine.lifting_for(space)
         self._home = values_of(fine.discretization.parameters)
         known = [lifting.values.shapes, forcing.initial.shapes]
         columns = [space.spanning.values, *known, operators.active, *lifting.side_tests.values()]
+        columns += [] if tests is None else [tests]
         #: Y, as the global functions of a wider basis.
         spanning = replace(space.spanning, values=np.column_stack(columns))
         self.columns = CoarseSpace(space.local, spanning)
         self._space = _Leading(space.size, self.columns.size)
         self._factors = BandFactors(space.size, True)
         units = np.eye(self.columns.size, self.columns.size - space.size, -space.size)
-        values, initial, tests = np.hsplit(units, np.cumsum([one.shape[1] for one in known]))
+        counts = [*(one.shape[1] for one in known), 1 + len(operators.shares)]
+        values, initial, constants, _ = np.hsplit(units, np.cumsum(counts))
         dirichlet = replace(forcing.dirichlet, shapes=values)
         self._known = dirichlet, replace(forcing.initial, shapes=initial)
-        self._constant = tests[:, 0]
-        self._shares = dict(zip(operators.shares, tests.T[1:], strict=True))
+        self._constant = constants[:, 0]
+        self._shares = dict(zip(operators.shares, constants.T[1:], strict=True))
         self._probes = self.columns.restrict(operators.gauges[:, : len(operators.probes)])
         self._project_matrices()
         self._project_loads()
@@ -173,6 +182,10 @@ class Projection:
                 added.append((matrix, Addition(coupling, well.open, is_fixed)))
             row = well.means @ indices / indices.sum()
             wells[name] = replace(well, row=row, indices=indices, coupling=coupling)
+        for names, when, D in mutual_exchanges(wells):
+            rows = scipy.sparse.csr_array(np.array([wells[name].row for name in names]))
+            matrix = (rows.T @ D @ rows).tocsr()
+            added.append((matrix, Addition(matrix.dot, when, bool(when[1:].all()))))
         return wells, added
 
     def __call__(self, values: Values) -> Model:
@@ -204,6 +217,14 @@ class Projection:
         lifting = Lifting(products, forcing, self.fine.grid, self._space.lift)
         matrices = SerialMatrices(M, B, parts, self._factors, self._space.size)
         return Model.on(self._space, lifting, matrices)
+
+    def weakest(self, values: Values) -> float:
+        """The least share of its size at home that any term of κ has at these values."""
+        home, own = (
+            abs(_factors(self._diffusion.factors, one))
+            for one in (self._home, {**self._home, **values})
+        )
+        return float((own[home > 0] / home[home > 0]).min(initial=np.inf)) if home.any() else 1.0
 
     def is_surely_sound(self, values: Values) -> bool:
         """Whether a sample's medium is valid, as far as that shows without looking at it."""

@@ -10,14 +10,14 @@ from mpi4py import MPI
 from ..algebra.linear import free_dropped
 from ..basis.methods import AUTO, method_of
 from ..basis.settings import BasisSettings, ParameterCoverage
-from ..errors import InputError, RunError
+from ..errors import InputError
 from ..fem.discretization import discretize
 from ..model.operators import Operators
 from ..model.outputs import map_histories
-from ..parallel.collective import together, warn
-from ..parallel.environment import single_threaded
+from ..parallel.collective import warn
+from ..parallel.environment import require_memory, single_threaded
 from ..parallel.options import Options, options_of_call
-from ..parallel.progress import Clock, progress, showing_progress, without_progress
+from ..parallel.progress import Clock, showing_progress, without_progress
 from ..problem.conditions import Scenario
 from ..problem.parameters import checked, values_of
 from ..problem.problem import Problem
@@ -31,13 +31,18 @@ from ..simulation.solve import plan_run, solve_on
 from ..simulation.task import Task
 from ..stepping.schemes import Scheme
 from ..tolerances import DEFAULT_TOLERANCE, SAMPLE_SOLVE, TIME_TOLERANCE
+from .checking import Checks, with_estimate
 from .ensemble import Ensemble
 from .family import Family, SampleModels
 from .growing import Grower, likely_ratio, shortfall, why_not_shared
 from .members import Member, drawn, members_of, ranges_for
-from .samples import Readings
+from .outcomes import SHARED, Keeper, Outcome, Outcomes
+from .paces import Paces
+from .residuals import residual_tests, signs_of_error
+from .samples import Readings, states_of
 
-_MOST_WARNINGS = 5
+# The copies of all histories that exist at once, and the bytes that one history takes besides.
+_COPIES, _OVERHEAD = 4, 400
 
 
 def solve_ensemble(
@@ -66,7 +71,8 @@ def solve_ensemble(
             scenarios, or of whole problems.
         basis: that of an earlier ensemble, or one from `build_basis` to grow from. By default, one
             is grown if that is quicker than solving each sample alone.
-        estimate: check a given basis on fresh samples, and add what it lacks.
+        estimate: find each sample's error, and solve it again alone if that is too large. Also
+            check a given basis on fresh samples, and add what it lacks.
         comm: if every rank has the whole problem, on `MPI.COMM_SELF`, the ranks that share out the
             samples. Otherwise only the samples on a shared basis are shared out.
 
@@ -109,14 +115,22 @@ class EnsembleRun:
         self.team, self.wanted, self.clock = team, wanted, Clock()
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._errors: list[dict[str, float]] = []
-        self._found: dict[int, tuple[str, Readings]] = {}
+        own = values_of(problem.parameters)
+        members = [replace(one, parameters=own | dict(one.parameters)) for one in members]
+        self.members, known = members, basis.coverage if basis else None
+        varied = [one for one in members if one.variant is None]
+        self.ranges = known.ranges if known else ranges_for(varied, checked(problem.parameters))
         with self.clock("setup"), without_progress():
             # A basis's matrices and lifting belong to the values that it was grown with.
-            known = basis.coverage if basis else None
-            home = known.home_among(problem.parameters) if known else {}
             discretization = discretize(problem)
-            self.family = Family(discretization.at(home) if home else discretization, settings)
+            if home := known.home_among(problem.parameters) if known else {}:
+                discretization = discretization.at(home)
+            is_timed = settings.end is not None or settings.times is not None
+            self._paces = Paces(discretization, self.ranges if is_timed and varied else {})
+            samples = [one.parameters for one in varied]
+            corners = self._paces.corners(samples) if self._paces.ranges else []
+            self.family = Family(discretization, settings, corners)
+            self._require_memory()
             if basis is None:
                 self._resolved = resolved_for(wanted, self.family.discretization)
             else:
@@ -125,11 +139,7 @@ class EnsembleRun:
                 if basis.ranges or not method_of(wanted).is_local:
                     method = "auto" if basis.ranges else wanted.method
                     self.wanted = BasisSettings(method=method, tolerance=wanted.tolerance)
-        own = values_of(problem.parameters)
-        members = [replace(one, parameters=own | dict(one.parameters)) for one in members]
-        self.members = members
-        varied = [one for one in members if one.variant is None]
-        self.ranges = known.ranges if known else ranges_for(varied, checked(problem.parameters))
+        self._tolerance = self._resolved.tolerance or DEFAULT_TOLERANCE
         covered = known or ParameterCoverage(own, dict(self.ranges), {}, 0)
         outside = [covered.outside(one.parameters) for one in members]
         #: The members that one basis could serve.
@@ -141,6 +151,14 @@ class EnsembleRun:
                 f"Sample {members[strays[0]].name} lies outside the range: {outside[strays[0]][0]}."
                 f" Each such sample, {len(strays):,} in all, is solved alone."
             )
+
+    def _require_memory(self) -> None:
+        operators, levels = self.family.operators, len(self.family.grid.times)
+        outputs = operators.probes, operators.labels, operators.wells, operators.gauged_wells
+        each = (2 + sum(map(len, outputs))) * (8 * _COPIES * levels + _OVERHEAD)
+        what = f"Keeping the histories of {len(self.members):,} samples at {levels:,} time levels"
+        advice = "Take fewer samples, larger steps or fewer probes."
+        require_memory(self.team, each * len(self.members), what, advice)
 
     @single_threaded
     def pays(self, is_stored: bool = False) -> bool:
@@ -164,20 +182,21 @@ class EnsembleRun:
         return ratio < 1
 
     @single_threaded
-    def grow(self) -> Basis:
-        """Make `basis` one that serves the ranges."""
+    def grow(self, is_final: bool = False) -> Basis:
+        """Make `basis` one that serves the ranges, unless it `is_final`."""
         basis, home, settings = self.basis, self.family.discretization, self._resolved
         with self.clock("offline"):
             if basis is not None:
                 require_fit(basis, home)
-            if basis is None or not basis.coverage or self.settings.estimate:
+            if basis is None or not basis.coverage or (self.settings.estimate and not is_final):
                 variety = (1 + len(self.ranges)) ** 1.5
                 grower = Grower(self.family, settings, variety, basis.functions if basis else None)
                 coverage = grower.cover(self.ranges, may_add=settings.tolerance is not None)
                 self.basis = basis = Basis(home, grower.space, grower.settings, {}, coverage)
         assert basis.coverage is not None
-        self._errors.append(basis.coverage.errors)
-        self.warnings += shortfall(basis.coverage, basis.settings)
+        # A basis with a tolerance that falls short only sends more samples to be solved alone.
+        mends = self.settings.estimate and basis.settings.tolerance
+        (self.notes if mends else self.warnings).extend(shortfall(basis.coverage, basis.settings))
         return basis
 
     @single_threaded
@@ -186,6 +205,7 @@ class EnsembleRun:
         shares: bool,
         alone: Callable[[], Problem] | None = None,
         solve_member: Callable[[int, Problem], Solution] | None = None,
+        keeper: Keeper | None = None,
     ) -> Ensemble:
         """Solve every member.
 
@@ -194,69 +214,75 @@ class EnsembleRun:
             alone: makes the problem on one rank, if the team is to share out whole solves too.
             solve_member: solves a member alone, given its number and the ensemble's problem.
         """
-        if shares:
+        names = [one.name for one in self.members]
+        self._outcomes = Outcomes(names, self.team, self.clock, keeper or Keeper())
+        # The others are solved alone last, so a resumed run that has one of them is past this.
+        if shares and all(one.method == SHARED for one in self._outcomes.found.values()):
             self._solve_shared(has_own_problem=bool(alone))
         self._solve_alone(alone, solve_member or self._own_solution)
-        if shares and self.settings.estimate:
-            with self.clock("estimate"), without_progress():
-                self._check(self._most_extreme())
         free_dropped(self.family.operators.comm)
         return self._ensemble()
 
     def _solve_shared(self, has_own_problem: bool) -> None:
+        """Solve the `shared` members on the basis, and drop those that then miss the tolerance."""
         assert self.basis is not None
-        family, samples = self.family, [self.members[k].parameters for k in self.shared]
+        family, estimates = self.family, self.settings.estimate
+        samples = [one.parameters for one in self.members]
+        checks = Checks(family, self.basis.functions, samples, self._outcomes, self._tolerance)
         with self.clock("offline"), without_progress():
             corner = np.random.default_rng(0).permutation(len(self.ranges)) % 2
             trials = [drawn(self.ranges, shares) for shares in (corner, 1 - corner)]
-            models = SampleModels(family, self.basis.functions, trials)
-            for values in samples:
+            tests = residual_tests(family) if estimates and family.is_summed(self.ranges) else None
+            models = SampleModels(family, self.basis.functions, trials, tests)
+            for values in (samples[k] for k in self.shared):
                 if models.projection and not models.projection.is_surely_sound(values):
                     family.at(values)
         if models.reason:
             consequence = "So each sample is projected again, which is slower."
             self.notes.append(f"{models.reason} {consequence}")
-        accuracy = SAMPLE_SOLVE * (self._resolved.tolerance or DEFAULT_TOLERANCE)
 
-        def solve(k: int) -> Readings:
-            readings = models.readings(models.at(self.members[k].parameters), accuracy)
-            return replace(readings, inflow=family.operators.by_label(readings.inflow))
+        def solve(k: int) -> Outcome:
+            model = models.at(values := samples[k])
+            z = states_of(model, family.scheme, SAMPLE_SOLVE * self._tolerance)
+            readings = Readings.of(model, z)
+            readings = replace(readings, inflow=family.operators.by_label(readings.inflow))
+            if not estimates:
+                return Outcome(SHARED, readings)
+            if not models.projection:
+                return checks.estimated(k, Outcome(SHARED, readings))
+            signs = signs_of_error(model, z, readings, models.projection.weakest(values))
+            return Outcome(SHARED, readings, signs=signs)
 
-        is_apart = bool(models.projection) or has_own_problem
-        found = self._each(self.shared, solve, is_apart, "Samples on the shared basis")
-        self._found |= {k: ("shared", readings) for k, readings in found.items()}
+        is_apart, left = (
+            bool(models.projection) or has_own_problem,
+            self._outcomes.unsolved(self.shared),
+        )
+        self._outcomes.find(left, solve, is_apart, "Samples on the shared basis", "stepping")
+        if not estimates:
+            return
+        # Fixed modes promise nothing, so no sample of theirs is solved again.
+        is_held = self._resolved.tolerance is not None
+        if (missed := checks.find_errors(self.shared, is_held, has_own_problem)) and is_held:
+            self.notes.append(f"{missed} Each is solved again alone.")
+        elif missed:
+            self.warnings.append(f"{missed} Give basis.tolerance in place of modes.")
+        if kept := [k for k in self.shared if k in self._outcomes.found]:
+            checks.run_extremes(kept, self._paces, self._solution)
 
     def _solve_alone(
         self, alone: Callable[[], Problem] | None, solve_member: Callable[[int, Problem], Solution]
     ) -> None:
-        numbers = [k for k in range(len(self.members)) if k not in self._found]
+        numbers = self._outcomes.unsolved(range(len(self.members)))
         base = alone() if alone and numbers else self.problem
 
-        def solve(k: int) -> tuple[str, Readings, _Remarks]:
+        def solve(k: int) -> Outcome:
             solution = solve_member(k, base)
             free_dropped(discretize(base).comm)
-            return solution.method, self._readings(solution), _remarks(self.members[k], solution)
+            return with_estimate(
+                Outcome(solution.method, self.family.readings_of(solution)), solution
+            )
 
-        found = self._each(numbers, solve, bool(alone), "Samples, each alone")
-        self._found |= {k: (method, readings) for k, (method, readings, _) in found.items()}
-        self._take_remarks([remarks for *_, remarks in found.values()])
-
-    def _each[T](
-        self, numbers: list[int], solve: Callable[[int], T], is_apart: bool, stage: str
-    ) -> dict[int, T]:
-        """With `is_apart`, each rank solves a share of the members, and gets all results."""
-        team, report, found = self.team, progress.get(), {}
-        mine = numbers[team.rank :: team.size] if is_apart else numbers
-        with self.clock("stepping"), without_progress(), together(team):
-            for done, k in enumerate(mine, 1):
-                try:
-                    found[k] = solve(k)
-                except (InputError, RunError) as error:
-                    raise type(error)(f"Sample {self.members[k].name}: {error}") from error
-                report(stage, done * len(numbers) // len(mine), len(numbers))
-        for part in team.allgather(found) if is_apart else ():
-            found |= part
-        return dict(sorted(found.items()))
+        self._outcomes.find(numbers, solve, bool(alone), "Samples, each alone", "stepping")
 
     def _own_solution(self, k: int, base: Problem) -> Solution:
         member = self.members[k]
@@ -268,7 +294,7 @@ class EnsembleRun:
         return Simulation(plan_run(task)).finish(self.settings.estimate)[0]
 
     def _solution(self, k: int) -> Solution:
-        if self._found[k][0] != "shared":
+        if self._outcomes.found[k].method != SHARED:
             return self._own_solution(k, self.problem)
         grid, settings = self.family.grid, replace(self.settings, enrich=False, estimate=True)
         if settings.is_automatic:
@@ -276,63 +302,19 @@ class EnsembleRun:
         task = Task(self.members[k].discretized(self.problem), self.basis, settings)
         return solve_on(grid, task).finish()[0]
 
-    def _readings(self, solution: Solution) -> Readings:
-        """A sample whose steps were chosen has levels of its own, and is interpolated."""
-        times = self.family.grid.times
-
-        def on_levels(histories: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            return {name: np.interp(times, solution.times, one) for name, one in histories.items()}
-
-        return Readings(
-            on_levels(solution.probes),
-            {name: on_levels(well) for name, well in solution.wells.items()},
-            self.family.operators.by_label(on_levels(solution.inflow)),
-            **on_levels({"stored": solution.stored, "source": solution.source}),
-            l2_norm=solution.l2_norm,
-            energy_norm=solution.energy_norm,
-        )
-
-    def _check(self, k: int) -> None:
-        """Solve a shared member again, step by step and with all the checks of a single run."""
-        solution, tolerance = self._solution(k), self._resolved.tolerance or DEFAULT_TOLERANCE
-        self._take_remarks([_remarks(self.members[k], solution)])
-        if not (distance := self._found[k][1].distance(self._readings(solution))) <= tolerance:
-            self.warnings.append(
-                f"The histories of sample {self.members[k].name} differ by {distance:.2g} from "
-                'those of a whole run on the same basis. Set basis.method = "fine".'
-            )
-
-    def _most_extreme(self) -> int:
-        """The shared member whose end state is least like the others'."""
-        readings = [self._found[k][1] for k in self.shared]
-        probes = [[values[-1] for values in one.probes.values()] for one in readings]
-        ends = np.column_stack([[[one.l2_norm, one.energy_norm] for one in readings], probes])
-        distances = abs(ends - np.median(ends, axis=0)) / (1e-300 + abs(ends).max(axis=0))
-        return self.shared[int(np.round(distances.max(axis=1), 6).argmax())]
-
-    def _take_remarks(self, remarks: list["_Remarks"]) -> None:
-        self._errors += [errors for _, errors, _ in remarks]
-        by_text: dict[str, list[str]] = {}
-        for name, _, warnings in remarks:
-            for text in warnings:
-                by_text.setdefault(text, []).append(name)
-        for text, names in list(by_text.items())[:_MOST_WARNINGS]:
-            others = f" and {len(names) - 1:,} more" * (len(names) > 1)
-            self.warnings.append(f"Sample {names[0]}{others}: {text}")
-        if len(by_text) > _MOST_WARNINGS:
-            more = len(by_text) - _MOST_WARNINGS
-            self.warnings.append(f"The samples have {more:,} more warnings.")
-
     def _ensemble(self) -> Ensemble:
-        methods, readings = zip(*(self._found[k] for k in range(len(self.members))), strict=True)
+        outcomes = [self._outcomes.found[k] for k in range(len(self.members))]
+        methods, errors = [one.method for one in outcomes], [one.errors for one in outcomes]
+        if SHARED in methods and not self.settings.estimate and self.basis:
+            errors.append({k: v for k, v in self.basis.worst_errors.items() if k in NORMS})
         levels = slice(int(self.family.grid.steady), None)
         times = self.family.grid.times[levels]
 
         def stacked(*parts: Any) -> np.ndarray:
             return np.array([part[levels] if np.ndim(part) else part for part in parts])
 
-        histories = map_histories(stacked, *map(vars, readings))
-        norms = dict.fromkeys(n for errors in self._errors for n in errors if n != "inflow")
+        histories = map_histories(stacked, *(vars(one.readings) for one in outcomes))
+        norms = dict.fromkeys(norm for one in errors for norm in one)
         return Ensemble(
             names=[one.name for one in self.members],
             parameters={
@@ -343,24 +325,16 @@ class EnsembleRun:
             dates=self.family.discretization.timeline.dates(times),
             **histories,
             scheme="steady" if self.family.grid.steady else self.family.scheme.name,
-            methods=list(methods),
-            basis=self.basis if "shared" in methods else None,
-            estimate={norm: max(one.get(norm, 0.0) for one in self._errors) for norm in norms},
+            methods=methods,
+            errors=np.array([one.error for one in outcomes]),
+            basis=self.basis if SHARED in methods else None,
+            estimate={norm: max(one.get(norm, 0.0) for one in errors) for norm in norms},
             seconds=self.clock.slowest(self.team),
-            warnings=list(dict.fromkeys(self.warnings)),
+            warnings=list(dict.fromkeys(self.warnings + self._outcomes.warnings())),
             notes=self.notes,
             _solve=self._solution,
             _comm=self.team,
         )
-
-
-#: A member's name, its estimated errors and its warnings.
-type _Remarks = tuple[str, dict[str, float], list[str]]
-
-
-def _remarks(member: Member, solution: Solution) -> _Remarks:
-    found = {norm: getattr(solution.estimate, norm, None) for norm in (*NORMS, "time")}
-    return member.name, {k: v for k, v in found.items() if v is not None}, solution.warnings
 
 
 def _outputs(operators: Operators) -> list[list[str]]:

@@ -66,8 +66,9 @@ class EnsembleFiles:
         rows = zip(ensemble.times, *columns, strict=True)
         write_table(folder / files.PERCENTILES, ["time", *header], rows)
         ends = ensemble.parameters | {label: values[:, -1] for label, values in histories.items()}
-        rows = zip(ensemble.names, ensemble.methods, *ends.values(), strict=True)
-        write_table(folder / files.SAMPLES, ["name", "method", *ends], rows)
+        errors = ["" if np.isnan(error) else error for error in ensemble.errors]
+        rows = zip(ensemble.names, ensemble.methods, *ends.values(), errors, strict=True)
+        write_table(folder / files.SAMPLES, ["name", "method", *ends, "estimated error"], rows)
         path = folder / files.ENSEMBLE
         with replacing(path) as temporary, created(temporary, "ensemble", H5_VERSION) as file:
             file["names"], file["labels"] = json.dumps(ensemble.names), json.dumps(list(histories))

@@ -20,7 +20,16 @@ from ..errors import InputError
 from ..fem.space import FineSpace
 from ..parallel.collective import on_root
 from ..parallel.progress import Clock
-from ..readable import MOST_LISTED, NORMS, Row, final_wells, other_errors, stages, well_rows
+from ..readable import (
+    NORMS,
+    Row,
+    final_values,
+    labelled,
+    other_errors,
+    output_rows,
+    stages,
+    worst_errors,
+)
 from ..simulation.playback import Playback
 from ..simulation.solution import Solution, named_warnings
 from .folder import files
@@ -66,13 +75,8 @@ def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
 
 def final_of(solution: Solution, inflow: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """The figures at the end time, with the `inflow` under the user's names for the sides."""
-    return {
-        "l2_norm": solution.l2_norm,
-        "energy_norm": solution.energy_norm,
-        "probes": {name: values[-1] for name, values in solution.probes.items()},
-        "inflow": {name: values[-1] for name, values in inflow.items()},
-        "wells": final_wells(solution.wells),
-    }
+    norms = {"l2_norm": solution.l2_norm, "energy_norm": solution.energy_norm}
+    return norms | final_values(solution.probes, inflow, solution.wells)
 
 
 class Summary:
@@ -115,7 +119,16 @@ class Summary:
     def add_estimates(self, solutions: Mapping[str, Solution]) -> None:
         for result, solution in zip(self.results, solutions.values(), strict=True):
             if estimate := solution.estimate:
-                parts = [*NORMS, "basis", "splitting", "time"]
+                parts = [
+                    *NORMS,
+                    "basis",
+                    "splitting",
+                    "time",
+                    "bound",
+                    "outputs",
+                    "movements",
+                    "final",
+                ]
                 if estimate.grid_parts is not None:
                     parts += ["grid", "grid_parts"]
                     self.common["seconds"]["grid"] = solution.seconds["grid"]
@@ -132,6 +145,8 @@ class Summary:
             result.setdefault("errors", {})[reference] = errors
             if over_time is not None:
                 errors["over_time"] = {norm: getattr(over_time, norm)[k] for norm in NORMS}
+                labels = labelled(other.probes, self.space.by_label(other.inflow), other.wells)
+                errors["outputs"] = dict(zip(labels, over_time.outputs[:, k], strict=True))
                 setup = other.seconds["setup"] + self._shared_setup
                 seconds = {"setup": setup, "stepping": other.seconds["stepping"]}
                 result["fine"] = self._final(other) | {"seconds": seconds}
@@ -191,22 +206,19 @@ def summary_rows(content: dict[str, Any]) -> Iterator[Row]:
     else:
         final = first["final"]
         yield "norms of u", f"L2 {final['l2_norm']:.9g}, energy {final['energy_norm']:.9g}"
-        for kind, label in (("probes", "u at"), ("inflow", "inflow at")):
-            for name, value in list(final[kind].items())[:MOST_LISTED]:
-                yield f"{label} {name}", f"{value:.7g}"
-        yield from well_rows(final.get("wells", {}))
+        yield from output_rows(final, first.get("estimate", {}), 7)
     if "estimate" in first:
-        yield "estimated error, whole run", _worst([one["estimate"] for one in results])
+        yield "estimated error, whole run", worst_errors([one["estimate"] for one in results])
     estimates = [one["estimate"] for one in results if "estimate" in one]
     yield from other_errors(estimates, "--compare grid")
     for reference in first.get("errors", ()):
         errors = [result["errors"][reference] for result in results]
         if "over_time" in errors[0]:
-            yield f"error against {reference}, whole run", _worst([e["over_time"] for e in errors])
-        yield f"error against {reference}, at the end", _worst(errors)
-
-
-def _worst(errors: Sequence[dict[str, Any]]) -> str:
-    """The largest of the scenarios' errors, in each norm that they have."""
-    worst = {norm: max(one[norm] for one in errors) for norm in NORMS if norm in errors[0]}
-    return ", ".join(f"{NORMS[norm]} {error:.2e}" for norm, error in worst.items())
+            yield (
+                f"error against {reference}, whole run",
+                worst_errors([e["over_time"] | {"outputs": e.get("outputs")} for e in errors]),
+            )
+        yield (
+            f"error against {reference}, at the end",
+            worst_errors([e | {"outputs": None} for e in errors]),
+        )

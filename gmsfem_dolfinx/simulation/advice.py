@@ -4,18 +4,21 @@ import math
 
 import numpy as np
 
-from ..accuracy.scales import BY_LEVEL, INFLOW, Assessment
+from ..accuracy.scales import BY_LEVEL, OUTPUTS, Assessment
+from ..accuracy.wells import early_errors
 from ..basis.methods import TRANSIENT, method_of
 from ..model.fine import FineModel
+from ..model.outputs import History
+from ..readable import in_words, percent
 from ..stepping.schemes import scheme_of
 from ..stepping.time_error import TimeError
-from ..tolerances import DEFAULT_TOLERANCE, POOR, TIME_TOLERANCE
+from ..tolerances import DEFAULT_TOLERANCE, POOR, PROBES_FROM, TIME_TOLERANCE
 from .basis import Basis
 from .inspection import Excursion
 from .task import Plan
 
 # In the order of `Errors.promised`.
-_MEASURES = ("in energy", "in L2", "at the worst node", "in the inflows", "in energy")
+_MEASURES = ("in energy", "in L2", "at the worst node", "", "in energy")
 # The step that is named aims at this share of the tolerance, as errors fall at their full order
 # only once they are small.
 _AIM = 0.5
@@ -23,15 +26,19 @@ _AIM = 0.5
 _FIRST_STEPS = 4
 
 
-def accuracy_warnings(plan: Plan, basis: Basis, found: Assessment, scenario: int) -> list[str]:
+def accuracy_warnings(
+    plan: Plan, basis: Basis, found: Assessment, labels: list[str], scenario: int
+) -> list[str]:
     """Warn of a scenario's error from the basis or from a split, and say what would lower it."""
     settings, warnings = basis.settings, []
     grid = plan.model.grid
     time_tolerance, first_level = plan.goal.time_tolerance, plan.goal.first_level
     errors = found.basis.promised(first_level)[:, scenario]
     if settings.tolerance is None:
-        errors[INFLOW] = 0
+        errors[OUTPUTS] = 0
     worst, where = errors.max(), _MEASURES[errors.argmax()]
+    if errors.argmax() == OUTPUTS:
+        where = f"in {in_words(labels[found.basis.outputs[:, scenario].argmax()])}"
     if errors.argmax() == BY_LEVEL and not grid.steady:
         level = first_level + found.basis.energy_by_level[first_level:, scenario].argmax()
         where += f" at t = {grid.times[level]:g}"
@@ -76,15 +83,6 @@ def idle_tolerance_warnings(plan: Plan) -> list[str]:
     ]
 
 
-def floating_note(model: FineModel) -> list[str]:
-    if model.floating is None:
-        return []
-    level = f"u is {model.forcing.offset[0]:g} at one node of each"
-    if model.grid.steady:
-        level = "each keeps the mean of its initial state"
-    return [f"Nothing fixes the level of u in {model.floating.count} closed part(s); {level}."]
-
-
 def splitting_error(found: Assessment, scenario: int) -> float | None:
     """The largest distance from the unsplit run: in any norm at any level, or at the end."""
     if found.splitting is None:
@@ -109,15 +107,17 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
     The error is taken to fall with the step to the scheme's order, which is 1 after a jump.
     """
     grid, settings, first = plan.model.grid, plan.task.settings, plan.first_probe_level
-    error, wells = found.worst(first), " or a well" * bool(plan.model.operators.gauged_wells)
-    if error <= (settings.tolerance if settings.is_automatic else _tolerance(plan)):
+    if (error := found.worst(first)) <= (
+        settings.tolerance if settings.is_automatic else _tolerance(plan)
+    ):
         return []
     level = grid.steps
-    where = "in a saved field" if settings.is_automatic else "at the end"
+    where = "the range of u, " + ("in a saved field" if settings.is_automatic else "at the end")
     if error > found.in_fields:
-        level = first + int(found.in_probes[first:].argmax())
-        where = f"in a probe{wells} at t = {grid.times[level]:g}"
-    message = f"The estimated error of the time steps is {error:.2g} of the range of u, {where}."
+        level = first + int(found.by_level[first:].argmax())
+        label = found.labels[(found.in_outputs * found.counts)[level].argmax()]
+        where = f"the movement of {in_words(label)}, at t = {grid.times[level]:g}"
+    message = f"The estimated error of the time steps is {error:.2g} of {where}."
     if settings.is_automatic:
         return [
             f"{message} Shorter steps did not bring it down to time.tolerance = "
@@ -136,12 +136,71 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
     early = after_jump[(after_jump >= first) & (after_jump < grid.steps)]
     steps = found.probe_steps
     slows_down = steps[early] > 1.2 * steps[early + 1]
-    if (slows_down & (found.in_probes[early] > _tolerance(plan))).any():
+    if (slows_down & (found.by_level[early] > _tolerance(plan))).any():
         shorter = _rounded_down(step / 4)
         remedy = f"A probe changes faster than one step, so a step of {shorter:g}{equal} may do"
     keys = "time.times" if settings.step is None else "time.step" + " and growth" * bool(equal)
     chosen = "" if plan.scheme.needs_blocks else f"; or leave out {keys} to have them chosen"
     return [f"{message} {remedy}{chosen}."]
+
+
+def sudden_flow_notes(plan: Plan, errors: list[TimeError]) -> list[str]:
+    """Say so if a flow is far off at the first levels after a jump, which no step can mend."""
+    wrong = np.max([one.in_outputs * ~one.counts for one in errors], axis=0)
+    if not (wrong > _tolerance(plan)).any():
+        return []
+    label, times = errors[0].labels[wrong.max(axis=0).argmax()], plan.model.grid.times
+    off = np.flatnonzero(wrong.max(axis=1) > _tolerance(plan))
+    return [
+        f"Right after the start or a jump in the data, {in_words(label)} changes faster than any "
+        f"step can follow. At {len(off):,} such level(s), the last at t = {times[off[-1]]:g}, it "
+        f"is off by up to {percent(wrong.max())} of its movement."
+    ]
+
+
+def floating_note(model: FineModel) -> list[str]:
+    if model.floating is None:
+        return []
+    level = f"u is {model.forcing.offset[0]:g} at one node of each"
+    if model.grid.steady:
+        level = "each keeps the mean of its initial state"
+    return [f"Nothing fixes the level of u in {model.floating.count} closed part(s); {level}."]
+
+
+def early_well_remarks(plan: Plan, history: History, scenario: int) -> tuple[list[str], list[str]]:
+    """The warning, or else the note, on wells whose cells are too large for some of the times.
+
+    Chosen steps nearly always begin that early. So they get a warning only if it lasts for a fair
+    part of the run, or if it touches a time that was asked for.
+    """
+    grid, settings, lags = plan.model.grid, plan.task.settings, plan.model.operators.well_lags
+    errors = early_errors(plan.model, history, scenario, plan.task.starts_steady[scenario])
+    if not (
+        off := {
+            name: one > _tolerance(plan)
+            for name, one in errors.items()
+            if one.max() > _tolerance(plan)
+        }
+    ):
+        return [], []
+    lasts = {name: lags[name].time * lags[name].share / _tolerance(plan) for name in off}
+    is_read, long = np.arange(grid.steps + 1) >= plan.first_probe_level, np.inf
+    if settings.is_automatic and settings.accurate_from is None:
+        measured = [one.times for one in plan.task.discretization.observed() if one.name in off]
+        asked = np.hstack(
+            [settings.outputs(), grid.times[-1], *(t for t in measured if t is not None)]
+        )
+        is_read = np.isin(np.arange(grid.steps + 1), np.searchsorted(grid.times, asked))
+        long = PROBES_FROM * grid.duration
+    read = [name for name in off if off[name][is_read].any() or lasts[name] > long]
+    name, others = max(read or off, key=lasts.__getitem__), len(read or off) - 1
+    what = "rate" if plan.model.forcing.well_data[name].is_held else "pressure"
+    message = (
+        f"The cell of well {name!r} is too large to give its {what} at early times: for up to "
+        f"{lasts[name]:.2g} after the start or a change of rate, last at "
+        f"t = {grid.times[off[name]][-1]:g}. Refine the grid, or read it at later times only."
+    ) + f" The same holds for {others:,} more well(s)." * bool(others)
+    return ([message], []) if read else ([], [message])
 
 
 def range_warnings(plan: Plan, found: Excursion) -> list[str]:
@@ -156,8 +215,9 @@ def range_warnings(plan: Plan, found: Excursion) -> list[str]:
             "and cells that are boxes or have no obtuse angle."
         )
     when = "" if plan.model.grid.steady else f" at t = {found.time:g}"
+    where = f" at probe {found.probe}" * bool(found.probe)
     side = "below" if found.value < found.bound else "above"
     return [
-        f"u reaches {found.value:.6g}{when}, although its data allow nothing {side} "
+        f"u reaches {found.value:.6g}{where}{when}, although its data allow nothing {side} "
         f"{found.bound:.6g}. Finite elements overshoot at a sharp front. {remedy}"
     ]

@@ -32,7 +32,7 @@ from ..parallel.options import Options, options_of_call
 from ..parallel.progress import Clock, showing_progress
 from ..problem.problem import Problem
 from ..problem.time.timeline import Moment
-from ..readable import NORMS, Readable, Row, stages
+from ..readable import NORMS, Readable, Row, percent, stages
 from ..stepping.timing import Timing
 
 
@@ -337,5 +337,7 @@ def _coverage_rows(coverage: ParameterCoverage) -> Iterator[Row]:
     ranges = [f"{name} {low:g} to {high:g}" for name, (low, high) in coverage.ranges.items()]
     yield "ranges", ", ".join(ranges[:4]) + f" and {len(ranges) - 4} more" * (len(ranges) > 4)
     if coverage.checked:
-        errors = ", ".join(f"{label} {coverage.errors[norm]:.2e}" for norm, label in NORMS.items())
+        errors = ", ".join(
+            f"{label} {percent(coverage.errors[norm])}" for norm, label in NORMS.items()
+        )
         yield f"worst error of {coverage.checked} fresh samples", errors

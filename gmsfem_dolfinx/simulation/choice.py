@@ -65,7 +65,8 @@ def grow_basis(
         space = method.build(model.discretization, resolved, model.options)
     if not method.is_fine and operators.comm.allreduce(int(operators.free.any())):
         start = method.start(control.workload, space, settings)
-        outcome = control.meet_tolerance(start, method, choice.budget) if start else None
+        is_new = not space.size
+        outcome = control.meet_tolerance(start, method, choice.budget, is_new) if start else None
     if outcome is None and not method.is_fine:
         note = f'The method is "{FINE.name}", after {method.description} gained too slowly.'
     if outcome is None:

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
-from mpi4py import MPI
 
-from ..accuracy.scales import Errors, Scales, range_of
+from ..accuracy.scales import Errors, Extent, Scales
 from ..model.discretization import Discretization
 from ..model.fine import FineModel
+from ..model.sizes import range_of
 from ..model.wells import WellData
-from ..parallel.collective import reduce_array
 from ..parallel.environment import single_threaded
 from ..tolerances import NOISE, TRICKLE
 from .simulation import Simulation
@@ -17,7 +16,7 @@ from .solution import Solution
 
 # An error of order p is 1 / (1 − 2⁻ᵖ) times the change under halving. Rough media have an order
 # between 1 and 2, and this is the geometric mean of the two factors, 2 and 4/3.
-_ERROR_PER_CHANGE = (2 * 4 / 3) ** 0.5
+ERROR_PER_CHANGE = (2 * 4 / 3) ** 0.5
 
 type _Readings = dict[str, dict[str, float]]
 
@@ -26,27 +25,25 @@ type _Readings = dict[str, dict[str, float]]
 def errors_over_time(run: Simulation, reference: Simulation) -> Errors:
     """Step two fresh runs to the end side by side, and compare them at every level. Collective."""
     operators, grid = run.space, run.grid
-    active, offset = operators.active, reference.offset
-    start = abs(reference.field(less_offset=True)).max(axis=0, initial=0)
-    of_error, of_u = np.zeros((2, 2, grid.steps + 1, len(offset)))
-    extremes = np.full((3, len(offset)), -np.inf)
+    active, offset, first = operators.active, reference.offset, reference.field(less_offset=True)
+    # For the error, for u, and for its change.
+    norms = np.zeros((3, 2, grid.steps + 1, len(offset)))
+    extremes = np.full((3, 2, len(offset)), -np.inf)
     for level in range(1, grid.steps + 1):
         run.advance(level)
         reference.advance(level)
         u = reference.field(less_offset=True)
         error = run.field(less_offset=True) + np.outer(active, run.offset - offset) - u
-        of_error[:, level], of_u[:, level] = operators.norms(error), operators.norms(u)
+        for k, one in enumerate((error, u, u - first)):
+            norms[k, :, level] = operators.norms(one)
+            extremes[k] = np.maximum(extremes[k], operators.extremes(one) * [[-1], [1]])
         if offset.any():
-            of_u[0, level] = operators.norms(u + np.outer(active, offset))[0]
-        found = [*operators.extremes(u) * [[-1], [1]], abs(error).max(axis=0, initial=0)]
-        extremes = np.maximum(extremes, found)
-    low, high, worst, start = reduce_array(operators.comm, np.vstack([extremes, start]), MPI.MAX)
-    scales = Scales.of(operators, of_u[0], of_u[1], np.array([-low, high]), offset, start)
-
-    inflows = [one.history().flows[:, 1:] for one in (run, reference)]
-    missed = abs(inflows[0] - inflows[1]).max(axis=(0, 1), initial=0)
-    flow = abs(inflows[1]).max(axis=(0, 1), initial=0)
-    return Errors.relative(scales, of_error[1], of_error[0], worst, missed / scales.inflow(flow))
+            norms[1, 0, level] = operators.norms(u + np.outer(active, offset))[0]
+    own, change = (Extent(norms[k, 0], norms[k, 1], extremes[k] * [[-1], [1]]) for k in (1, 2))
+    start, history = abs(operators.extremes(first)).max(axis=0), reference.history()
+    scales = Scales.of(operators, own, offset, start, None if grid.steady else change, history)
+    missed = abs(run.history().stacked() - history.stacked())[:, 1:].max(axis=1)
+    return Errors.relative(scales, norms[0, 1], norms[0, 0], extremes[0].max(axis=0), missed)
 
 
 def grid_errors(
@@ -69,7 +66,7 @@ def grid_errors(
     scales = {"probes": spread, "wells": spread, "inflow": flow, "rates": flow}
 
     def error(kind: str, name: str) -> float:
-        return _ERROR_PER_CHANGE * abs(first[kind][name] - second[kind][name]) / scales[kind]
+        return ERROR_PER_CHANGE * abs(first[kind][name] - second[kind][name]) / scales[kind]
 
     return {kind: {name: error(kind, name) for name in names} for kind, names in first.items()}
 

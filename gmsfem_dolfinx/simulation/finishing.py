@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..accuracy.control import ErrorControl
-from ..accuracy.scales import Assessment
+from ..accuracy.scales import BY_LEVEL, Assessment
 from ..algebra.terms import inner
 from ..model.fine import FineModel
 from ..model.model import Model
 from ..model.operators import Operators
 from ..model.outputs import History
+from ..model.wells import well_pressure
+from ..stepping.time_error import TimeError
 from . import advice
 from .basis import Basis
 from .inspection import Inspection
@@ -31,14 +33,18 @@ def solutions_of(
     if levelled:
         _read_again(history, fine, u)
     judged: Any = [None] * count
+    labels = [*history.outputs]
     shared = task.warnings + data_warnings(discretization, task.schedule, task.settings, grid)
     warnings = [shared + advice.idle_tolerance_warnings(plan)] * count
+    early = [advice.early_well_remarks(plan, history, k) for k in range(count)]
+    warnings = [own + found for own, (found, _) in zip(warnings, early, strict=True)]
+    plan.notes.extend(next((notes for _, notes in early if notes), []))
     with task.clock("estimate"):
         if basis is not None and (estimate or task.enriches):
-            found = plan.assessment or _assess(plan, fine, basis)
-            judged = _estimates(plan, found, fields)
+            found = plan.assessment or _assess(plan, fine, basis, len(labels))
+            judged = _estimates(plan, found, labels, fields)
             warnings = [
-                own + advice.accuracy_warnings(plan, basis, found, k)
+                own + advice.accuracy_warnings(plan, basis, found, labels, k)
                 for k, own in enumerate(warnings)
             ]
         if estimate and (fine.finer or grid.steady):
@@ -46,9 +52,11 @@ def solutions_of(
             time_errors = [] if grid.steady else plan.time_errors or inspection.time_errors()
             for k, error in enumerate(time_errors):
                 warnings[k] = warnings[k] + advice.time_warnings(plan, error)
-                worst = error.worst(plan.first_probe_level)
-                judged[k] = judged[k] and replace(judged[k], time=worst)
-            seen = zip(warnings, inspection.excursions(), inspection.grid_warnings(), strict=True)
+                judged[k] = judged[k] and _with_steps(judged[k], error, plan.first_probe_level)
+            plan.notes.extend(advice.sudden_flow_notes(plan, time_errors) if time_errors else ())
+            seen = zip(
+                warnings, inspection.excursions(history), inspection.grid_warnings(), strict=True
+            )
             warnings = [
                 own + advice.range_warnings(plan, beyond) + leaks for own, beyond, leaks in seen
             ]
@@ -91,26 +99,41 @@ def _read_again(history: History, model: FineModel, u: np.ndarray) -> None:
     values = iter(inner(operators.comm, u, operators.gauges).T)
     for probe in history.probes.values():
         probe[-1] = next(values)
+    rates = {name: well["rate"] for name, well in history.wells.items()}
     for name in operators.gauged_wells:
-        well, indices = history.wells[name], model.forcing.well_data[name].indices
-        well["pressure"][-1] = next(values) + well["rate"][-1] / np.sum(np.asarray(indices))
+        around = np.tile(next(values), (2, 1))
+        pressure = well_pressure(model.forcing.well_data[name], name, around, rates)
+        history.wells[name]["pressure"][-1] = pressure[-1]
 
 
-def _assess(plan: Plan, model: FineModel, basis: Basis) -> Assessment:
+def _assess(plan: Plan, model: FineModel, basis: Basis, outputs: int) -> Assessment:
     if not plan.space.is_reduced:
-        return Assessment.exact(model.grid.steps + 1, model.operators.owned, len(model.names))
+        return Assessment.exact(
+            model.grid.steps + 1, model.operators.owned, outputs, len(model.names)
+        )
     found = ErrorControl(model, replace(plan.goal, scheme=plan.scheme)).assess(basis.functions)
     model.release_solver()
     return found
 
 
-def _estimates(plan: Plan, found: Assessment, maps: bool) -> list[Estimate]:
+def _estimates(plan: Plan, found: Assessment, labels: list[str], maps: bool) -> list[Estimate]:
     """An assessment as users see it, per scenario. Without `maps`, those are None. Collective."""
     times, steps, first_level = plan.model.grid.times, plan.model.grid.steps, plan.goal.first_level
     count = 1 + int(np.ceil(np.log10(steps / first_level) - 1e-9))
     levels = np.unique(np.geomspace(first_level, steps, count).round().astype(int))
     field, operators = plan.task.discretization.field, plan.model.operators
     total, then = found.total, found.basis.energy_by_level
+
+    def bound(k: int) -> dict[str, float] | None:
+        if not found.bound:
+            return None
+        bounded = replace(total, **found.bound).promised(first_level)[:, k].tolist()
+        energy = {"energy": max(bounded[0], bounded[BY_LEVEL])}
+        return energy | ({"l2": bounded[1]} if "l2" in found.bound else {})
+
+    def by_label(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(labels, values.tolist(), strict=True))
+
     return [
         Estimate(
             energy=float(max(total.energy[k], total.energy_by_level[first_level:, k].max())),
@@ -123,9 +146,23 @@ def _estimates(plan: Plan, found: Assessment, maps: bool) -> list[Estimate]:
             l2=float(total.l2[k]),
             max=float(total.max[k]),
             max_map=field(found.worst_error[:, k], "error_max") if maps else None,
+            bound=bound(k),
+            outputs=by_label(total.outputs[:, k]),
+            movements=by_label(found.movements[:, k]),
+            final=by_label(total.outputs[:, k]),
         )
         for k in range(then.shape[1])
     ]
+
+
+def _with_steps(estimate: Estimate, error: TimeError, first_level: int) -> Estimate:
+    """With the error of the time steps."""
+    movements, final = dict(estimate.movements), dict(estimate.final)
+    for label, last, scale in zip(error.labels, error.in_outputs[-1], error.movements, strict=True):
+        # The fine solve has needed no scales so far.
+        movements[label] = movements[label] or float(scale)
+        final[label] += float(last * scale / movements[label])
+    return replace(estimate, time=error.worst(first_level), movements=movements, final=final)
 
 
 def _energy_map(operators: Operators, error: np.ndarray, size: float) -> np.ndarray:

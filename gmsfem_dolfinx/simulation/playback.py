@@ -23,6 +23,7 @@ class Playback:
         self.discretization = model.discretization
         self.operators, self.grid = model.operators, model.grid
         self.settings, self.lifting = plan.task.settings, model.lifting_for(space)
+        self.jumps = plan.task.schedule.jumps
         count = max(_NUMBERS_KEPT // (2 * space.size * len(model.names) + 50), _FEWEST_KEPT)
         #: The run keeps the state of every level that is a multiple of this.
         self.stride = int(np.ceil(self.grid.steps / count))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import readable
-from ..accuracy.scales import Scales
+from ..accuracy.scales import Extent, Scales
 from ..errors import InputError, unknown
 from ..problem.earlier import EarlierState
 from ..problem.time.timeline import Moment, Timeline
@@ -20,7 +20,10 @@ from .playback import Playback
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative errors against the fine solution with the same time steps, found without it."""
+    """Relative errors against the fine solution with the same time steps, found without it.
+
+    Each is a share of a size of u, or of its change since the start if that is smaller.
+    """
 
     #: In the energy norm: at the worst level against the largest value of the run or, if that is
     #: more, at the end time against the value then.
@@ -39,13 +42,21 @@ class Estimate:
     max: float
     #: That share for each node.
     max_map: Any = field(repr=False)
-    #: The time scheme's own error at the end and in the probes, as a share of the range of u. The
-    #: figures above do not include it. None for the steady state.
+    #: The time scheme's own error, in the field at the end or in the worst output. The figures
+    #: above do not include it. None for the steady state.
     time: float | None = None
     #: The fine grid's own error at the end, if it was compared with a finer one: the largest of
     #: the `grid_parts`, which are by "probes", "inflow" and "wells", and then by name.
     grid: float | None = None
     grid_parts: dict[str, dict[str, float]] | None = None
+    #: Those of `energy` and `l2` that are proven from the residual, or None if both are estimates.
+    bound: dict[str, float] | None = None
+    #: By labels such as "probe:NAME", "inflow:NAME", "rate:NAME" and "pressure:NAME": the error at
+    #: the worst level, as a share of that output's own movement, and that movement.
+    outputs: dict[str, float] = field(default_factory=dict)
+    movements: dict[str, float] = field(default_factory=dict, repr=False)
+    #: The same shares for the last values, with the error of the time steps.
+    final: dict[str, float] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -153,7 +164,9 @@ class Solution(readable.Readable):
         mine, theirs = (vector_of(one.u)[:, None] for one in (self, reference))
         bounds, (l2, energy) = operators.extremes(theirs), operators.norms(theirs)
         middle = bounds.mean(axis=0)
-        scales = Scales.of(operators, l2[None], energy[None], bounds - middle, middle, np.zeros(1))
+        scales = Scales.of(
+            operators, Extent(l2[None], energy[None], bounds - middle), middle, np.zeros(1)
+        )
         l2, energy = operators.norms(mine - theirs)
         worst = abs(operators.extremes(mine - theirs)).max()
         errors = {"l2": l2 / scales.l2, "energy": energy / scales.energy}
@@ -186,15 +199,10 @@ class Solution(readable.Readable):
         yield "time scheme", steps + self.scheme
         if self.u is not None:
             yield "norms of u", f"L2 {self.l2_norm:.6g}, energy {self.energy_norm:.6g}"
-        for label, histories in (("u at", self.probes), ("inflow at", self.inflow)):
-            for name, values in list(histories.items())[: readable.MOST_LISTED]:
-                yield f"{label} {name}", f"{values[-1]:.6g}"
-        yield from readable.well_rows(readable.final_wells(self.wells))
+        final = readable.final_values(self.probes, self.inflow, self.wells)
+        yield from readable.output_rows(final, vars(self.estimate) if self.estimate else {}, 6)
         if self.estimate:
-            errors = (
-                f"{label} {getattr(self.estimate, n):.2e}" for n, label in readable.NORMS.items()
-            )
-            yield "estimated error", ", ".join(errors)
+            yield "estimated error", readable.worst_errors([vars(self.estimate)])
             yield from readable.other_errors([vars(self.estimate)], "compare_grid=True")
         yield "seconds", readable.stages(self.seconds)
         if self.folder:

@@ -86,6 +86,10 @@ class StepControl:
     def _after_saved(self) -> TimeGrid:
         return self._own if self._saved is None else self._own.after(self._saved, self._level)
 
+    def start_again(self) -> None:
+        """Allow as many rounds again, for another problem that is to take the same steps."""
+        self._rounds = 0
+
     def accept(self, plan: Plan) -> Plan | None:
         """The plan, if its steps hold the time tolerance. If not, `grid` now has shorter ones."""
         if self._sizes is None:
@@ -151,6 +155,8 @@ def _first_move(plan: Plan, errors: list[TimeError], tolerance: float) -> float:
         return np.inf
     level, elapsed = int(has_moved.argmax()), grid.times - grid.start
     first = np.interp(tolerance, moves[level - 1 : level + 1], elapsed[level - 1 : level + 1])
+    if level > 1 and abs(moves[1] / elapsed[1] * elapsed[level] / moves[level] - 1) < 0.1:
+        return np.inf  # it drifts steadily from the start
     if level == 1:
         rates = np.max([one.probe_steps[2:4] for one in errors], axis=0) / grid.lengths[2:4]
         if abs(rates[0] - rates[1]) * grid.lengths[2] < tolerance:

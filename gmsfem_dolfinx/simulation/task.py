@@ -96,6 +96,7 @@ class Task:
                 raise InputError(
                     "Scenarios with parameters cannot step together: use solve_scenarios."
                 )
+            self.starts_steady = [*map(discretization.starts_steady, scenarios)]
             self.scenarios = with_steady_starts(discretization, scenarios, settings.options)
             end = settings.start if settings.end is None else settings.end
             self.schedule = discretization.schedule(self.scenarios, end)

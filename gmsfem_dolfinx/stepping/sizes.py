@@ -129,7 +129,8 @@ class StepSizes:
                     restarts.append(len(times))
                 times.append(stop if step == stop - t else t + step)
                 lengths.append(step)
-                is_fresh = False
+                # The first step can hold a jump of u at a side, which BDF2 would carry on.
+                is_fresh = len(times) == 2
                 if len(times) > MOST_CHOSEN_STEPS:
                     raise RunError(
                         f"time.tolerance = {self.tolerance:g} needs more than "

@@ -16,12 +16,15 @@ from mpi4py import MPI
 
 from ..algebra.matrices import Modes
 from ..algebra.terms import Terms, dense, inner
-from ..algebra.time_grid import TimeGrid
+from ..algebra.time_grid import ROUNDING, TimeGrid
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..model.model import Model
+from ..model.outputs import Outputs
+from ..model.sizes import Sizes
 from ..model.space import Space
 from ..parallel.collective import reduce_array
+from ..tolerances import FIRST_STEPS
 from .march import march
 from .schemes import BDF2, Scheme
 
@@ -70,20 +73,46 @@ def sample_levels(space: Space, lifting: Lifting) -> list[int]:
 
 @dataclass(frozen=True)
 class TimeError:
-    """The error of the time steps in one scenario, as shares of the range of u."""
+    """The error of the time steps in one scenario, as shares of the scales of the promise."""
 
     #: At the worst unknown of the fields that were checked.
     in_fields: float
-    #: At each level, in the worst probe.
-    in_probes: np.ndarray
-    #: At each level, the furthest that a probe has moved in that step, and since the start.
+    #: Indexed [level, output], with the label and the scale of each output.
+    in_outputs: np.ndarray
+    labels: list[str]
+    movements: np.ndarray
+    #: Where `in_outputs` counts toward the tolerance.
+    counts: np.ndarray
+    #: At each level, the furthest that a probe has moved in that step, and since the start. Both
+    #: are shares of the range of u.
     probe_steps: np.ndarray
     probe_moves: np.ndarray
-    #: The unknowns at which the fields' errors peak, by their global numbers.
+    #: The unknowns at which the fields' errors peak, by their global numbers, and their scale.
     worst_unknowns: list[int]
+    range: float
+
+    @property
+    def by_level(self) -> np.ndarray:
+        """In the worst output that counts."""
+        return (self.in_outputs * self.counts).max(axis=1, initial=0)
 
     def worst(self, first_level: int) -> float:
-        return float(max(self.in_fields, self.in_probes[first_level:].max()))
+        return float(max(self.in_fields, self.by_level[first_level:].max()))
+
+
+def sudden_levels(grid: TimeGrid, jumps: np.ndarray, wanted: float) -> np.ndarray:
+    """Which levels follow the start or a jump in the data too closely to hold the flows.
+
+    Where a side's value jumps, its inflow is infinite at first. So the first steps miss it by the
+    same share however short they are. The levels that are left out reach over the first few steps,
+    or the time `wanted` if that is longer, but never more than halfway to the next jump.
+    """
+    starts = np.unique([grid.start, *jumps[(jumps > grid.start) & (jumps < grid.times[-1])]])
+    first = np.searchsorted(grid.times, starts + ROUNDING * grid.shortest)
+    few = grid.times[np.minimum(first + FIRST_STEPS - 1, grid.steps)] - starts
+    lengths = np.minimum(np.maximum(few, wanted), np.diff(starts, append=grid.times[-1]) / 2)
+    latest = np.maximum(np.searchsorted(first, np.arange(grid.steps + 1), "right") - 1, 0)
+    return grid.times - starts[latest] <= lengths[latest] * (1 + ROUNDING)
 
 
 class TimeErrorModel:
@@ -92,6 +121,7 @@ class TimeErrorModel:
     Args:
         samples: the run's states at the `sample_levels`.
         checked: the levels at which the whole field is checked.
+        is_sudden: the `sudden_levels`.
     """
 
     def __init__(
@@ -101,17 +131,21 @@ class TimeErrorModel:
         scheme: Scheme,
         samples: Mapping[int, np.ndarray],
         checked: np.ndarray,
+        is_sudden: np.ndarray,
     ):
         self.space, self.matrices, self.lifting = model.space, model.matrices, model.lifting
         self.operators, self.grid = fine.operators, fine.grid
-        self.samples, self.checked = samples, checked
+        self.samples, self.checked, self._is_sudden = samples, checked, is_sudden
         assert fine.finer is not None
-        space, finer, gauges = self.space, self.lifting.on_finer(fine.finer), fine.operators.gauges
+        space, finer = self.space, self.lifting.on_finer(fine.finer)
         # States of the fine grid are zero where its restriction would be, which saves a copy.
         loads = space.project_loads(finer.loads) if space.is_reduced else finer.loads
         self._runs = [(self.lifting, model.loads, scheme.unsplit), (finer, loads, BDF2)]
-        self._probes, known = space.restrict(gauges.tocsc()), self.lifting.known
-        self._known = known.history(inner(fine.operators.comm, known.shapes, gauges).T)
+        self._outputs, self._rows = (
+            (model.outputs, Outputs(finer)),
+            model.outputs.rows(space.restrict),
+        )
+        self._parts = fine.finer.steps // self.grid.steps
         is_shared = is_own_model(space)
         self._shared = self._modes(np.eye(space.size)[:, space.rows]) if is_shared else None
 
@@ -124,7 +158,7 @@ class TimeErrorModel:
         return modes, modes.vectors.T @ rows
 
     def _marched(self, scenario: int) -> tuple[Modes, np.ndarray, np.ndarray, np.ndarray]:
-        """The modes, their states, and their error and their true values at every level."""
+        """The modes, their states, and their values at every level of both grids."""
         sampled = [z[scenario] for z in self.samples.values()]
         modes, states = self._shared or self._modes(np.array(sampled))
 
@@ -136,40 +170,67 @@ class TimeErrorModel:
             return march(small, scheme)[:, 0]
 
         coarse, finer = (states_on(*run) for run in self._runs)
-        parts = (len(finer) - 1) // self.grid.steps
-        # If the run is BDF2 too, the finer grid still has this share of its error.
-        left = parts**-2.0 if self.grid.formula == BDF2.formula else 0.0
-        return modes, states, (coarse - finer[::parts]) / (1 - left), finer[::parts]
+        return modes, states, coarse, finer
 
-    def errors(self, ranges: np.ndarray) -> list[TimeError]:
-        """The error of each scenario, against the `ranges` of u that its fields have shown."""
-        slots, histories = min(len(self.checked), _MOST_FIELDS), []
-        wrong = np.empty((slots, len(ranges), self.matrices.rows))
+    def _error(self, coarse: np.ndarray, finer: np.ndarray) -> np.ndarray:
+        """From the values that both grids give at the run's levels."""
+        # If the run is BDF2 too, the finer grid still has this share of its error.
+        left = self._parts**-2.0 if self.grid.formula == BDF2.formula else 0.0
+        return (coarse - finer) / (1 - left)
+
+    def _readings(self, states: np.ndarray) -> np.ndarray:
+        """Those of some states, indexed [row, state]."""
+        return reduce_array(self.matrices.comm, self._rows @ states.T)
+
+    def errors(self, sizes: Sizes) -> list[TimeError]:
+        """The error of each scenario, against the `sizes` that its fields have shown."""
+        slots, count, steps = (
+            min(len(self.checked), _MOST_FIELDS),
+            len(sizes.energy),
+            self.grid.steps,
+        )
+        wrong = np.empty((slots, count, self.matrices.rows))
         # The sampled fields may all miss a short pulse, so the level of most energy is added.
-        peak_states = np.empty(wrong.shape[1:])
-        peak_levels = np.zeros((self.grid.steps + 1, len(ranges)))
-        for scenario in range(len(ranges)):
-            modes, states, error, exact = self._marched(scenario)
+        peak_states, peak_levels = np.empty(wrong.shape[1:]), np.zeros((steps + 1, count))
+        readings = [
+            np.empty((len(one.grid.times), self._rows.shape[0], count)) for one, *_ in self._runs
+        ]
+        for scenario in range(count):
+            modes, states, *runs = self._marched(scenario)
+            error = self._error(runs[0], exact := runs[1][:: self._parts])
             worst = np.argsort(-(error[self.checked] ** 2 @ modes.storage))[:slots]
             wrong[:, scenario] = error[self.checked[worst]] @ states
             level = 1 + (exact[1:] ** 2 @ modes.conductance).argmax()
             peak_states[scenario], peak_levels[level, scenario] = exact[level] @ states, 1
-            at_probes = inner(self.matrices.comm, states.T, self._probes)
-            histories.append((error @ at_probes, exact @ at_probes + self._known[:, :, scenario]))
+            rows = self._readings(states)
+            for read, run in zip(readings, runs, strict=True):
+                read[:, :, scenario] = run @ rows.T
         by_level = (self._peaks(abs(self.space.prolong(z.T))) for z in wrong)
         peaks, unknowns = zip(*by_level, strict=True)
-        u = self.lifting.later.mixtures(peak_levels, np.eye(len(ranges)))
-        low, high = self.operators.extremes(u + self.space.prolong(peak_states.T))
-        ranges = np.maximum(ranges, high - low)
+        u = self.lifting.later.mixtures(peak_levels, np.eye(count))
+        sizes = sizes.with_field(u + self.space.prolong(peak_states.T))
 
-        found = []
-        for k, (error, exact) in enumerate(histories):
-            scale = max(ranges[k], np.ptp(exact) if exact.size else 0)
-            changes = error, np.diff(exact, axis=0, prepend=exact[:1]), exact - exact[0]
-            in_probes, steps, moves = (abs(one).max(axis=1, initial=0) / scale for one in changes)
-            in_fields = max(peak[k] for peak in peaks) / scale
-            worst_unknowns = [one[k] for one in unknowns]
-            found.append(TimeError(in_fields, in_probes, steps, moves, worst_unknowns))
+        own, finer = map(Outputs.history, self._outputs, readings)
+        values, is_probe = own.stacked().swapaxes(0, 1), ~own.is_flow
+        sizes = sizes.with_values(values[:, : len(self.operators.probes)])
+        (ranges, least), moved = sizes.scales(), values[:, is_probe] - values[:1, is_probe]
+        movements = own.movements(least, sizes.trickle(), False)
+        wanted = finer.stacked().swapaxes(0, 1)[:: self._parts]
+        # Under a formula with a lag, a flow is the mean over its step.
+        wanted[:, own.is_flow] = self.grid.blended(wanted[:, own.is_flow])
+        errors = abs(self._error(values, wanted)) / movements
+        errors[0] = errors[:, own.is_given] = 0
+        counts = ~np.outer(self._is_sudden, own.is_flow)
+        changes = np.diff(moved, axis=0, prepend=moved[:1]), moved
+        in_step, in_all = (abs(one).max(axis=1, initial=0) / ranges for one in changes)
+        found = [
+            TimeError(
+                max(peak[k] for peak in peaks) / ranges[k], errors[..., k], [*own.outputs],
+                movements[:, k], counts, in_step[:, k], in_all[:, k],
+                [one[k] for one in unknowns], ranges[k],
+            )
+            for k in range(count)
+        ]  # fmt: skip
         return self.operators.comm.bcast(found)
 
     def _peaks(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -180,9 +241,13 @@ class TimeErrorModel:
         return peaks, reduce_array(comm, np.where(mine == peaks, unknowns, 0), MPI.MAX)
 
     def local_errors(self, scenario: int, found: TimeError, first_level: int) -> np.ndarray:
-        """What each step adds to the error, as the probes and the checked fields later see it."""
-        modes, states, error, _ = self._marched(scenario)
-        grid, operators = self.grid, self.operators
+        """What each step adds to the error, as the outputs and the checked fields later see it."""
+        modes, states, *runs = self._marched(scenario)
+        grid, operators, error = (
+            self.grid,
+            self.operators,
+            self._error(runs[0], runs[1][:: self._parts]),
+        )
         rates, older = grid.stencil[1:] / grid.lengths[1:, None], np.vstack([error[:1], error[:-2]])
         carried = modes.storage * (rates[:, 1:2] * error[:-1] + rates[:, 2:] * older)
         carried += grid.lag * modes.conductance * error[:-1]
@@ -190,16 +255,23 @@ class TimeErrorModel:
         added = error[1:] + carried / diagonal
         decay = modes.conductance / np.maximum(modes.storage, 1e-100)
 
-        def seen(rows: np.ndarray, later: np.ndarray) -> np.ndarray:
-            values = inner(self.matrices.comm, states.T, rows)
-            return abs(added * np.exp(-later[:, None] * decay) @ values).max(axis=1, initial=0)
+        def seen(values: np.ndarray, later: np.ndarray) -> np.ndarray:
+            return abs(added * np.exp(-later[:, None] * decay) @ values)
 
         times, checked = grid.times[1:], grid.times[self.checked]
         owned = operators.unknowns.dofs[: operators.owned, None]
         is_worst = owned == np.array(found.worst_unknowns)
         unknowns = dense(self.space.restrict(scipy.sparse.csc_array(is_worst * 1.0)))
-        local = seen(unknowns, checked[np.searchsorted(checked, times)] - times)
-        for steps in (0, 4, 16, 64) if operators.gauges.shape[1] else ():
+        at_worst = inner(self.matrices.comm, states.T, unknowns) / found.range
+        local = seen(at_worst, checked[np.searchsorted(checked, times)] - times).max(axis=1)
+        # A mode with no storage has no memory, so it adds no error.
+        rates = np.minimum(decay, 1 / grid.shortest)
+        outputs = self._outputs[0].of_modes(self._readings(states), rates).T / found.movements
+        counted = first_level + np.flatnonzero(~self._is_sudden[first_level:])
+        is_flow = ~found.counts.all(axis=0)
+        for steps in (0, 4, 16, 64) if found.labels else ():
             later = np.clip(times + steps * grid.lengths[1:], grid.times[first_level], grid.end)
-            local = np.maximum(local, seen(self._probes, later - times))
+            local = np.maximum(local, seen(outputs[:, ~is_flow], later - times).max(1, initial=0))
+            later = grid.times[counted[np.searchsorted(grid.times[counted], later)]]
+            local = np.maximum(local, seen(outputs[:, is_flow], later - times).max(1, initial=0))
         return operators.comm.bcast(local)

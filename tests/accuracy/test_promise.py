@@ -166,7 +166,7 @@ def test_the_three_errors_against_a_dense_calculation(settings):
     }
     assert {norm: found["true"][norm] for norm in NORMS} == pytest.approx(true, rel=1e-3)
     if "modes" in settings:
-        assert found["estimate"] == pytest.approx(true, rel=0.2)
+        assert {norm: found["estimate"][norm] for norm in NORMS} == pytest.approx(true, rel=0.2)
         assert found["solution"].estimate.max_map.x.array.max() == pytest.approx(true["max"], 0.2)
     else:
         assert_honest(found, 0.02)

@@ -6,7 +6,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from command_tools import gmsfem, history, sets, summary
+from command_tools import finish, gmsfem, history, kill, sets, start, summary, wait_for
 
 import gmsfem_dolfinx as gms
 
@@ -221,3 +221,58 @@ def test_fit_writes_its_files_and_run_draws_the_data(folder):
 def test_refusals(folder, more, override, message):
     with pytest.raises(gms.InputError, match=message):
         run(folder, LAYERS + more, override)
+
+
+LONG = """
+[domain]
+size = [1, 1]
+cells = [12, 12]
+
+[equation]
+kappa = "k * (1 + x)"
+source = 1
+
+[parameters]
+k = { value = 1, range = [0.5, 2] }
+
+[boundary]
+all = { value = 0 }
+
+[[probe]]
+name = "p"
+at = [0.5, 0.5]
+
+[time]
+end = 0.1
+step = 0.002
+
+[output]
+pictures = false
+checkpoint_seconds = 0.1
+
+[ensemble]
+samples = 600
+"""
+
+
+@pytest.mark.parametrize("is_killed", [True, False])
+def test_a_stopped_ensemble_goes_on_where_it_was(tmp_path, is_killed):
+    (tmp_path / "long.toml").write_text(LONG)
+    run = "run", "long.toml", "--out"
+    process = start(tmp_path, *run, "out", ranks=2 - is_killed)
+    wait_for(tmp_path / "out/checkpoint.h5", process)
+    if is_killed:
+        kill(process)
+    else:
+        process.terminate()
+        assert "of 600 samples. Add --resume" in finish(process, status=1)
+    for change in ("ensemble.samples=601", "time.end=0.2"):
+        assert "resume" in gmsfem(tmp_path, *run, "out", "--resume", "--set", change, status=2)
+    assert "Resuming after" in gmsfem(tmp_path, *run, "out", "--resume")
+    assert not list((tmp_path / "out").glob("checkpoint*"))
+    gmsfem(tmp_path, *run, "whole")
+    with (
+        h5py.File(tmp_path / "out/ensemble.h5") as a,
+        h5py.File(tmp_path / "whole/ensemble.h5") as b,
+    ):
+        assert a["histories"][()] == pytest.approx(b["histories"][()], abs=1e-6)

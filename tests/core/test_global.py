@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from core_helpers import CELL_TYPES, WORLD, distance, flow_problem, unit_mesh
 from mpi4py import MPI
+from random_problems import basis_warnings
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.simulation import Run
@@ -81,7 +82,8 @@ def test_a_run_on_it_resumes_on_other_ranks(shared_path, method, level):
     [a], [b] = first.finish(), second.finish()
     assert a.probes["a"] - level == pytest.approx(b.probes["a"] - level, abs=1e-8)
     assert a.inflow["xmin"] == pytest.approx(b.inflow["xmin"], rel=1e-7)
-    assert not b.warnings
+    # The first step is too long for the probe, and both runs say just that.
+    assert b.warnings == a.warnings and not basis_warnings(b)
 
 
 def test_a_state_that_was_saved_without_an_offset_resumes():

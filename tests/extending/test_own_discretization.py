@@ -135,7 +135,11 @@ def test_the_steps_are_chosen_and_their_error_is_estimated():
     chosen = gms.solve(FiniteVolumes(), end=TIMES["end"])
     assert abs(chosen.u - u[-1]).max() < 1e-3 * np.ptp(u)
     given = gms.solve(FiniteVolumes(), **TIMES, accurate_from=TIMES["end"])
-    assert given.estimate.time == pytest.approx(abs(given.u - u[-1]).max() / np.ptp(u), rel=0.3)
+    inflow = 2 * by_hand(step=5e-5)[1][-1] - by_hand(step=1e-4)[1][-1]
+    errors = [abs(given.u - u[-1]).max() / min(np.ptp(u), np.ptp(u - u[0]))]
+    errors.append(abs(given.inflow["left"][-1] - inflow) / np.ptp(given.inflow["left"][1:]))
+    errors.append(abs(given.probes["p"][-1] - u[-1, PROBE]) / abs(u - u[0])[:, PROBE].max())
+    assert given.estimate.time == pytest.approx(max(errors), rel=0.3)
 
 
 @pytest.mark.parametrize("method", ["global", "transient"])

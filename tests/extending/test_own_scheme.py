@@ -57,8 +57,10 @@ def test_it_runs_under_every_method_with_its_own_estimate(method):
     assert solution.scheme == "crank-nicolson" and solution.method == method.replace("auto", "fine")
     factor = (1 - RATE * STEP / 2) / (1 + RATE * STEP / 2)
     assert solution.l2_norm == pytest.approx(NORM * factor**10, rel=2e-4)
-    error = abs(factor**10 - np.exp(-RATE * END))
-    assert solution.estimate.time == pytest.approx(error, rel=0.15)
+    # The worst error is that of the inflow, which is a mean over each step, in the second half.
+    own, exact = factor ** np.arange(11), np.exp(-RATE * STEP * np.arange(11))
+    flow, error = (np.convolve(one, [0.5, 0.5], "valid") for one in (own, own - exact))
+    assert solution.estimate.time == pytest.approx(abs(error[5:]).max() / np.ptp(flow), rel=0.15)
     assert euler.estimate.time > 20 * solution.estimate.time
 
 

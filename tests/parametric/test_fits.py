@@ -128,3 +128,55 @@ def test_an_optimum_at_the_end_of_a_range():
 def test_refusals(changes, message):
     with pytest.raises(gms.InputError, match=message):
         gms.fit(steady("a", {"a": 1}).replace(**changes))
+
+
+def strip(observed, parameters, **changes):
+    """With a flux of 1 into its left end, u falls by 1 / kappa over its length."""
+    data = {"kappa": 1.0, "boundary": {"xmin": gms.Flux(1.0), "xmax": gms.Dirichlet(0.0)}} | changes
+    probes, mesh = {"a": (0.25, 0.5), "b": (0.5, 0.5)}, gms.box_mesh(MPI.COMM_WORLD, (1, 1), (8, 2))
+    observed = dict(zip(probes, observed, strict=True))
+    return gms.Problem(mesh, probes=probes, observed=observed, parameters=parameters, **data)
+
+
+@pytest.mark.parametrize(("best", "ends"), [(5, (0, 100)), (0.02, (0, 100)), (1e-6, (1e-9, 10))])
+def test_the_optimum_is_found_far_away_and_in_a_range_from_zero(best, ends):
+    found = gms.fit(strip([0.75 / best, 0.5 / best], {"k": gms.Parameter(1, ends)}, kappa="k"))
+    assert found.values["k"] == pytest.approx(best, rel=1e-6)
+    assert not found.warnings
+
+
+def test_a_parameter_with_no_range_can_grow_far_beyond_its_start():
+    sides = {"xmin": gms.Flux(1.0), "xmax": gms.Dirichlet("p")}
+    found = gms.fit(strip([2e5 + 0.75, 2e5 + 0.5], {"p": 0}, boundary=sides))
+    assert found.values["p"] == pytest.approx(2e5, abs=1e-3)
+    assert not found.warnings
+
+
+def test_a_parameter_that_changes_nothing_is_named():
+    found = gms.fit(strip([0.8, 0.5], {"s": gms.Parameter(1, (0.01, 100))}, storage="s"))
+    assert found.warnings == ["The data do not depend on s, so the fit says nothing of that."]
+
+
+def test_a_step_needs_no_end_if_the_data_have_times():
+    observed = [gms.Table([0.2, 0.5], [0.3, 0.5]), gms.Table([0.2, 0.6], [0.2, 0.4])]
+    found = gms.fit(strip(observed, {"k": 2}, kappa="k"), step=0.01)
+    assert found.solution.times[-1] == 0.6 and found.solution.steps == 60
+
+
+@pytest.mark.parametrize(("cells", "warns"), [(4, True), (64, False)])
+def test_it_says_when_the_grid_moves_the_optimum_by_more_than_its_standard_error(cells, warns):
+    """The steady state of a leaky strip is cosh(√c (1 − x)) / cosh(√c), here with c = 25."""
+    probes = {str(x): (x, 0.5) for x in (0.25, 0.5)}
+    exact = {n: gms.Observed(np.cosh(5 - 5 * float(n)) / np.cosh(5), 0.002) for n in probes}
+    problem = gms.Problem(
+        gms.box_mesh(MPI.COMM_WORLD, (1, 1), (cells, 1)),
+        1.0,
+        boundary={"xmin": gms.Dirichlet(1.0)},
+        leakage=gms.Leakage("c", 0.0),
+        probes=probes,
+        observed=exact,
+        parameters={"c": 10},
+    )
+    found = gms.fit(problem)
+    assert (abs(found.values["c"] - 25) > found.standard_errors["c"]) == warns
+    assert any("error of the grid exceeds" in one for one in found.warnings) == warns

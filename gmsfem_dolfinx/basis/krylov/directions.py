@@ -12,12 +12,13 @@ import numpy as np
 from ...algebra.orthonormal import whitening
 from ...algebra.terms import inner
 from ...model.fine_matrices import ShiftedSolver
+from ...tolerances import LEFT_OUT
 
 # Random sums beyond the number of directions that are expected.
 _SPARE = 2
 # The share of the residual that a round leaves for later. A multigrid cycle shows its true size,
 # so there more can wait; the weights that stand in for it with a direct solver are less sure.
-_CUTOFF, _ROUGH_CUTOFF = 0.05, 0.2
+_CUTOFFS = 0.05, 0.2
 # More directions than this in one round would hold too many fine vectors at once.
 MOST_DIRECTIONS = 160
 
@@ -38,9 +39,13 @@ class Directions:
         self.solver, self.comm, self.expected = solver, solver.operators.comm, expected
         self._samples = samples
 
-    def loads(self, sums: Callable[[int], np.ndarray]) -> np.ndarray:
-        """The leading directions of the residual, of which `sums(n)` makes n new random sums."""
+    def loads(self, sums: Callable[[int], np.ndarray], is_thorough: bool = False) -> np.ndarray:
+        """The leading directions of the residual, of which `sums(n)` makes n new random sums.
+
+        A thorough search leaves out as little as a bound on the error may.
+        """
         iterates, most = self.solver.iterates, min(MOST_DIRECTIONS, self._samples + _SPARE)
+        cutoff = (LEFT_OUT if is_thorough else _CUTOFFS)[iterates]
         block = rough = np.empty((self.solver.operators.owned, 0))
         while True:
             count = block.shape[1]
@@ -53,7 +58,6 @@ class Directions:
             else:
                 scaled = (block * weight[:, None] for weight in self.solver.weights)
                 grams = [inner(self.comm, one, one) for one in scaled]
-            cutoff = _ROUGH_CUTOFF if iterates else _CUTOFF
             chosen, count = _leading(grams, cutoff), block.shape[1]
             if chosen.shape[1] + 1 + count // 16 <= count or count == most:
                 self.expected = chosen.shape[1] + count // 12

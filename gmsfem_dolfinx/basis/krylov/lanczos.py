@@ -13,6 +13,7 @@ from ...algebra.terms import Terms, times
 from ...model.model import Model
 from ...stepping.march import march_in_modes
 from ...stepping.schemes import Scheme
+from ...tolerances import FAINT
 from .span import Span
 
 # The rounds that are likely to be needed. They pay if they take fewer solves than the steps.
@@ -54,16 +55,27 @@ def _has_settled(
     change[:, : before.shape[2]] -= before[:, 0]
     for gram in grams:
         own, moved = (np.einsum("li,li->l", one @ gram, one) for one in (now, change))
+        if model.lifting.forcing.initial.shapes.size:
+            # The change of u may be far smaller than u.
+            since = now[1:] - now[1]
+            own *= (
+                np.clip(np.einsum("li,li->l", since @ gram, since).max() / own.max(), 1e-8, 1)
+                if own.any()
+                else 1
+            )
         floor = 1e-4 * own.max() + 1e-10 * (now**2).sum(axis=1).max() * abs(gram).max()
         if (moved > accuracy**2 * (own + floor)).any():
             return False
-    if not model.lifting.side_tests:
-        return True
-    # An inflow holds a derivative in time, so after short steps it settles later than u.
+    # A far probe settles later than u, and so does an inflow, which holds a derivative in time.
     rows = model.outputs.rows(model.space.restrict) @ span.functions
     readings = ((one @ rows.T)[..., None] for one in (now, now - change))
-    flows, earlier = (model.outputs.history(one).flows[:, 1:] for one in readings)
-    return bool(abs(flows - earlier).max() <= accuracy * abs(flows).max())
+    history, earlier = map(model.outputs.history, readings)
+    since = now[-1] - now[1]
+    typical = np.sqrt([abs(since @ grams[0] @ since) / (model.outputs.capacity + 1e-300)])
+    scales = history.movements(FAINT * typical, 0 * typical, False)
+    return bool(
+        (abs(history.stacked() - earlier.stacked())[:, 1:].max(axis=1) <= accuracy * scales).all()
+    )
 
 
 def _independent(load: Terms) -> Terms:

@@ -9,7 +9,7 @@ directions to G. With exact solves and no R, G spans a rational Krylov space wit
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -91,6 +91,8 @@ class KrylovSpace:
         if self._abrupt:
             rates = (self.grid.stencil[:, 0] / self.grid.lengths)[self._abrupt]
             self._abrupt_solver = solver.with_shift(np.sqrt(rates.min() * rates.max()))
+        # Functions from the mean of a part of A that varies cannot show what happens without it.
+        self._weak_solver = solver.weakest if model.changes else None
         self._random, self._sizes = np.random.default_rng(0), np.zeros(self.scenarios)
         self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifting.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
@@ -124,9 +126,13 @@ class KrylovSpace:
             left = left - np.outer(left @ (gram @ worst) / squares.max(), worst)
         return (np.reshape(found, (len(found), len(gram))) @ self.span.functions.T).T
 
-    def residual_directions(self) -> np.ndarray:
-        """Fine vectors that span most of the residual, over all levels and scenarios."""
-        return self._directions.loads(self._random_sums)
+    def residual_directions(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """Fine vectors that span most of the residual, over all levels and scenarios.
+
+        With `weights` for the levels, they span nearly all of the residual times those.
+        """
+        emphasis = self._emphasis * (1 if weights is None else weights[:, None])
+        return self._directions.loads(partial(self._random_sums, emphasis), weights is not None)
 
     def lack(self, loads: np.ndarray, accuracy: float) -> Lack:
         """The functions for these directions of the residual, from solves of this `accuracy`."""
@@ -136,6 +142,8 @@ class KrylovSpace:
     def extended(self, lack: Lack) -> Self:
         """Add the functions, and solve again. The space grows in place, with its Gram matrices."""
         self.add(lack.shapes)
+        if self._weak_solver is not None:
+            self.add(self._weak_solver(self.residual_directions(), self._accuracy))
         if self._abrupt_solver is not None:
             scenarios = np.tile(np.eye(self.scenarios), min(len(self._abrupt), 2))
             levels = np.zeros((self.grid.steps + 1, scenarios.shape[1]))
@@ -171,9 +179,9 @@ class KrylovSpace:
             activity[1:] = np.maximum(activity[1:], shares[:-1].max(axis=1, initial=0))
         return np.sqrt(1 + self.grid.steps * activity / max(activity.sum(), 1e-300))[:, None]
 
-    def _random_sums(self, count: int) -> np.ndarray:
+    def _random_sums(self, emphasis: np.ndarray, count: int) -> np.ndarray:
         """So many sums of the residual, in which every scenario counts alike."""
-        levels = self._random.standard_normal((self.grid.steps + 1, count)) * self._emphasis
+        levels = self._random.standard_normal((self.grid.steps + 1, count)) * emphasis
         scenarios = np.ones((1, count))
         if self.scenarios > 1:
             sizes = np.maximum(self._sizes, 1e-3 * self._load_sizes)
@@ -205,11 +213,14 @@ class KrylovSpace:
         return sums
 
     def tested_residual(self, vectors: np.ndarray) -> np.ndarray:
-        """vectorsᵀ r for the residual r of the run alone, indexed [level, scenario, vector]."""
-        assert self.run is not None
-        run, comm = self.run, self.operators.comm
+        """vectorsᵀ r for the residual r of the solution, indexed [level, scenario, vector]."""
+        run, comm, images = self.run, self.operators.comm, cache(lambda product: product(vectors))
         rows = [inner(comm, vectors, terms.shapes) for terms in self.lifting.loads]
-        return self._tested(rows, lambda product: run.restrict(product(vectors)))
+        tested = self._tested(rows, lambda product: run.restrict(images(product)))  # type: ignore[union-attr]
+        if self.y.size:
+            functions = self.span.functions
+            tested -= self._applied(self.y, lambda product: inner(comm, functions, images(product)))
+        return tested
 
     def _projected_residual(self) -> np.ndarray:
         """Gᵀr at every level, reusing the products of earlier rounds."""
@@ -222,17 +233,19 @@ class KrylovSpace:
     def _tested(
         self, load_rows: list[np.ndarray], cross: Callable[[Product], np.ndarray]
     ) -> np.ndarray:
-        """Vᵀr, from Vᵀ times the shapes of each load, and RᵀPV for each fine matrix P."""
+        """Vᵀr for the run alone, from Vᵀ times the loads' shapes, and RᵀPV for each matrix P."""
         pairs = zip(self.lifting.loads, load_rows, strict=True)
         loads = join([replace(terms, shapes=rows) for terms, rows in pairs])
         tested = loads.history(loads.shapes).transpose(0, 2, 1)
-        if self.run:
-            states, blended = self.run.states, self.grid.blended
-            tested -= blended(times(states, cross(self.matrices.fixed_part)))
-            tested -= self.grid.derivative(times(states, cross(self.operators.M)))
-            for part, change in zip(self.matrices.parts, self.model.changes, strict=True):
-                tested -= blended(change[:, None, None] * times(states, cross(part)))
-        return tested
+        return tested - self._applied(self.run.states, cross) if self.run else tested
+
+    def _applied(self, states: np.ndarray, cross: Callable[[Product], np.ndarray]) -> np.ndarray:
+        """Vᵀ(M u' + A u) for u = X · states, from XᵀPV for each fine matrix P."""
+        applied = times(states, cross(self.matrices.fixed_part))
+        for part, change in zip(self.matrices.parts, self.model.changes, strict=True):
+            applied += change[:, None, None] * times(states, cross(part))
+        stored = times(states, cross(self.operators.M))
+        return self.grid.blended(applied) + self.grid.derivative(stored)
 
     def _march(self) -> None:
         products = self.operators.M, self.matrices.fixed_part, *self.matrices.parts

@@ -19,6 +19,9 @@ from ...results.ensembles import EnsembleFiles
 from ...results.export import MOST_DRAWN, histories_of
 from ...results.folder import files
 from ...results.folder.destination import Destination
+from ...results.folder.recorder import deferred_signals
+from ...results.folder.samples import SampleKeeper
+from ...results.store.basis_file import read_basis
 from ...results.store.tables import write_history, write_json
 from ...results.summary import final_of, read_summary, summary_rows
 from ...simulation.basis import Basis
@@ -29,7 +32,7 @@ from ..messages import Messages
 from ..samples import members_of_case
 from ..schema import Parameter
 from .execution import Execution
-from .identity import refuse_changes
+from .identity import identity_of, refuse_changes
 from .request import Finished, Job
 from .stored import store_basis, stored_basis, wanted_settings
 
@@ -62,14 +65,15 @@ class ManyMedia:
         """Decide on a shared basis and on how the ranks share the work; then solve and write."""
         case, request, space = self.case, self.request, fine_space(self.problem)
         wanted, elements = wanted_settings(case), FiniteElements(self.problem)
-        stored = stored_basis(case, elements, self.settings.options, self.messages)
+        resumed = self._saved_basis()
+        stored = resumed or stored_basis(case, elements, self.settings.options, self.messages)
         run = EnsembleRun(self.problem, self.members, wanted, stored, self.settings, self.comm)
         output, is_chosen = case.output, method_of(wanted) is AUTO and not case.basis.file
         uses = output.every, output.times, output.flux, request.comparisons(), request.callback
         wants_fields = any(uses)
         in_full = bool(case.scenario) and (wants_fields or len(self.members) <= _MOST_IN_FULL)
         if shares := not (in_full and is_chosen) and run.pays(is_stored=bool(case.basis.file)):
-            self._basis = run.grow()
+            self._basis = run.grow(is_final=resumed is not None)
             if not (stored and stored.size == self._basis.size and stored.worst_errors):
                 store_basis(case, self._basis, self.messages)
         is_small = space.size <= _LARGEST_ALONE[space.geometry.dim]
@@ -80,11 +84,31 @@ class ManyMedia:
             self.folder = self.destination.claim(keeps_scenarios=request.resume)
             self._places = files.scenario_folders(self.folder, [one.name for one in self.members])
         alone = self._own_problem if is_apart else None
-        solve_member = self._run_scenario if case.scenario else None
-        ensemble = run.solve(shares and not in_full, alone, solve_member)
-        if not case.scenario:
-            self.folder = self.destination.claim()
-        return self._finished(ensemble)
+        if case.scenario:
+            return self._finished(run.solve(shares and not in_full, alone, self._run_scenario))
+        seconds = output.checkpoint_seconds if output.checkpoint else None
+        with deferred_signals() as received:
+            identity = identity_of(case, self.inputs)
+            keeper = SampleKeeper(run, self.destination, seconds, identity, received)
+            self.messages.tell(self.destination.notes)
+            if keeper.found:
+                self.messages.note(
+                    f"Resuming after {len(keeper.found):,} of {len(self.members):,} samples."
+                )
+            ensemble = run.solve(shares, alone, keeper=keeper)
+        self.folder = keeper.folder()
+        finished = self._finished(ensemble)
+        on_root(self.comm, lambda: files.clear(self.folder, (files.CHECKPOINT, files.BASIS)))
+        return finished
+
+    def _saved_basis(self) -> Basis | None:
+        """The shared basis of the ensemble that is resumed, if it had one."""
+        folder, comm = self.destination.folder, self.comm
+        if self.case.ensemble and self.destination.checkpoint and folder:
+            with self.destination.reading_checkpoint():
+                if on_root(comm, (folder / files.BASIS).exists):
+                    return read_basis(folder / files.BASIS, self.problem, advice="")
+        return None
 
     def _own_problem(self) -> Problem:
         """The whole problem on each rank."""

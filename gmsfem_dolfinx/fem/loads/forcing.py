@@ -146,7 +146,13 @@ def _well_data(
             D, first = exchange(bore.indices, is_held), space.unknowns.first
             coupling = None if D is None else Coupling(space.unknowns, bore.means, D)
             means = bore.means[:, first : first + space.owned].T
-            found[well.name] = replace(data, means=means, indices=bore.indices, coupling=coupling)
+            found[well.name] = replace(
+                data,
+                means=means,
+                indices=bore.indices,
+                coupling=coupling,
+                nearby=space.nearby_wells[well.name],
+            )
     return found
 
 

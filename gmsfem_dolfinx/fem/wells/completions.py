@@ -12,6 +12,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ...errors import InputError
+from ...model.wells import Lag
 from ...parallel.collective import gather_rows, reduce_array
 from ...problem.conditions import Well
 from ...problem.medium import as_tensors, mean_kappa
@@ -19,6 +20,7 @@ from ...problem.structure import Structure
 from ..mesh.nodes import Nodes
 from ..mesh.points import Locator
 from .index import SPHERE, Section, directions_across, local_solution, means_at
+from .neighbors import NearField, Site
 
 # κ is averaged over points around the well, at this share of a cell's width. Those that lie outside
 # the domain count as 0, so that a well in a corner drains only its own sector.
@@ -29,6 +31,9 @@ _BESIDE = 0.22
 _REACH = 2.0
 # The least ln(r₀ / radius) at which the value on the well's axis is used, and the least of all.
 _THIN, _RESOLVED = 0.1, 0.002
+# Soon after a change of rate Q, the pressure is off by up to this much of Q / (κ · length), and for
+# this much of storage · diameter² / κ. They fit the errors against Theis (1935) anywhere in a cell.
+_EARLY_ERROR, _EARLY_TIME = 0.29, 0.025
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Bore:
     across: np.ndarray
     lengths: np.ndarray
     conductances: np.ndarray
+    lag: Lag
 
 
 def conductances(across: np.ndarray, tensors: np.ndarray) -> np.ndarray:
@@ -70,18 +76,22 @@ class Placer:
         point = np.asarray(at, float)
         return self._row(self._pieces(label, point, point)[2], np.ones(1))
 
-    def well(self, well: Well) -> tuple[scipy.sparse.csr_array, Bore | None]:
-        """The row over the owned nodes that shares out a unit rate, and any completions."""
+    def well(self, well: Well) -> tuple[scipy.sparse.csr_array, Bore | None, Site]:
+        """The row over the owned nodes that shares out a unit rate, any completions, and where."""
         start = np.asarray(well.at, float)
         end = start if well.to is None else np.asarray(well.to, float)
         points, lengths, means = self._pieces(f"Well {well.name!r}", start, end)
         if well.radius is not None:
-            bore = _Completions(self, well, end - start, points, lengths).bore()
-            return self._row(bore.means, bore.indices), bore
+            bore, site = _Completions(self, well, end - start, points, lengths).bore()
+            return self._row(bore.means, bore.indices), bore, site
         if well.share == "kappa":
             kappa = self.over_points(points, mean_kappa(self.medium.kappa, len(start)))
             lengths = lengths * kappa
-        return self._row(means, lengths), None
+        return (
+            self._row(means, lengths),
+            None,
+            Site(points, lengths / lengths.sum(), 0 * start[None]),
+        )
 
     def means(self, points: np.ndarray) -> scipy.sparse.csr_array:
         return means_at(self.locator, points, self._dofs, self.nodes.window.total)
@@ -147,6 +157,8 @@ class _Completions:
 
         kappa = placer.over_points(self._ring(_AROUND), placer.medium.kappa)
         self.kappa = as_tensors(kappa, dim).reshape(-1, dim, dim)
+        #: The latest local solution of each run of completions, by its first one.
+        self._near: dict[int, NearField] = {}
 
     def _ring(self, share: float) -> np.ndarray:
         """Points around each completion, at this share of a cell's width."""
@@ -162,7 +174,7 @@ class _Completions:
         near, far = (self.placer.over_points(self._ring(at), ones) for at in (_AROUND, _BESIDE))
         return bool(self.lengths @ (far < near - 0.1) > 0.5 * self.lengths.sum())
 
-    def bore(self) -> Bore:
+    def bore(self) -> tuple[Bore, Site]:
         """The rows U_c and the well indices WI_c = conductance · length / resistance.
 
         The resistance comes from a local problem around the well, so it suits any shape of cell.
@@ -193,7 +205,16 @@ class _Completions:
         lengths, conductance = self.lengths[kept], conductance[kept]
         indices, around = conductance * lengths / resistances, self._ring(_AROUND)[kept]
         is_beside_side = self._is_beside_side() and len(offsets) == 1
-        return Bore(means, indices, is_beside_side, around, self.across, lengths, conductance)
+        shares, placer = indices / indices.sum(), self.placer
+        storage = placer.over_points(around, placer.medium.storage)
+        diameters = np.concatenate([[self._near[run[0]].diameter] * len(run) for run in runs])
+        share = _EARLY_ERROR * indices.sum() / (conductance @ lengths) if codimension == 2 else 1
+        lag = Lag(min(share, 1), _EARLY_TIME * shares @ (storage * diameters**2 / conductance))
+        bore = Bore(means, indices, is_beside_side, around, self.across, lengths, conductance, lag)
+        near = [self._near[run[0]] for run in runs for _ in run]
+        strengths = shares / (conductance * lengths)
+        site = Site(self.points[kept], shares, offsets, self.radius, near, strengths, indices.sum())
+        return bore, site
 
     def _mean(self, run: np.ndarray, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.lengths[run]))
@@ -216,6 +237,7 @@ class _Completions:
             lengths = lengths * means(line.mean(axis=1)[:, None] + self._around).sum(axis=1)
         load = lengths @ means(line[:, :, None] + offsets)
         u = local_solution(tube, section, load, offsets, reach, self.placer.monotone)
+        self._near[run[0]] = NearField(section, tube, u, reach, diameter)
         at_well = _scaled_to_one(means(points[:, :, None] + offsets)) @ u
         return section.at_wall(self.radius, self.skin) - at_well
 

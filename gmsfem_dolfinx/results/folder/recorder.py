@@ -101,7 +101,7 @@ def record_to_end(
 ) -> None:
     """Collective. Raises a `RunError` if the run fails or is stopped, with its files in order."""
     try:
-        with _deferred_signals() as received:
+        with deferred_signals() as received:
             _record(recorder, schedule, callback, clock, received)
     except (InputError, RunError) as error:
         # The disk may be the very cause, and then the first message is the one to show.
@@ -137,11 +137,8 @@ def _record(
                 recorder.checkpoint()
             last_checkpoint = time.monotonic()
         if stop:
-            flags = recorder.destination.resume_flags()
-            then = f"Add {flags} to go on." if schedule else "No checkpoint was written."
-            kind = Interrupted if stop == signal.SIGINT else RunError
-            name = signal.Signals(stop).name
-            raise kind(f"Stopped by {name} at step {level} of {grid.steps}. {then}")
+            where = f"at step {level} of {grid.steps}"
+            raise stopped(stop, where, recorder.destination if schedule else None)
         if level == grid.steps:
             return
         stops = [grid.steps, grid.whole_steps, (series and series.next_level()) or 0]
@@ -150,8 +147,15 @@ def _record(
         simulation.advance(min(stop for stop in stops if stop > level), _SECONDS_BETWEEN_LOOKS)
 
 
+def stopped(number: int, where: str, saved_to: Destination | None) -> RunError:
+    """The error that ends a run after the signal of this `number`. Collective."""
+    then = f"Add {saved_to.resume_flags()} to go on." if saved_to else "No checkpoint was written."
+    kind = Interrupted if number == signal.SIGINT else RunError
+    return kind(f"Stopped by {signal.Signals(number).name} {where}. {then}")
+
+
 @contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def deferred_signals() -> Iterator[list[int]]:
     """Collect SIGTERM and SIGINT in a list instead of dying of them. Only the main thread can."""
     received: list[int] = []
     is_main = threading.current_thread() is threading.main_thread()

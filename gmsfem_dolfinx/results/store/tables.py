@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...readable import labelled_wells
+from ...readable import labelled
 from ..folder.files import OBSERVED
 from .atomic import replacing
 
@@ -71,7 +71,7 @@ def write_history(path: Path, histories: Histories) -> None:
     times, probes, inflow, stored, source, dates, wells, observed = histories
     if observed:
         write_json(path.with_name(OBSERVED), {"format_version": 1, "observed": dict(observed)})
-    of_wells = labelled_wells(wells)
+    of_wells = labelled({}, {}, wells)
     columns = {}
     for name, values in probes.items():
         is_taken = bool(_NEEDS_PREFIX.match(name)) or (name == "date" and dates is not None)

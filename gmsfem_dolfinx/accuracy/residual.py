@@ -1,0 +1,148 @@
+"""A bound on the error of a run with a constant A, from its residual. docs/accuracy.md proves it.
+
+Let K = A + sM, and write the residual as ρⁿ = Σⱼ rⱼ φⱼⁿ with rⱼ that are orthonormal in K⁻¹. An
+eigenvector of M against K, with the eigenvalue c, answers a load φⱼ with the hⱼ that solves
+c h' + (1 − s c) h = φⱼ by the run's own formula. Then, for any orthonormal directions d in j,
+
+    ‖eⁿ‖_A ≤ Σ_d sup_c √(1 − s c) |d · hⁿ(c)|,      ‖eⁿ‖_M ≤ Σ_d sup_c √c |d · hⁿ(c)|.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ..algebra.matrices import Modes
+from ..algebra.orthonormal import whitening
+from ..algebra.terms import Listed, inner, times
+from ..algebra.time_grid import TimeGrid
+from ..basis.krylov.directions import MOST_DIRECTIONS
+from ..basis.krylov.functions import Lack
+from ..basis.krylov.space import KrylovSpace
+from ..model.model import Model
+from ..model.operators import Operators
+from ..parallel.jit import kernel
+from ..stepping.march import march
+from ..stepping.schemes import Implicit
+from ..tolerances import BOUND_MARGIN, LEAST_ERROR, LEFT_OUT, RATES_PER_OCTAVE
+from .scales import Scales
+
+# The decay rates reach this factor beyond the run's own. Further out, h is at its limit.
+_BEYOND = 16
+# The responses h that are held at once.
+_NUMBERS_AT_ONCE = 2e7
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Bounds on the norms of the error, indexed [level, scenario]."""
+
+    energy: np.ndarray
+    #: None where some of the domain stores nothing, or has no level of its own.
+    l2: np.ndarray | None
+
+    def relative(self, scales: Scales, tolerance: float) -> dict[str, np.ndarray]:
+        """Under the names that `Errors` has for them, and with room for rounding."""
+        found = {"energy": self.energy.max(axis=0) / scales.energy}
+        found["energy_by_level"] = self.energy / scales.energy_by_level
+        if self.l2 is not None:
+            found["l2"] = self.l2.max(axis=0) / scales.l2
+        room = np.clip(scales.rounding, LEAST_ERROR, max(0.1 * tolerance, LEAST_ERROR))
+        return {name: values + room for name, values in found.items()}
+
+
+def residual_bound(
+    krylov: KrylovSpace, weights: np.ndarray, accuracy: float
+) -> tuple[Bound | None, Lack]:
+    """The bound for the present solution, and the functions that it takes. Collective.
+
+    There is no bound if the residual has more directions than a round can hold.
+
+    Args:
+        weights: how much each level's residual counts.
+        accuracy: that of the solves, if they are iterative.
+    """
+    loads, operators, shift = (
+        krylov.residual_directions(weights),
+        krylov.operators,
+        krylov.solver.shift,
+    )
+    lack, grid = krylov.lack(loads, accuracy), krylov.grid
+    if loads.shape[1] >= MOST_DIRECTIONS - 2:
+        return None, lack
+    solved, comm = lack.shapes, operators.comm
+    white, parts = np.empty((0, 0)), np.empty((grid.steps + 1, krylov.scenarios, 0))
+    if solved.shape[1]:
+        image = krylov.matrices.fixed_part(solved) + shift * operators.M(solved)
+        white = whitening(inner(comm, solved, image))
+        parts = times(krylov.tested_residual(solved), white)
+        parts[0] = 0
+    l2: np.ndarray | None = None
+    if grid.steady:
+        # Here K⁻¹ρ is the error itself.
+        energy = np.linalg.norm(parts, axis=2)
+        if not krylov.model.floating:
+            l2 = 0 * energy
+            l2[1] = operators.norms(solved @ (white @ parts[1].T))[0]
+    else:
+        energy, stored = np.transpose(
+            [_responses(grid, shift, one) for one in parts.swapaxes(0, 1)], (1, 2, 0)
+        )
+        if storage := _least_storage(operators):
+            l2 = stored / np.sqrt(storage)
+    return Bound(BOUND_MARGIN * energy, None if l2 is None else BOUND_MARGIN * l2), lack
+
+
+def _least_storage(operators: Operators) -> float:
+    ratios = operators.mass.totals() / operators.unit_mass.totals()
+    return float(operators.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
+
+
+def _responses(grid: TimeGrid, shift: float, parts: np.ndarray) -> np.ndarray:
+    """The bounds in A and in M at each level, for the φ of one scenario."""
+    # A scenario has few of the directions of all.
+    squares, turn = np.linalg.eigh(parts.T @ parts)
+    parts = parts @ turn[:, squares > 1e-6 * LEFT_OUT[0] ** 2 * squares.max(initial=0)]
+    slowest, fastest = 1 / (_BEYOND * grid.duration), _BEYOND / grid.quickest
+    rates = np.geomspace(slowest, fastest, int(RATES_PER_OCTAVE * np.log2(fastest / slowest)) + 2)
+    storage = np.array([0, *(1 / (rates[::-1] + shift)), 1 / shift])
+    modes = Modes(np.diag(storage), [np.diag(1 - shift * storage)], shift)
+    found, width = np.zeros((2, len(parts))), int(_NUMBERS_AT_ONCE // (len(parts) * modes.rows)) + 1
+    for first in range(0, parts.shape[1], width):
+        some = parts[:, first : first + width, None]
+        loads = Listed(np.broadcast_to(some, (*some.shape[:2], modes.rows)))
+        h = march(Model(grid, modes, [loads]), Implicit(grid.formula))
+        for total, weights in zip(found, (modes.conductance, modes.storage), strict=True):
+            _add_suprema(h, np.sqrt(weights), total)
+    return found
+
+
+@kernel("void(f8[:,:,::1],f8[::1],f8[::1])")
+def _add_suprema(h: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
+    """Add Σ_d sup_c |d · weights(c) h(c)| for each level of h, which is indexed [level, j, c].
+
+    Each d points along the longest response that the earlier ones leave. Once that is short, it
+    stands for all the remaining directions together.
+    """
+    count, rates = h.shape[1], h.shape[2]
+    for level in range(len(h)):
+        left, found = h[level] * weights, 0.0
+        for done in range(min(count, rates)):
+            squares = np.zeros(rates)
+            for j in range(count):
+                for c in range(rates):
+                    squares[c] += left[j, c] ** 2
+            longest = squares.argmax()
+            rest = np.sqrt(squares[longest] * (min(count, rates) - done))
+            if rest <= 0.1 * found or done + 1 == min(count, rates):
+                found += rest
+                break
+            found += np.sqrt(squares[longest])
+            along, direction = np.zeros(rates), left[:, longest] / np.sqrt(squares[longest])
+            for j in range(count):
+                for c in range(rates):
+                    along[c] += direction[j] * left[j, c]
+            for j in range(count):
+                for c in range(rates):
+                    left[j, c] -= direction[j] * along[c]
+        total[level] += found
