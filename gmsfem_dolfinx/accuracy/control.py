@@ -12,11 +12,11 @@ from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..stepping.schemes import AUTOMATIC
-from .background import with_background
 from .growth import Finding, Goal, grow
 from .krylov import KrylovEstimator, RunEstimator
 from .sampled import SampleEstimator
 from .scales import Assessment
+from .seeds import with_background, with_probes
 from .trials import trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
@@ -54,6 +54,8 @@ class ErrorControl:
         start = with_background(model, start)
         if start.local is not None:
             if is_attempt or self._samples_are_cheaper(start):
+                if is_new:
+                    start = with_probes(model, start, self.workload.solver(for_samples=True))
                 found = self._by_samples(start).meet_tolerance(start, method)
                 if found or is_attempt:
                     return found and Outcome(*found)

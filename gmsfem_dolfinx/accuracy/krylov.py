@@ -29,8 +29,9 @@ from .scales import NODE, OUTPUTS, Assessment, Errors, Scales
 _MOST_ROUNDS = 300
 # The share of the error that a rough solve may leave. More would cost more rounds than it saves.
 _ACCURACY = 1e-6, 0.03
-# The bound is worth its solves once a round changes the solution by so many times the tolerance.
-_NEAR = 1.5
+# The bound takes more solves than a round, so it waits until it is likely to pass. It is about so
+# many times the next round's change, and may come out this share of what the last one suggests.
+_LOOSENESS, _HOPE = 2.0, 0.85
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class _Rounds:
         self._start, self._history = krylov.y, [(0.0, krylov.y)]
         self._done, self._credit, self._spent, self._last_change = 0, 0.0, 0.0, 1.0
         self._latest: _Change | None = None
+        #: The last round's change over the one before.
+        self._shrink = 1.0
         #: The bound for the solution at the start, and the functions that the latest bound took.
         self._first_bound: Bound | None = None
         self._ready: Lack | None = None
@@ -73,17 +76,17 @@ class _Rounds:
         accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(self._last_change, 1e-300)
         return float(np.clip(accuracy, *_ACCURACY))
 
-    def _bound(self, scales: Scales) -> Bound | None:
+    def _bound(self, peak: np.ndarray, by_level: np.ndarray) -> Bound | None:
         """That of the present solution. Its solves serve the next round, if there is one."""
         weights, first = np.ones(self.krylov.grid.steps + 1), self.first_level
-        weights[first:] = (scales.energy / scales.energy_by_level[first:]).max(axis=1)
+        weights[first:] = (peak / by_level[first:]).max(axis=1)
         bound, self._ready = residual_bound(self.krylov, weights, self._accuracy())
         return bound
 
     def bound_the_start(self) -> None:
         """Call it before the rounds, if the first functions may be enough and A is constant."""
         self._last_change = 0.0
-        self._first_bound = self._bound(self.norms.scales())
+        self._first_bound = self._bound(*self.norms.rough_energy_scales())
 
     def _lack(self) -> Lack | None:
         ready, self._ready = self._ready, None
@@ -128,12 +131,13 @@ class _Rounds:
         history.append((self._credit, self.krylov.y))
         while self._credit - history[1][0] >= window:
             del history[0]
-        covered, peak = (self._credit - history[0][0]) / window, self.norms.peak_energy()
+        covered, peak = (self._credit - history[0][0]) / window, self.norms.rough_energy_scales()[0]
         factor = 1.0 if covered >= 1 else HASTE / covered
         wanted = history[-2][1], history[0][1], self._start
         distinct = {id(y): y for y in wanted}
         changes = {key: self.norms.worst_energy(y) / peak for key, y in distinct.items()}
         last, recent, gained = (changes[id(y)] for y in wanted)
+        self._shrink = min(float(last.max()) / max(self._last_change, 1e-300), 1.0)
         self._last_change = float(last.max())
         self._latest = _Change(history[0][1], factor, factor * recent, gained)
         return self._latest
@@ -177,6 +181,8 @@ class KrylovEstimator(_Rounds):
     def meet_tolerance(self, method: BasisMethod, may_be_enough: bool) -> tuple[Assessment, bool]:
         """Grow them. With their errors comes whether those at the start were enough."""
         self._goal = max(self.tolerance or DEFAULT_TOLERANCE, 3 * LEAST_ERROR)
+        # The bound over the last change, once a bound has been too large.
+        self._bound_per_change = 0.0
         self._is_bounded = not self.krylov.model.changes
         if self._is_bounded and may_be_enough:
             self.bound_the_start()
@@ -188,8 +194,11 @@ class KrylovEstimator(_Rounds):
     def _judged(self, change: _Change) -> float:
         # The change in energy is cheap to find, so all else waits until that is small.
         error, tolerance = math.inf, self.tolerance or DEFAULT_TOLERANCE
-        is_bounded = self._is_bounded and self._last_change <= _NEAR * tolerance
-        if ((NODE_FLOOR if is_bounded else 1) * change.left > tolerance).any():
+        likely = self._last_change * (self._bound_per_change or _LOOSENESS * self._shrink)
+        is_near = (
+            self._is_bounded and likely <= tolerance and NODE_FLOOR * change.left.max() <= tolerance
+        )
+        if not is_near and (change.left > tolerance).any():
             return error
         scales, may_keep = self.norms.scales(), (change.left + change.gained <= tolerance).all()
         # Functions that could have had a bound are not kept without one.
@@ -198,7 +207,9 @@ class KrylovEstimator(_Rounds):
             found = self._assessment(start, None, scales)[0]
             unbounded = found.total.promised(self.first_level)[[NODE, OUTPUTS]]
             if start is None and self._is_bounded and unbounded.max() <= self._goal:
-                self._is_bounded = (bound := self._bound(scales)) is not None
+                self._is_bounded = (
+                    bound := self._bound(scales.energy, scales.energy_by_level)
+                ) is not None
                 found = replace(
                     found,
                     bound=bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
@@ -209,6 +220,8 @@ class KrylovEstimator(_Rounds):
             self._found = replace(found, total=errors, basis=errors), start is not None
             if (error := errors.promised(self.first_level).max()) <= self._goal:
                 break
+            if start is None and found.bound:
+                self._bound_per_change = _HOPE * error / max(self._last_change, 1e-300)
         return error
 
 

@@ -13,8 +13,8 @@ from ..basis.krylov.trajectory import Trajectory
 from ..model.outputs import History, Outputs
 from ..model.sizes import noise_of
 from ..parallel.collective import reduce_array
-from ..tolerances import DECAYED, STILL
-from .scales import Errors, Extent, Scales
+from ..tolerances import DECAYED
+from .scales import Errors, Extent, Scales, energy_scales
 
 # A Gram matrix gives no energy below this share of that of a rough field of the same size.
 _GRAM_ROUNDING = 3e-8
@@ -86,17 +86,15 @@ class ErrorNorms:
             values += self._settle(values, self.lifting.forcing.initial.at(0) * (not is_error))
         return values
 
-    def peak_energy(self) -> np.ndarray:
-        """A quick look at the scale `energy` of the present solution."""
+    def rough_energy_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """A quick look at the scales `energy` and `energy_by_level` of the present solution."""
         operators, u = self.operators, self.krylov.solution()
         size = self.norms(operators.l2_product, u).max(axis=0) / np.sqrt(self._volume)
         noise = noise_of(np.maximum(size, self._start), self.lifting.forcing.offset)
-        energy = self.norms(operators.energy_product, u)
-        peak = energy.max(axis=0)
+        energy, change = self.norms(operators.energy_product, u), None
         if not self.krylov.grid.steady:
-            change = self._changes(operators.energy_product, u, energy).max(axis=0)
-            peak = np.clip(change, STILL * peak, peak)
-        return np.maximum(peak, noise * operators.roughness)
+            change = self._changes(operators.energy_product, u, energy)
+        return energy_scales(energy, change, noise * operators.roughness)
 
     def worst_energy(self, earlier: np.ndarray) -> np.ndarray:
         """The largest energy norm of the change since the coefficients were `earlier`."""

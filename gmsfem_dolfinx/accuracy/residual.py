@@ -54,7 +54,7 @@ class Bound:
 def residual_bound(
     krylov: KrylovSpace, weights: np.ndarray, accuracy: float
 ) -> tuple[Bound | None, Lack]:
-    """The bound for the present solution, and the functions that it takes. Collective.
+    """The bound for the present solution, and the functions for the next round. Collective.
 
     There is no bound if the residual has more directions than a round can hold.
 
@@ -62,15 +62,11 @@ def residual_bound(
         weights: how much each level's residual counts.
         accuracy: that of the solves, if they are iterative.
     """
-    loads, operators, shift = (
-        krylov.residual_directions(weights),
-        krylov.operators,
-        krylov.solver.shift,
-    )
-    lack, grid = krylov.lack(loads, accuracy), krylov.grid
-    if loads.shape[1] >= MOST_DIRECTIONS - 2:
+    (leading, rest), operators, grid = krylov.all_directions(weights), krylov.operators, krylov.grid
+    lack, shift, comm = krylov.lack(leading, accuracy), krylov.solver.shift, operators.comm
+    if leading.shape[1] + rest.shape[1] >= MOST_DIRECTIONS - 2:
         return None, lack
-    solved, comm = lack.shapes, operators.comm
+    solved = np.vstack([lack.shapes.T, krylov.lack(rest, accuracy).shapes.T]).T
     white, parts = np.empty((0, 0)), np.empty((grid.steps + 1, krylov.scenarios, 0))
     if solved.shape[1]:
         image = krylov.matrices.fixed_part(solved) + shift * operators.M(solved)

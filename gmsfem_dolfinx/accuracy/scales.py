@@ -60,13 +60,12 @@ class Scales:
         """
         noise = noise_of(np.maximum(abs(u.bounds).max(axis=0), start), offset)
         root = np.sqrt(operators.comm.allreduce(operators.l2_product.sums.sum()))
-        peak, by_level = _energy_scales(u.energy, noise * operators.roughness)
+        peak, by_level = energy_scales(
+            u.energy, change and change.energy, noise * operators.roughness
+        )
         l2 = np.maximum(u.l2.max(axis=0), 100 * noise * root)
         spread = least = np.maximum(range_of(u.bounds[0], u.bounds[1], offset), DECAYED * start)
         if change is not None:
-            still = np.maximum(STILL * peak, noise * operators.roughness)
-            own_peak, own_by_level = _energy_scales(change.energy, still)
-            peak, by_level = np.minimum(peak, own_peak), np.minimum(by_level, own_by_level)
             still = np.maximum(STILL * spread, 100 * noise)
             l2 = np.minimum(l2, np.maximum(change.l2.max(axis=0), still * root))
             spread, least = value_scales(spread, change.bounds, 100 * noise)
@@ -83,9 +82,16 @@ class Scales:
         )
 
 
-def _energy_scales(energy: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    peak = np.maximum(energy.max(axis=0), floor)
-    return peak, np.where(energy > np.maximum(0.9 * DECAYED * peak, floor), energy, peak)
+def energy_scales(
+    energy: np.ndarray, change: np.ndarray | None, rounding: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scales `energy` and `energy_by_level`, from the norms of u and of its `change`."""
+    peak = np.maximum(energy.max(axis=0), rounding)
+    by_level = np.where(energy > np.maximum(0.9 * DECAYED * peak, rounding), energy, peak)
+    if change is None:
+        return peak, by_level
+    own = energy_scales(change, None, np.maximum(STILL * peak, rounding))
+    return np.minimum(peak, own[0]), np.minimum(by_level, own[1])
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def trickle_of(energy: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sizes:
-    """What some fields of a run have shown, per scenario. Adding a field is collective."""
+    """What some fields of a run have shown, per scenario. Methods that take a field are collective."""
 
     operators: Operators
     #: The fine vector u₀ less the `offset`, or None for a steady state.
@@ -51,8 +51,6 @@ class Sizes:
     #: The rows (−lowest, highest) of u less the offset, and of its change since the start.
     extremes: np.ndarray
     changes: np.ndarray
-    #: The largest energy norm of u, or of its change if that is smaller.
-    energy: np.ndarray
 
     def with_field(self, u: np.ndarray) -> "Sizes":
         """`u` is a fine vector less the offset."""
@@ -60,14 +58,7 @@ class Sizes:
         change = u if self.start is None else u - self.start
         extremes = np.maximum(self.extremes, operators.extremes(u) * signs)
         changes = np.maximum(self.changes, operators.extremes(change) * signs)
-        energy = self.energy
-        if operators.labels or operators.gauged_wells:
-            products = (
-                np.einsum("ns,ns->s", one, operators.energy_product(one)) for one in (u, change)
-            )
-            own, of_change = np.sqrt(abs(reduce_array(operators.comm, np.array([*products]))))
-            energy = np.maximum(energy, np.clip(of_change, STILL * own, own))
-        return replace(self, extremes=extremes, changes=changes, energy=energy)
+        return replace(self, extremes=extremes, changes=changes)
 
     def with_values(self, values: np.ndarray) -> "Sizes":
         """With values of u that are indexed [level, probe, scenario]."""
@@ -89,6 +80,11 @@ class Sizes:
         rounding = 100 * noise_of(self.extremes.max(axis=0), self.offset)
         return value_scales(self.range(), self.changes * [[-1], [1]], rounding)
 
-    def trickle(self) -> np.ndarray:
-        rounding = noise_of(self.extremes.max(axis=0), self.offset) * self.operators.roughness
-        return trickle_of(np.maximum(self.energy, rounding), self.scales()[0])
+    def trickle(self, u: np.ndarray) -> np.ndarray:
+        """The least scale of a flow, from the field of most energy."""
+        operators, fields = self.operators, [u] if self.start is None else [u, u - self.start]
+        squares = [np.einsum("ns,ns->s", one, operators.energy_product(one)) for one in fields]
+        norms = np.sqrt(abs(reduce_array(operators.comm, np.array(squares))))
+        rounding = noise_of(self.extremes.max(axis=0), self.offset) * operators.roughness
+        energy = np.maximum(np.clip(norms[-1], STILL * norms[0], norms[0]), rounding)
+        return trickle_of(energy, self.scales()[0])

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.background import with_background
 from ..accuracy.growth import Finding, grow
+from ..accuracy.seeds import with_background
 from ..algebra.linear import free_dropped
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import metric_of

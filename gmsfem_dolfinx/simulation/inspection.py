@@ -47,7 +47,7 @@ class Inspection:
         self._times, is_far = grid.times[self._levels], self._far_from_wells()
         given = reduce_array(operators.comm, dirichlet_extremes(operators, self.forcing), MPI.MAX)
         start, nothing = None if grid.steady else self.forcing.initial.at(0), np.zeros((2, count))
-        self.sizes = Sizes(operators, start, self.forcing.offset, given, nothing, nothing[0])
+        self.sizes = Sizes(operators, start, self.forcing.offset, given, nothing)
         self.sizes = self.sizes if start is None else self.sizes.with_field(start)
         #: Indexed [field, lowest or highest, scenario].
         self._extremes = np.empty((len(self._levels), 2, count))

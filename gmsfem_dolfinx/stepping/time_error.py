@@ -186,7 +186,7 @@ class TimeErrorModel:
         """The error of each scenario, against the `sizes` that its fields have shown."""
         slots, count, steps = (
             min(len(self.checked), _MOST_FIELDS),
-            len(sizes.energy),
+            len(sizes.offset),
             self.grid.steps,
         )
         wrong = np.empty((slots, count, self.matrices.rows))
@@ -208,13 +208,13 @@ class TimeErrorModel:
         by_level = (self._peaks(abs(self.space.prolong(z.T))) for z in wrong)
         peaks, unknowns = zip(*by_level, strict=True)
         u = self.lifting.later.mixtures(peak_levels, np.eye(count))
-        sizes = sizes.with_field(u + self.space.prolong(peak_states.T))
+        sizes = sizes.with_field(u := u + self.space.prolong(peak_states.T))
 
         own, finer = map(Outputs.history, self._outputs, readings)
         values, is_probe = own.stacked().swapaxes(0, 1), ~own.is_flow
         sizes = sizes.with_values(values[:, : len(self.operators.probes)])
         (ranges, least), moved = sizes.scales(), values[:, is_probe] - values[:1, is_probe]
-        movements = own.movements(least, sizes.trickle(), False)
+        movements = own.movements(least, sizes.trickle(u), False)
         wanted = finer.stacked().swapaxes(0, 1)[:: self._parts]
         # Under a formula with a lag, a flow is the mean over its step.
         wanted[:, own.is_flow] = self.grid.blended(wanted[:, own.is_flow])

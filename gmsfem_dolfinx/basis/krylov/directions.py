@@ -39,10 +39,10 @@ class Directions:
         self.solver, self.comm, self.expected = solver, solver.operators.comm, expected
         self._samples = samples
 
-    def loads(self, sums: Callable[[int], np.ndarray], is_thorough: bool = False) -> np.ndarray:
+    def loads(self, sums: Callable[[int], np.ndarray], is_thorough: bool) -> list[np.ndarray]:
         """The leading directions of the residual, of which `sums(n)` makes n new random sums.
 
-        A thorough search leaves out as little as a bound on the error may.
+        A second block follows. In a thorough search, it has the rest that a bound needs.
         """
         iterates, most = self.solver.iterates, min(MOST_DIRECTIONS, self._samples + _SPARE)
         cutoff = (LEFT_OUT if is_thorough else _CUTOFFS)[iterates]
@@ -60,8 +60,9 @@ class Directions:
                 grams = [inner(self.comm, one, one) for one in scaled]
             chosen, count = _leading(grams, cutoff), block.shape[1]
             if chosen.shape[1] + 1 + count // 16 <= count or count == most:
-                self.expected = chosen.shape[1] + count // 12
-                return (chosen.T @ block.T).T
+                leading = _leading(grams, _CUTOFFS[iterates]) if is_thorough else chosen
+                self.expected = leading.shape[1] + count // 12
+                return np.hsplit((chosen.T @ block.T).T, [leading.shape[1]])
 
     def functions(self, loads: np.ndarray, accuracy: float) -> np.ndarray:
         """K⁻¹ · loads, scaled and combined to be about orthonormal in K."""

@@ -126,13 +126,14 @@ class KrylovSpace:
             left = left - np.outer(left @ (gram @ worst) / squares.max(), worst)
         return (np.reshape(found, (len(found), len(gram))) @ self.span.functions.T).T
 
-    def residual_directions(self, weights: np.ndarray | None = None) -> np.ndarray:
-        """Fine vectors that span most of the residual, over all levels and scenarios.
+    def residual_directions(self) -> np.ndarray:
+        """Fine vectors that span most of the residual, over all levels and scenarios."""
+        return self._directions.loads(partial(self._random_sums, self._emphasis), False)[0]
 
-        With `weights` for the levels, they span nearly all of the residual times those.
-        """
-        emphasis = self._emphasis * (1 if weights is None else weights[:, None])
-        return self._directions.loads(partial(self._random_sums, emphasis), weights is not None)
+    def all_directions(self, weights: np.ndarray) -> list[np.ndarray]:
+        """The same for the residual times `weights` by level, and then nearly all the rest."""
+        sums = partial(self._random_sums, self._emphasis * weights[:, None])
+        return self._directions.loads(sums, True)
 
     def lack(self, loads: np.ndarray, accuracy: float) -> Lack:
         """The functions for these directions of the residual, from solves of this `accuracy`."""

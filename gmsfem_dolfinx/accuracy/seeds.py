@@ -1,21 +1,25 @@
-"""Give a space the initial state, so that its other functions only have to hold the change.
+"""Give a space the functions that let it hold the small things that a user reads.
 
-A regional gradient can be a thousand times the drawdown on it. Functions that hold it to a percent
-would drown the drawdown in their error.
+One is the initial state. A regional gradient can be a thousand times the drawdown on it, and
+functions that hold it to a percent would drown the drawdown in their error. Others are K⁻¹l for
+each probe lᵀu, with K = A + sM. They make the probe's error the product of two small ones.
 """
 
 import numpy as np
 
 from ..algebra.orthonormal import whitening
-from ..algebra.terms import inner
+from ..algebra.terms import dense, inner
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import metric_of
 from ..basis.space import CoarseSpace
 from ..model.fine import FineModel
+from ..model.fine_matrices import ShiftedSolver
 from ..stepping.schemes import EULER
 
 # Scenarios with more different starts than this leave it to the rounds to find what they need.
 _MOST = 8
+# More global functions than this would slow the steps on local ones down.
+_MOST_PROBES = 40
 # Local functions that hold all but this share of a state need no copy of it.
 _HELD = 1e-7
 
@@ -38,6 +42,15 @@ def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
         states = _beyond(model, space, states, shift)
     larger = space.extended(Lack(states, shift, metric_of(model, shift)))
     return larger if larger.size > space.size else space
+
+
+def with_probes(model: FineModel, space: CoarseSpace, solver: ShiftedSolver) -> CoarseSpace:
+    """The space with a global function for each probe, unless there are many. Collective."""
+    operators, shift = model.operators, solver.shift
+    if not 0 < len(operators.probes) <= _MOST_PROBES:
+        return space
+    loads = dense(operators.gauges[:, : len(operators.probes)]) * operators.free[:, None]
+    return space.extended(Lack(solver(loads, 0.01), shift, metric_of(model, shift)))
 
 
 def _beyond(model: FineModel, space: CoarseSpace, states: np.ndarray, shift: float) -> np.ndarray:
