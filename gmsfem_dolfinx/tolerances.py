@@ -42,6 +42,8 @@ RATES_PER_OCTAVE = 2
 LEFT_OUT = 1e-3, 0.02
 #: Its factor for what lies between those rates, for what is left out, and for rough solves.
 BOUND_MARGIN = 1.1
+#: What it adds for rounding: a share of u's scale, and a share of the energy that `NOISE` has.
+ROUNDING = 1e-8, 0.003
 
 # The estimate by global functions. benchmarks/accuracy.py calibrates these.
 

@@ -5,6 +5,8 @@ eigenvector of M against K, with the eigenvalue c, answers a load φⱼ with the
 c h' + (1 − s c) h = φⱼ by the run's own formula. Then, for any orthonormal directions d in j,
 
     ‖eⁿ‖_A ≤ Σ_d sup_c √(1 − s c) |d · hⁿ(c)|,      ‖eⁿ‖_M ≤ Σ_d sup_c √c |d · hⁿ(c)|.
+
+The mean of c over the eigenvectors in each direction is known too, and makes each sup smaller.
 """
 
 from dataclasses import dataclass
@@ -67,10 +69,12 @@ def residual_bound(
     if leading.shape[1] + rest.shape[1] >= MOST_DIRECTIONS - 2:
         return None, lack
     solved = np.vstack([lack.shapes.T, krylov.lack(rest, accuracy).shapes.T]).T
-    white, parts = np.empty((0, 0)), np.empty((grid.steps + 1, krylov.scenarios, 0))
+    white = masses = np.empty((0, 0))
+    parts = np.empty((grid.steps + 1, krylov.scenarios, 0))
     if solved.shape[1]:
-        image = krylov.matrices.fixed_part(solved) + shift * operators.M(solved)
-        white = whitening(inner(comm, solved, image))
+        masses = inner(comm, solved, operators.M(solved))
+        white = whitening(inner(comm, solved, krylov.matrices.fixed_part(solved)) + shift * masses)
+        masses = white.T @ masses @ white
         parts = times(krylov.tested_residual(solved), white)
         parts[0] = 0
     l2: np.ndarray | None = None
@@ -82,7 +86,7 @@ def residual_bound(
             l2[1] = operators.norms(solved @ (white @ parts[1].T))[0]
     else:
         energy, stored = np.transpose(
-            [_responses(grid, shift, one) for one in parts.swapaxes(0, 1)], (1, 2, 0)
+            [_responses(grid, shift, one, masses) for one in parts.swapaxes(0, 1)], (1, 2, 0)
         )
         if storage := _least_storage(operators):
             l2 = stored / np.sqrt(storage)
@@ -94,11 +98,12 @@ def _least_storage(operators: Operators) -> float:
     return float(operators.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
 
 
-def _responses(grid: TimeGrid, shift: float, parts: np.ndarray) -> np.ndarray:
-    """The bounds in A and in M at each level, for the φ of one scenario."""
+def _responses(grid: TimeGrid, shift: float, parts: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """The bounds in A and in M at each level, from one scenario's φ and all rᵢᵀK⁻¹MK⁻¹rⱼ."""
     # A scenario has few of the directions of all.
     squares, turn = np.linalg.eigh(parts.T @ parts)
-    parts = parts @ turn[:, squares > 1e-6 * LEFT_OUT[0] ** 2 * squares.max(initial=0)]
+    turn = turn[:, squares > 1e-6 * LEFT_OUT[0] ** 2 * squares.max(initial=0)]
+    parts, masses = parts @ turn, turn.T @ masses @ turn
     slowest, fastest = 1 / (_BEYOND * grid.duration), _BEYOND / grid.quickest
     rates = np.geomspace(slowest, fastest, int(RATES_PER_OCTAVE * np.log2(fastest / slowest)) + 2)
     storage = np.array([0, *(1 / (rates[::-1] + shift)), 1 / shift])
@@ -108,21 +113,25 @@ def _responses(grid: TimeGrid, shift: float, parts: np.ndarray) -> np.ndarray:
         some = parts[:, first : first + width, None]
         loads = Listed(np.broadcast_to(some, (*some.shape[:2], modes.rows)))
         h = march(Model(grid, modes, [loads]), Implicit(grid.formula))
-        for total, weights in zip(found, (modes.conductance, modes.storage), strict=True):
-            _add_suprema(h, np.sqrt(weights), total)
+        own = masses[first : first + width, first : first + width].copy()
+        _add_suprema(h, modes.conductance, np.eye(len(own)) - shift * own, found[0])
+        _add_suprema(h, modes.storage, own, found[1])
     return found
 
 
-@kernel("void(f8[:,:,::1],f8[::1],f8[::1])")
-def _add_suprema(h: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
-    """Add Σ_d sup_c |d · weights(c) h(c)| for each level of h, which is indexed [level, j, c].
+@kernel("void(f8[:,:,::1],f8[::1],f8[:,::1],f8[::1])", fastmath={"reassoc", "contract"})
+def _add_suprema(h: np.ndarray, weights: np.ndarray, means: np.ndarray, total: np.ndarray) -> None:
+    """Add Σ_d sup_c √w |d · h(c)| for each level of h, which is indexed [level, j, c].
+
+    The `weights` w have the mean m = dᵀ · means · d. So for any a > 0, the square of a term is also
+    at most (m + a) sup_c w (d · h)² / (w + a).
 
     Each d points along the longest response that the earlier ones leave. Once that is short, it
     stands for all the remaining directions together.
     """
     count, rates = h.shape[1], h.shape[2]
     for level in range(len(h)):
-        left, found = h[level] * weights, 0.0
+        left, found = h[level] * np.sqrt(weights), 0.0
         for done in range(min(count, rates)):
             squares = np.zeros(rates)
             for j in range(count):
@@ -130,10 +139,9 @@ def _add_suprema(h: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
                     squares[c] += left[j, c] ** 2
             longest = squares.argmax()
             rest = np.sqrt(squares[longest] * (min(count, rates) - done))
-            if rest <= 0.1 * found or done + 1 == min(count, rates):
+            if rest <= 0.1 * found:
                 found += rest
                 break
-            found += np.sqrt(squares[longest])
             along, direction = np.zeros(rates), left[:, longest] / np.sqrt(squares[longest])
             for j in range(count):
                 for c in range(rates):
@@ -141,4 +149,12 @@ def _add_suprema(h: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
             for j in range(count):
                 for c in range(rates):
                     left[j, c] -= direction[j] * along[c]
+            mean, square = 0.0, squares[longest]
+            for j in range(count):
+                for i in range(count):
+                    mean += direction[j] * means[j, i] * direction[i]
+            for a in (0.03 * mean, 0.3 * mean, 2 * mean):
+                if a > 0:
+                    square = min(square, (mean + a) * (along**2 / (weights + a)).max())
+            found += np.sqrt(square)
         total[level] += found

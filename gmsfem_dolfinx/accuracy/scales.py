@@ -8,7 +8,7 @@ import numpy as np
 from ..model.operators import Operators
 from ..model.outputs import History
 from ..model.sizes import noise_of, range_of, trickle_of, value_scales
-from ..tolerances import DECAYED, LEAST_ERROR, NODE_FLOOR, STILL
+from ..tolerances import DECAYED, NODE_FLOOR, ROUNDING, STILL
 
 #: Rows of `Errors.promised`.
 NODE, OUTPUTS, BY_LEVEL = 2, 3, 4
@@ -78,7 +78,7 @@ class Scales:
             spread,
             by_level,
             outputs,
-            LEAST_ERROR + 0.01 * noise * operators.roughness / peak,
+            ROUNDING[0] + ROUNDING[1] * noise * operators.roughness / peak,
         )
 
 

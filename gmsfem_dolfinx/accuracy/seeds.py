@@ -21,7 +21,7 @@ _MOST = 8
 # More global functions than this would slow the steps on local ones down.
 _MOST_PROBES = 40
 # Local functions that hold all but this share of a state need no copy of it.
-_HELD = 1e-7
+_HELD = 1e-6
 
 
 def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
@@ -39,7 +39,7 @@ def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
         states = states - space.lift(states * operators.dirichlet[:, None])
     states = states * operators.free[:, None]
     if space.local:
-        states = _beyond(model, space, states, shift)
+        states = _not_held(model, space, states, shift)
     larger = space.extended(Lack(states, shift, metric_of(model, shift)))
     return larger if larger.size > space.size else space
 
@@ -53,8 +53,8 @@ def with_probes(model: FineModel, space: CoarseSpace, solver: ShiftedSolver) -> 
     return space.extended(Lack(solver(loads, 0.01), shift, metric_of(model, shift)))
 
 
-def _beyond(model: FineModel, space: CoarseSpace, states: np.ndarray, shift: float) -> np.ndarray:
-    """What the space lacks of some fine vectors, measured in K = A + sM."""
+def _not_held(model: FineModel, space: CoarseSpace, states: np.ndarray, shift: float) -> np.ndarray:
+    """Those of some fine vectors that the space does not hold yet, as K = A + sM measures it."""
     placed, fine = space.placed(EULER, "auto"), model.matrices
     matrices, comm = placed.project_matrices(fine), space.comm
 
@@ -64,4 +64,4 @@ def _beyond(model: FineModel, space: CoarseSpace, states: np.ndarray, shift: flo
     solve, image = matrices.solver(shift, 1, (0.0,) * len(model.changes), 1), in_k(states)
     left = states - placed.prolong(solve(placed.restrict(image).T.copy()).T)
     squares = np.diagonal(inner(comm, left, in_k(left)))
-    return left[:, squares > _HELD**2 * np.diagonal(inner(comm, states, image))]
+    return states[:, squares > _HELD**2 * np.diagonal(inner(comm, states, image))]
