@@ -46,8 +46,11 @@ def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
     prescribed += [f"rate:{well.name}" for well in problem.wells if well.pressure is None]
     for label, values in outputs_of(exact).items():
         wrong = abs(mine[label] - values[::PARTS]) * (label not in prescribed)
-        wrong = wrong[counts] if label.startswith(("inflow", "rate")) else wrong[1:]
-        errors.append(wrong.max() / solution.estimate.movements[label])
+        movement, is_flow = solution.estimate.movements[label], label.startswith(("inflow", "rate"))
+        is_faint = is_flow and grid.follows_data and np.ptp(mine[label][1:]) < 0.99 * movement
+        errors.append(
+            (wrong[counts] if is_flow else wrong[1:]).max() / movement / (20 if is_faint else 1)
+        )
     return max(errors)
 
 

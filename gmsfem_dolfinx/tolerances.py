@@ -89,5 +89,10 @@ CAUTION = 2.5
 #: Chosen steps must bring the estimate down to this share of the tolerance. It can be half the
 #: true error, and it sees only some unknowns and times. benchmarks/time_steps.py calibrates it.
 TRUSTED = 0.2
+#: The like for the outputs, which it sees at every level.
+TRUSTED_IN_OUTPUTS = 0.4
+#: With chosen steps, the error of a flow that moves by less than its floor counts this much. So it
+#: holds the tolerance of the basis, and a trickle at a far side does not set the steps.
+FAINT_FLOW = TIME_TOLERANCE / DEFAULT_TOLERANCE
 #: The share of the tolerance that one corrected step may leave, since two such errors can add up.
 CORRECTED_SHARE = 0.5

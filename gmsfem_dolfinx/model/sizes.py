@@ -42,7 +42,7 @@ def trickle_of(energy: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sizes:
-    """What some fields of a run have shown, per scenario. Methods that take a field are collective."""
+    """What some fields of a run have shown, per scenario. Methods that take one are collective."""
 
     operators: Operators
     #: The fine vector u₀ less the `offset`, or None for a steady state.

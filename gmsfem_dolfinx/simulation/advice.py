@@ -115,7 +115,7 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
     where = "the range of u, " + ("in a saved field" if settings.is_automatic else "at the end")
     if error > found.in_fields:
         level = first + int(found.by_level[first:].argmax())
-        label = found.labels[(found.in_outputs * found.counts)[level].argmax()]
+        label = found.labels[(found.in_outputs * found.counts * found.weights)[level].argmax()]
         where = f"the movement of {in_words(label)}, at t = {grid.times[level]:g}"
     message = f"The estimated error of the time steps is {error:.2g} of {where}."
     if settings.is_automatic:

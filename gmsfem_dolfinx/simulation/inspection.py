@@ -12,7 +12,7 @@ from ..model.outputs import History
 from ..model.sizes import Sizes
 from ..parallel.collective import reduce_array
 from ..stepping.time_error import TimeError, TimeErrorModel, sudden_levels
-from ..tolerances import PROBES_FROM
+from ..tolerances import FAINT_FLOW, PROBES_FROM
 from .playback import Playback
 
 # The fields that are searched for the extremes of u, with a few scenarios and with many.
@@ -111,4 +111,6 @@ class Inspection:
         return TimeErrorModel(fine, self.model, scheme, playback.samples, checked, is_sudden)
 
     def time_errors(self) -> list[TimeError]:
-        return self.time_model.errors(self.sizes)
+        return self.time_model.errors(
+            self.sizes, FAINT_FLOW if self.playback.settings.is_automatic else 1.0
+        )

@@ -17,7 +17,7 @@ from ..stepping.schemes import Scheme
 from ..stepping.sizes import StepSizes
 from ..stepping.time_error import TimeError
 from ..stepping.timing import EQUAL_STEPS
-from ..tolerances import TRUSTED
+from ..tolerances import TRUSTED, TRUSTED_IN_OUTPUTS
 from .inspection import Inspection
 from .playback import Playback
 from .settings import RunSettings
@@ -134,7 +134,8 @@ def _refine(
     if is_earlier:
         # The start gets shorter steps anyway, and the next round shows whether they do.
         fixed, first = min(start, grid.steps - 1), min(max(first, start + 1), grid.steps)
-    worst = np.array([one.worst(first) for one in errors])
+    in_outputs = np.array([one.by_level[first:].max() for one in errors])
+    worst = np.maximum([one.in_fields for one in errors], TRUSTED / TRUSTED_IN_OUTPUTS * in_outputs)
     steering = np.argsort(-worst)[:_MOST_STEERING]
     failing = steering[worst[steering] > TRUSTED * sizes.tolerance]
     for k in failing:

@@ -81,8 +81,9 @@ class TimeError:
     in_outputs: np.ndarray
     labels: list[str]
     movements: np.ndarray
-    #: Where `in_outputs` counts toward the tolerance.
+    #: Where `in_outputs` counts toward the tolerance, and how much each output does.
     counts: np.ndarray
+    weights: np.ndarray
     #: At each level, the furthest that a probe has moved in that step, and since the start. Both
     #: are shares of the range of u.
     probe_steps: np.ndarray
@@ -94,7 +95,7 @@ class TimeError:
     @property
     def by_level(self) -> np.ndarray:
         """In the worst output that counts."""
-        return (self.in_outputs * self.counts).max(axis=1, initial=0)
+        return (self.in_outputs * self.counts * self.weights).max(axis=1, initial=0)
 
     def worst(self, first_level: int) -> float:
         return float(max(self.in_fields, self.by_level[first_level:].max()))
@@ -182,8 +183,11 @@ class TimeErrorModel:
         """Those of some states, indexed [row, state]."""
         return reduce_array(self.matrices.comm, self._rows @ states.T)
 
-    def errors(self, sizes: Sizes) -> list[TimeError]:
-        """The error of each scenario, against the `sizes` that its fields have shown."""
+    def errors(self, sizes: Sizes, faint_flow: float) -> list[TimeError]:
+        """The error of each scenario, against the `sizes` that its fields have shown.
+
+        A flow that moves by less than its floor gets the weight `faint_flow`.
+        """
         slots, count, steps = (
             min(len(self.checked), _MOST_FIELDS),
             len(sizes.offset),
@@ -221,12 +225,14 @@ class TimeErrorModel:
         errors = abs(self._error(values, wanted)) / movements
         errors[0] = errors[:, own.is_given] = 0
         counts = ~np.outer(self._is_sudden, own.is_flow)
+        is_faint = own.is_flow[:, None] & (np.ptp(values[1:], axis=0) < movements)
+        weights = np.where(is_faint, faint_flow, 1.0)
         changes = np.diff(moved, axis=0, prepend=moved[:1]), moved
         in_step, in_all = (abs(one).max(axis=1, initial=0) / ranges for one in changes)
         found = [
             TimeError(
                 max(peak[k] for peak in peaks) / ranges[k], errors[..., k], [*own.outputs],
-                movements[:, k], counts, in_step[:, k], in_all[:, k],
+                movements[:, k], counts, weights[:, k], in_step[:, k], in_all[:, k],
                 [one[k] for one in unknowns], ranges[k],
             )
             for k in range(count)
@@ -267,6 +273,7 @@ class TimeErrorModel:
         # A mode with no storage has no memory, so it adds no error.
         rates = np.minimum(decay, 1 / grid.shortest)
         outputs = self._outputs[0].of_modes(self._readings(states), rates).T / found.movements
+        outputs *= found.weights
         counted = first_level + np.flatnonzero(~self._is_sudden[first_level:])
         is_flow = ~found.counts.all(axis=0)
         for steps in (0, 4, 16, 64) if found.labels else ():

@@ -59,7 +59,9 @@ def test_egg_agrees_with_opm_flow(tmp_path, data_dir):
 
 @pytest.mark.slow
 def test_egg(tmp_path, data_dir):
-    check_case(case_summary(tmp_path, "egg", "time.end=0.06", data=data_dir))
+    # The steps are those of OPM Flow's run, and too long for a well that has just been shut.
+    summary = case_summary(tmp_path, "egg", "time.end=0.06", data=data_dir)
+    check_case(summary, "the pressure of well P2")
     x, _, u = last_frame(tmp_path / "results/egg")
     assert len(u) == 18553
     # The sides are closed, so the cells hold what the wells have put in.
