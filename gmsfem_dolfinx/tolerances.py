@@ -42,6 +42,8 @@ RATES_PER_OCTAVE = 2
 LEFT_OUT = 1e-3, 0.02
 #: Its factor for what lies between those rates, for what is left out, and for rough solves.
 BOUND_MARGIN = 1.1
+#: In L2 it loosens with the root of the largest storage over the least, so it ends at this ratio.
+STORAGE_SPREAD = 1e4
 #: What it adds for rounding: a share of u's scale, and a share of the energy that `NOISE` has.
 ROUNDING = 1e-8, 0.003
 

@@ -195,9 +195,7 @@ class KrylovEstimator(_Rounds):
         # The change in energy is cheap to find, so all else waits until that is small.
         error, tolerance = math.inf, self.tolerance or DEFAULT_TOLERANCE
         likely = self._last_change * (self._bound_per_change or _LOOSENESS * self._shrink)
-        is_near = (
-            self._is_bounded and likely <= tolerance and NODE_FLOOR * change.left.max() <= tolerance
-        )
+        is_near = self._is_bounded and max(likely, NODE_FLOOR * change.left.max()) <= tolerance
         if not is_near and (change.left > tolerance).any():
             return error
         scales, may_keep = self.norms.scales(), (change.left + change.gained <= tolerance).all()
@@ -207,15 +205,9 @@ class KrylovEstimator(_Rounds):
             found = self._assessment(start, None, scales)[0]
             unbounded = found.total.promised(self.first_level)[[NODE, OUTPUTS]]
             if start is None and self._is_bounded and unbounded.max() <= self._goal:
-                self._is_bounded = (
-                    bound := self._bound(scales.energy, scales.energy_by_level)
-                ) is not None
-                found = replace(
-                    found,
-                    bound=bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
-                    if bound
-                    else {},
-                )
+                bound = self._bound(scales.energy, scales.energy_by_level)
+                found = replace(found, bound=bound.relative(scales, tolerance) if bound else {})
+                self._is_bounded = bound is not None
             errors = replace(found.total, **found.bound)
             self._found = replace(found, total=errors, basis=errors), start is not None
             if (error := errors.promised(self.first_level).max()) <= self._goal:

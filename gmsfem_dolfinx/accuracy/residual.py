@@ -26,7 +26,7 @@ from ..model.operators import Operators
 from ..parallel.jit import kernel
 from ..stepping.march import march
 from ..stepping.schemes import Implicit
-from ..tolerances import BOUND_MARGIN, LEAST_ERROR, LEFT_OUT, RATES_PER_OCTAVE
+from ..tolerances import BOUND_MARGIN, LEAST_ERROR, LEFT_OUT, RATES_PER_OCTAVE, STORAGE_SPREAD
 from .scales import Scales
 
 # The decay rates reach this factor beyond the run's own. Further out, h is at its limit.
@@ -40,7 +40,7 @@ class Bound:
     """Bounds on the norms of the error, indexed [level, scenario]."""
 
     energy: np.ndarray
-    #: None where some of the domain stores nothing, or has no level of its own.
+    #: None where some of the domain stores next to nothing, or has no level of its own.
     l2: np.ndarray | None
 
     def relative(self, scales: Scales, tolerance: float) -> dict[str, np.ndarray]:
@@ -85,17 +85,18 @@ def residual_bound(
             l2 = 0 * energy
             l2[1] = operators.norms(solved @ (white @ parts[1].T))[0]
     else:
-        energy, stored = np.transpose(
-            [_responses(grid, shift, one, masses) for one in parts.swapaxes(0, 1)], (1, 2, 0)
-        )
+        each = [_responses(grid, shift, one, masses) for one in parts.swapaxes(0, 1)]
+        energy, stored = np.stack(each, axis=2)
         if storage := _least_storage(operators):
             l2 = stored / np.sqrt(storage)
     return Bound(BOUND_MARGIN * energy, None if l2 is None else BOUND_MARGIN * l2), lack
 
 
 def _least_storage(operators: Operators) -> float:
-    ratios = operators.mass.totals() / operators.unit_mass.totals()
-    return float(operators.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
+    """0 if it is so far below the largest that a bound in L2 would say nothing."""
+    storage, comm = operators.mass.totals() / operators.unit_mass.totals(), operators.comm
+    least = float(comm.allreduce(storage.min(initial=np.inf), MPI.MIN))
+    return least * bool(comm.allreduce(storage.max(initial=0), MPI.MAX) <= STORAGE_SPREAD * least)
 
 
 def _responses(grid: TimeGrid, shift: float, parts: np.ndarray, masses: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ class FineModel(Model):
         self.operators = operators = discretization.operators
         columns = (operators.gauges.shape[1] + len(operators.wells) + 10) * len(names)
         what = f"The history of {grid.steps:,} steps"
-        require_memory(operators.comm, 96 * columns * grid.steps, what, "Take larger steps.")
+        numbers = columns * (12 * grid.steps + (5 * finer.steps if finer else 0))
+        require_memory(operators.comm, 8 * numbers, what, "Take larger steps.")
         self.discretization, self.grid, self.finer = discretization, grid, finer
         self.scenarios, self.options, self.space = scenarios, options, FineGrid(operators)
         self.forcing = forcing = discretization.forcing(grid, scenarios, offset, finer)

@@ -188,14 +188,10 @@ class TimeErrorModel:
 
         A flow that moves by less than its floor gets the weight `faint_flow`.
         """
-        slots, count, steps = (
-            min(len(self.checked), _MOST_FIELDS),
-            len(sizes.offset),
-            self.grid.steps,
-        )
+        slots, count = min(len(self.checked), _MOST_FIELDS), len(sizes.offset)
         wrong = np.empty((slots, count, self.matrices.rows))
         # The sampled fields may all miss a short pulse, so the level of most energy is added.
-        peak_states, peak_levels = np.empty(wrong.shape[1:]), np.zeros((steps + 1, count))
+        peak_states, peak_levels = np.empty(wrong.shape[1:]), np.zeros((self.grid.steps + 1, count))
         readings = [
             np.empty((len(one.grid.times), self._rows.shape[0], count)) for one, *_ in self._runs
         ]
@@ -249,11 +245,8 @@ class TimeErrorModel:
     def local_errors(self, scenario: int, found: TimeError, first_level: int) -> np.ndarray:
         """What each step adds to the error, as the outputs and the checked fields later see it."""
         modes, states, *runs = self._marched(scenario)
-        grid, operators, error = (
-            self.grid,
-            self.operators,
-            self._error(runs[0], runs[1][:: self._parts]),
-        )
+        grid, operators = self.grid, self.operators
+        error = self._error(runs[0], runs[1][:: self._parts])
         rates, older = grid.stencil[1:] / grid.lengths[1:, None], np.vstack([error[:1], error[:-2]])
         carried = modes.storage * (rates[:, 1:2] * error[:-1] + rates[:, 2:] * older)
         carried += grid.lag * modes.conductance * error[:-1]
