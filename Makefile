@@ -3,6 +3,8 @@
 IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 # Seconds after which mpirun ends parallel tests that hang.
 TEST_TIMEOUT ?= 1200
+# More of pytest's `-m` for the slow and the parallel tests, such as "and not long".
+ONLY ?=
 
 .PHONY: install demo test test-all test-install docs lint paper benchmark
 
@@ -22,8 +24,8 @@ test: install
 	$(IN_VENV) mpirun -n 2 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
 
 test-all: test
-	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "slow and not parallel"
-	$(IN_VENV) mpirun -n 2 python -m pytest -q -m parallel -p no:cacheprovider
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "slow and not parallel $(ONLY)"
+	$(IN_VENV) mpirun -n 2 python -m pytest -q -m "parallel $(ONLY)" -p no:cacheprovider
 	$(IN_VENV) mpirun -n 3 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
 
 test-install: install

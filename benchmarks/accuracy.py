@@ -101,8 +101,8 @@ def ensembles() -> None:
 
 
 def promise(kx: np.ndarray) -> None:
-    # The constants were calibrated on seeds from 1000 on.
-    seeds = [partial(random_problem, k, field) for k in range(250) for field in (False, True)]
+    # The constants were calibrated on seeds below 250 and from 1000 on.
+    seeds = [partial(random_problem, k, field) for k in range(500, 750) for field in (False, True)]
     layers = [partial(layer, kappa, boundary=DRIVEN) for kappa in kx]
     plan = [("500 random", seeds, 0.02), ("85 layers", layers, 0.02)]
     plan += [("50 random", seeds[:50], tolerance) for tolerance in (1e-3, 1e-4)]

@@ -45,7 +45,7 @@ BOUND_MARGIN = 1.1
 #: In L2 it loosens with the root of the largest storage over the least, so it ends at this ratio.
 STORAGE_SPREAD = 1e4
 #: What it adds for rounding: a share of u's scale, and a share of the energy that `NOISE` has.
-ROUNDING = 1e-8, 0.003
+ROUNDING = 2e-7, 0.003
 
 # The estimate by global functions. benchmarks/accuracy.py calibrates these.
 
@@ -57,6 +57,8 @@ NEGLIGIBLE = 1e-6
 LEAST_ERROR = 1e-9
 #: The change over too few rounds is scaled up to the full number, and by this factor besides.
 HASTE = 2.0
+#: An inflow can settle far more slowly than the energy, so an output's change counts so many times.
+OUTPUT_MARGIN = 2.0
 #: The worst node's error can be low by chance, so it counts as at least this share of the energy's.
 NODE_FLOOR = 0.1
 

@@ -16,7 +16,7 @@ from .growth import Finding, Goal, grow
 from .krylov import KrylovEstimator, RunEstimator
 from .sampled import SampleEstimator
 from .scales import Assessment
-from .seeds import with_background, with_probes
+from .seeds import new_part, with_background, with_probes
 from .trials import trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
@@ -108,7 +108,9 @@ class ErrorControl:
         if error > 0.8 * self._best or self._passes == _MOST_PASSES:
             return Finding(space, error)
         self._best = error
-        return Finding(space, error, estimator.needed_functions)
+        if not (space.spanning.size and model.forcing.initial.shapes.size):
+            return Finding(space, error, estimator.needed_functions)
+        return Finding(space, error, lambda: new_part(model, space, estimator.needed_functions()))
 
     def _worst(self, found: Assessment) -> float:
         return float(found.basis.promised(self.goal.first_level).max())

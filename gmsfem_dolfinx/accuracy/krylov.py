@@ -20,7 +20,15 @@ from ..basis.methods import GLOBAL, BasisMethod
 from ..basis.workload import Workload
 from ..model.fine import FineModel
 from ..parallel.progress import progress
-from ..tolerances import DEFAULT_TOLERANCE, HASTE, LEAST_ERROR, NEGLIGIBLE, NODE_FLOOR, SETTLED
+from ..tolerances import (
+    DEFAULT_TOLERANCE,
+    HASTE,
+    LEAST_ERROR,
+    NEGLIGIBLE,
+    NODE_FLOOR,
+    OUTPUT_MARGIN,
+    SETTLED,
+)
 from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
 from .residual import Bound, residual_bound
@@ -153,7 +161,7 @@ class _Rounds:
         error = krylov.since(now.earlier if now else self._start)
         found, worst = norms.errors_and_map(error, scales)
         left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
-        left = replace(left.guarded().at_least(LEAST_ERROR), outputs=left.outputs)
+        left = replace(left.guarded().at_least(LEAST_ERROR), outputs=OUTPUT_MARGIN * left.outputs)
         total = basis = left
         if start is not None:
             if now and start is not now.earlier:
@@ -166,11 +174,9 @@ class _Rounds:
             found, worst = norms.errors_and_map(Trajectory(error.a, split), scales)
             total = found + left
         last = np.full(krylov.scenarios, krylov.grid.steps)
-        bound = (
-            self._first_bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
-            if self._first_bound and start is self._start
-            else {}
-        )
+        bound = {}
+        if self._first_bound and start is self._start:
+            bound = self._first_bound.relative(scales, self.tolerance or DEFAULT_TOLERANCE)
         fields = norms.fields(error, last), worst
         return Assessment(total, basis, splitting, *fields, scales.outputs, bound), left
 

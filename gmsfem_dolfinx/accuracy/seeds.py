@@ -5,6 +5,8 @@ functions that hold it to a percent would drown the drawdown in their error. Oth
 each probe lᵀu, with K = A + sM. They make the probe's error the product of two small ones.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..algebra.orthonormal import whitening
@@ -21,7 +23,9 @@ _MOST = 8
 # More global functions than this would slow the steps on local ones down.
 _MOST_PROBES = 40
 # Local functions that hold all but this share of a state need no copy of it.
-_HELD = 1e-6
+_HELD = 1e-7
+# A function with a smaller share beyond the space is too nearly dependent on it.
+_NEW = 1e-3
 
 
 def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
@@ -39,7 +43,11 @@ def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
         states = states - space.lift(states * operators.dirichlet[:, None])
     states = states * operators.free[:, None]
     if space.local:
-        states = _not_held(model, space, states, shift)
+        left, gram = _projected_off(model, space, states, shift)
+        # A whole state keeps the background out of the local matrices, whose rounding is larger.
+        # But one that they nearly hold would make the coarse matrices too nearly singular.
+        squares = np.diagonal(gram)
+        states = np.where(squares > _NEW**2, states, left)[:, squares > _HELD**2]
     larger = space.extended(Lack(states, shift, metric_of(model, shift)))
     return larger if larger.size > space.size else space
 
@@ -53,15 +61,30 @@ def with_probes(model: FineModel, space: CoarseSpace, solver: ShiftedSolver) -> 
     return space.extended(Lack(solver(loads, 0.01), shift, metric_of(model, shift)))
 
 
-def _not_held(model: FineModel, space: CoarseSpace, states: np.ndarray, shift: float) -> np.ndarray:
-    """Those of some fine vectors that the space does not hold yet, as K = A + sM measures it."""
-    placed, fine = space.placed(EULER, "auto"), model.matrices
-    matrices, comm = placed.project_matrices(fine), space.comm
+def new_part(model: FineModel, space: CoarseSpace, lack: Lack) -> Lack:
+    """What the space does not hold yet of the lacking shapes. Collective.
 
-    def in_k(vectors: np.ndarray) -> np.ndarray:
-        return fine.fixed_part(vectors) + shift * model.operators.M(vectors)
+    Local functions hold an initial state nearly. With a few more they could hold it wholly, and
+    rounding would then make the coarse matrices indefinite.
+    """
+    if not lack.shapes.shape[1]:
+        return lack
+    left, shares = _projected_off(model, space, lack.shapes, lack.shift)
+    values, vectors = np.linalg.eigh(shares)
+    return replace(lack, shapes=(vectors[:, values > _NEW**2].T @ left.T).T)
 
-    solve, image = matrices.solver(shift, 1, (0.0,) * len(model.changes), 1), in_k(states)
-    left = states - placed.prolong(solve(placed.restrict(image).T.copy()).T)
-    squares = np.diagonal(inner(comm, left, in_k(left)))
-    return states[:, squares > _HELD**2 * np.diagonal(inner(comm, states, image))]
+
+def _projected_off(
+    model: FineModel, space: CoarseSpace, vectors: np.ndarray, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What is left of some vectors of size 1 in K beyond the space, and its Gram matrix in K."""
+    placed, fine, comm = space.placed(EULER, "auto"), model.matrices, space.comm
+
+    def in_k(columns: np.ndarray) -> np.ndarray:
+        return fine.fixed_part(columns) + shift * model.operators.M(columns)
+
+    solve = placed.project_matrices(fine).solver(shift, 1, (0.0,) * len(model.changes), 1)
+    sizes = np.sqrt(np.diagonal(inner(comm, vectors, image := in_k(vectors))))
+    left = vectors - placed.prolong(solve(placed.restrict(image).T.copy()).T)
+    left /= np.maximum(sizes, 1e-300)
+    return left, inner(comm, left, in_k(left))

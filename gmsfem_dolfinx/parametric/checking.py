@@ -64,13 +64,10 @@ class Checks:
             is_apart: whether each rank can estimate a sample by itself.
         """
         outcomes, found = self.outcomes, self.outcomes.found
-        allowed, signs = (
-            (1 - SAMPLE_SOLVE * is_held) * self.tolerance,
-            [found[k].signs for k in numbers],
-        )
-        count = (outcomes.team.size if is_apart else 1) * (
-            1 + len(numbers) // _SAMPLES_PER_ESTIMATE
-        )
+        allowed = (1 - SAMPLE_SOLVE * is_held) * self.tolerance
+        signs = [found[k].signs for k in numbers]
+        count = 1 + len(numbers) // _SAMPLES_PER_ESTIMATE
+        count *= outcomes.team.size if is_apart else 1
         while True:
             known = Calibration(signs, [found[k].error for k in numbers])
             if not (doubtful := known.doubtful(allowed if is_held else np.inf)):

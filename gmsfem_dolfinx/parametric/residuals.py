@@ -85,14 +85,10 @@ class Calibration:
 
     def __init__(self, signs: Sequence[Sequence[float]], errors: Sequence[float]):
         self.errors, centred = np.array(errors), signs - np.mean(signs, axis=0)
-        self._is_known, rows = (
-            ~np.isnan(self.errors),
-            np.column_stack([np.ones(len(signs)), centred]),
-        )
-        known, logs = (
-            rows[self._is_known],
-            np.log(np.maximum(self.errors[self._is_known], LEAST_ERROR)),
-        )
+        self._is_known = ~np.isnan(self.errors)
+        rows = np.column_stack([np.ones(len(signs)), centred])
+        known = rows[self._is_known]
+        logs = np.log(np.maximum(self.errors[self._is_known], LEAST_ERROR))
         # The ridge is to act on the slopes alone, and not on the mean.
         mean, self._freedom = logs.sum() / max(len(logs), 1), max(len(logs) - rows.shape[1], 1)
         inverse = np.linalg.inv(known.T @ known + _RIDGE * np.eye(rows.shape[1]))

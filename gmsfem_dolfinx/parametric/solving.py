@@ -253,10 +253,8 @@ class EnsembleRun:
             signs = signs_of_error(model, z, readings, models.projection.weakest(values))
             return Outcome(SHARED, readings, signs=signs)
 
-        is_apart, left = (
-            bool(models.projection) or has_own_problem,
-            self._outcomes.unsolved(self.shared),
-        )
+        is_apart = bool(models.projection) or has_own_problem
+        left = self._outcomes.unsolved(self.shared)
         self._outcomes.find(left, solve, is_apart, "Samples on the shared basis", "stepping")
         if not estimates:
             return

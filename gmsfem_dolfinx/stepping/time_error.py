@@ -142,10 +142,8 @@ class TimeErrorModel:
         # States of the fine grid are zero where its restriction would be, which saves a copy.
         loads = space.project_loads(finer.loads) if space.is_reduced else finer.loads
         self._runs = [(self.lifting, model.loads, scheme.unsplit), (finer, loads, BDF2)]
-        self._outputs, self._rows = (
-            (model.outputs, Outputs(finer)),
-            model.outputs.rows(space.restrict),
-        )
+        self._outputs = (model.outputs, Outputs(finer))
+        self._rows = model.outputs.rows(space.restrict)
         self._parts = fine.finer.steps // self.grid.steps
         is_shared = is_own_model(space)
         self._shared = self._modes(np.eye(space.size)[:, space.rows]) if is_shared else None

@@ -67,6 +67,17 @@ def test_field_problems_hold_each_output_to_its_own_movement(seed):
     assert worst_error(outputs_of(found), exact_outputs(problem, times)) < 0.02
 
 
+@pytest.mark.parametrize(("seed", "tolerance"), [(9, 1e-3), (24, 1e-3), (50, 0.02)])
+def test_an_initial_state_that_local_functions_nearly_hold_keeps_them_sound(seed, tolerance):
+    found = judge(*random_problem(seed, True), method="transient", tolerance=tolerance)
+    assert max(found["true"].values()) <= tolerance and not basis_warnings(found["solution"])
+
+
+def test_an_inflow_that_settles_more_slowly_than_the_energy():
+    found = judge(*random_problem(16), method="global", tolerance=1e-3)
+    assert found["true"]["outputs"] <= 1e-3
+
+
 def test_a_river_that_switches_on_and_off():
     river = gms.Robin("100 * (t > 120) * (t <= 150)", 12.0, where="abs(x - 1225) < 25")
     problem = gms.Problem(
