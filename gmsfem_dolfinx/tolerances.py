@@ -59,6 +59,9 @@ LEAST_ERROR = 1e-9
 HASTE = 2.0
 #: An inflow can settle far more slowly than the energy, so an output's change counts so many times.
 OUTPUT_MARGIN = 2.0
+#: The residual of an exact run is known only at its levels and in the mean between them. Right
+#: after u jumps, that can show under half of the error. benchmarks/time_steps.py calibrates this.
+SHOCK_MARGIN = 2.5
 #: The worst node's error can be low by chance, so it counts as at least this share of the energy's.
 NODE_FLOOR = 0.1
 
@@ -98,5 +101,11 @@ TRUSTED_IN_OUTPUTS = 0.4
 #: With chosen steps, the error of a flow that moves by less than its floor counts this much. So it
 #: holds the tolerance of the basis, and a trickle at a far side does not set the steps.
 FAINT_FLOW = TIME_TOLERANCE / DEFAULT_TOLERANCE
+#: Under exact integration, smooth data are replaced by polynomials to this share of the tolerance.
+#: An inflow can depend on their derivative, whose error is up to `DERIVED` times as large.
+DATA_SHARE, DERIVED = 0.01, 20.0
+#: The series that integrates a large system may miss this share of the tolerance, which leaves room
+#: for a faint output. On a small system it goes on until only rounding is left.
+SERIES_SHARE, EXACT = 0.03, 1e-10
 #: The share of the tolerance that one corrected step may leave, since two such errors can add up.
 CORRECTED_SHARE = 0.5

@@ -57,7 +57,7 @@ def test_files_are_written_with_the_released_keys(tmp_path):
     folder = RELEASED / "45627ee"
     gms.run_case(folder / "switching.toml", tmp_path, comm=MPI.COMM_SELF)
     for name in "checkpoint.h5", "checkpoint-basis.h5":
-        assert keys_in(tmp_path / name) == keys_in(folder / "switching" / name)
+        assert keys_in(tmp_path / name) - {"grid/points"} == keys_in(folder / "switching" / name)
     problem = build_problem(load_case(str(folder / "case.toml"), []), MPI.COMM_SELF)
     gms.save_basis(gms.load_basis(folder / "ensemble-basis.h5", problem), tmp_path / "basis.h5")
     assert keys_in(tmp_path / "basis.h5") == keys_in(folder / "ensemble-basis.h5")

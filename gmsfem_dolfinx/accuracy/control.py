@@ -92,13 +92,17 @@ class ErrorControl:
         if type(unsplit) is not type(schemes[0]):
             schemes.insert(0, unsplit)
         lifting, run = trial_runs(model, space, schemes, goal)
-        split = run.states[:, :count] - run.states[:, count:] if len(schemes) > 1 else None
-        run = replace(run, states=np.ascontiguousarray(run.states[:, :count]))
+        split = None
+        if len(schemes) > 1:
+            split = run.states[:, :count] - run.states[:, count:]
+            run = replace(run, course=model.grid.course(run.states[:, :count]))
         solver, inputs = self.workload.solver(), self.workload.inputs
         krylov = KrylovSpace(model, lifting, solver, run, None, inputs)
         estimator = RunEstimator(krylov, self.workload, goal)
         if wants_bound and not (space.local or model.changes or split is not None):
-            estimator.bound_the_start()
+            # The bound of an exact run needs its modes.
+            arguments = model, lifting, solver, None, space.spanning, inputs
+            estimator.bound_the_start(KrylovSpace(*arguments) if model.grid.is_exact else krylov)
         return estimator.measure(split), estimator
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.time_grid import Course
 from ..basis.krylov.directions import MOST_DIRECTIONS
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace, metric_of
@@ -28,6 +29,7 @@ from ..tolerances import (
     NODE_FLOOR,
     OUTPUT_MARGIN,
     SETTLED,
+    SHOCK_MARGIN,
 )
 from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
@@ -47,7 +49,7 @@ class _Change:
     """How the solution has moved. The two figures are in energy, against u's peak."""
 
     #: The coefficients some rounds ago.
-    earlier: np.ndarray
+    earlier: Course
     #: The change since then, times this, bounds the error that is left.
     factor: float
     #: That bound, and the change since the start.
@@ -64,7 +66,7 @@ class _Rounds:
     def __init__(self, krylov: KrylovSpace, work: Workload, goal: Goal, budget: float = math.inf):
         self.krylov, self.norms, self.work = krylov, ErrorNorms(krylov), work
         self.tolerance, self.first_level, self.budget = goal.tolerance, goal.first_level, budget
-        self._start, self._history = krylov.y, [(0.0, krylov.y)]
+        self._start, self._history = krylov.course, [(0.0, krylov.course)]
         self._done, self._credit, self._spent, self._last_change = 0, 0.0, 0.0, 1.0
         self._latest: _Change | None = None
         #: The last round's change over the one before.
@@ -84,17 +86,17 @@ class _Rounds:
         accuracy = 0.1 * (self.tolerance or DEFAULT_TOLERANCE) / max(self._last_change, 1e-300)
         return float(np.clip(accuracy, *_ACCURACY))
 
-    def _bound(self, peak: np.ndarray, by_level: np.ndarray) -> Bound | None:
+    def _bound(self, krylov: KrylovSpace, peak: np.ndarray, by_level: np.ndarray) -> Bound | None:
         """That of the present solution. Its solves serve the next round, if there is one."""
         weights, first = np.ones(self.krylov.grid.steps + 1), self.first_level
         weights[first:] = (peak / by_level[first:]).max(axis=1)
-        bound, self._ready = residual_bound(self.krylov, weights, self._accuracy())
+        bound, self._ready = residual_bound(krylov, weights, self._accuracy())
         return bound
 
-    def bound_the_start(self) -> None:
+    def bound_the_start(self, krylov: KrylovSpace) -> None:
         """Call it before the rounds, if the first functions may be enough and A is constant."""
         self._last_change = 0.0
-        self._first_bound = self._bound(*self.norms.rough_energy_scales())
+        self._first_bound = self._bound(krylov, *self.norms.rough_energy_scales())
 
     def _lack(self) -> Lack | None:
         ready, self._ready = self._ready, None
@@ -136,7 +138,7 @@ class _Rounds:
     def _change(self) -> _Change:
         """Take note of the round that has just ended."""
         history, window = self._history, self._window()
-        history.append((self._credit, self.krylov.y))
+        history.append((self._credit, self.krylov.course))
         while self._credit - history[1][0] >= window:
             del history[0]
         covered, peak = (self._credit - history[0][0]) / window, self.norms.rough_energy_scales()[0]
@@ -150,22 +152,32 @@ class _Rounds:
         self._latest = _Change(history[0][1], factor, factor * recent, gained)
         return self._latest
 
+    def _since(self, earlier: Course) -> Trajectory:
+        """The change since an earlier round, with a margin where it is only roughly known."""
+        change, shocks = self.krylov.since(earlier), self.krylov.lifting.shocks
+        if self.krylov.run and change.rates:
+            change.a[shocks] *= SHOCK_MARGIN
+            change.rates.a[shocks] *= SHOCK_MARGIN
+        return change
+
     def _assessment(
-        self, start: np.ndarray | None, split: np.ndarray | None, scales: Scales
+        self, start: Course | None, split: np.ndarray | None, scales: Scales
     ) -> tuple[Assessment, Errors]:
         """The errors of the solution with the coefficients `start`; None means the present one.
 
         With it comes the bound on the error that the present solution has left.
         """
         norms, krylov, now = self.norms, self.krylov, self._latest
-        error = krylov.since(now.earlier if now else self._start)
+        error = self._since(now.earlier if now else self._start)
         found, worst = norms.errors_and_map(error, scales)
         left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
         left = replace(left.guarded().at_least(LEAST_ERROR), outputs=OUTPUT_MARGIN * left.outputs)
+        if not krylov.run:
+            left = norms.with_typical_probes(left, scales)
         total = basis = left
         if start is not None:
             if now and start is not now.earlier:
-                error = krylov.since(start)
+                error = self._since(start)
                 found, worst = norms.errors_and_map(error, scales)
             total = basis = found + left
         splitting = None
@@ -191,7 +203,7 @@ class KrylovEstimator(_Rounds):
         self._bound_per_change = 0.0
         self._is_bounded = not self.krylov.model.changes
         if self._is_bounded and may_be_enough:
-            self.bound_the_start()
+            self.bound_the_start(self.krylov)
             self._is_bounded = self._first_bound is not None
         if grow(self.krylov.model, self.krylov, method, self, self._goal, _MOST_ROUNDS)[1]:
             return self._found
@@ -211,7 +223,7 @@ class KrylovEstimator(_Rounds):
             found = self._assessment(start, None, scales)[0]
             unbounded = found.total.promised(self.first_level)[[NODE, OUTPUTS]]
             if start is None and self._is_bounded and unbounded.max() <= self._goal:
-                bound = self._bound(scales.energy, scales.energy_by_level)
+                bound = self._bound(self.krylov, scales.energy, scales.energy_by_level)
                 found = replace(found, bound=bound.relative(scales, tolerance) if bound else {})
                 self._is_bounded = bound is not None
             errors = replace(found.total, **found.bound)
@@ -257,7 +269,7 @@ class RunEstimator(_Rounds):
 
     def needed_functions(self) -> Lack:
         """The functions without those of the last rounds, which only confirmed the estimate."""
-        count = self._latest.earlier.shape[2] if self._latest else 0
+        count = self._latest.earlier.states.shape[2] if self._latest else 0
         shift = self.krylov.solver.shift
         shapes = self.krylov.span.functions[:, : count or None]
         return Lack(shapes, shift, metric_of(self.krylov.model, shift))

@@ -1,5 +1,6 @@
 """Norms of a trajectory at every level, and from those its errors relative to the solution."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 from ..algebra.sparse import Product
 from ..algebra.terms import dense, inner, times
+from ..algebra.time_grid import Course
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
 from ..model.outputs import History, Outputs
@@ -96,7 +98,7 @@ class ErrorNorms:
             change = self._changes(operators.energy_product, u, energy)
         return energy_scales(energy, change, noise * operators.roughness)
 
-    def worst_energy(self, earlier: np.ndarray) -> np.ndarray:
+    def worst_energy(self, earlier: Course) -> np.ndarray:
         """The largest energy norm of the change since the coefficients were `earlier`."""
         return self.norms(self.operators.energy_product, self.krylov.since(earlier)).max(axis=0)
 
@@ -151,10 +153,18 @@ class ErrorNorms:
         if self._settle:
             l2 = operators.norms(self.fields(error, np.ones(len(scales.l2), int)))[0][None]
         missed = scales.outputs
-        if (wrong := self._history(error)) and (known := self._history(Trajectory(0 * error.a))):
+        nothing = Trajectory(0 * error.a, None, error.rates and Trajectory(0 * error.rates.a))
+        if (wrong := self._history(error)) and (known := self._history(nothing)):
             missed = abs(wrong.stacked() - known.stacked())[:, 1:].max(axis=1)
         errors = Errors.relative(scales, energy, l2, abs(bounds).max(axis=0), missed)
         return errors, worst / scales.range
+
+    def with_typical_probes(self, errors: Errors, scales: Scales) -> Errors:
+        """Raise each probe's error to the mean one in the domain, since it can be low by chance."""
+        typical, probes = errors.l2 * scales.l2 / np.sqrt(self._volume), len(self.operators.probes)
+        outputs = errors.outputs.copy()
+        outputs[:probes] = np.maximum(outputs[:probes], typical / scales.outputs[:probes])
+        return replace(errors, outputs=outputs)
 
     def _history(self, path: Trajectory) -> History | None:
         """That of the known part plus the other columns, if there are any outputs."""
@@ -162,10 +172,15 @@ class ErrorNorms:
             return None
         span = self.span
         rows = self._outputs.rows(partial(inner, self.operators.comm, span.functions))
-        readings = times(path.a[..., span.first :], dense(rows).T)
-        if path.z is not None:
-            readings += times(path.z, dense(self._coarse_rows).T)
-        return self._outputs.history(readings.transpose(0, 2, 1))
+
+        def read(a: np.ndarray, z: np.ndarray | None, some: slice) -> np.ndarray:
+            readings = times(a, dense(rows[some]).T)
+            if z is not None:
+                readings += times(z, dense(self._coarse_rows[some]).T)  # type: ignore[index]
+            return readings.transpose(0, 2, 1)
+
+        slopes = read(path.rates.a, path.rates.z, self._outputs.derived) if path.rates else None
+        return self._outputs.history(read(path.a[..., span.first :], path.z, slice(None)), slopes)
 
     def _bounds(
         self,

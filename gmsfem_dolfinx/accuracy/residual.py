@@ -9,24 +9,23 @@ c h' + (1 − s c) h = φⱼ by the run's own formula. Then, for any orthonormal
 The mean of c over the eigenvectors in each direction is known too, and makes each sup smaller.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.matrices import Modes
 from ..algebra.orthonormal import whitening
-from ..algebra.terms import Listed, inner, times
+from ..algebra.terms import inner, times
 from ..algebra.time_grid import TimeGrid
 from ..basis.krylov.directions import MOST_DIRECTIONS
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace
-from ..model.model import Model
 from ..model.operators import Operators
 from ..parallel.jit import kernel
-from ..stepping.march import march
-from ..stepping.schemes import Implicit
 from ..tolerances import BOUND_MARGIN, LEAST_ERROR, LEFT_OUT, RATES_PER_OCTAVE, STORAGE_SPREAD
+from .responses import exact_responses, stepped_responses, tested_modes
 from .scales import Scales
 
 # The decay rates reach this factor beyond the run's own. Further out, h is at its limit.
@@ -85,7 +84,14 @@ def residual_bound(
             l2 = 0 * energy
             l2[1] = operators.norms(solved @ (white @ parts[1].T))[0]
     else:
-        each = [_responses(grid, shift, one, masses) for one in parts.swapaxes(0, 1)]
+        if grid.is_exact:
+            respond = partial(exact_responses, grid, shift, tested_modes(krylov, solved, white))
+        else:
+            respond = partial(stepped_responses, grid, shift, parts)
+        each = [
+            _suprema(grid, shift, one, masses, partial(respond, scenario))
+            for scenario, one in enumerate(parts.swapaxes(0, 1))
+        ]
         energy, stored = np.stack(each, axis=2)
         if storage := _least_storage(operators):
             l2 = stored / np.sqrt(storage)
@@ -99,24 +105,26 @@ def _least_storage(operators: Operators) -> float:
     return least * bool(comm.allreduce(storage.max(initial=0), MPI.MAX) <= STORAGE_SPREAD * least)
 
 
-def _responses(grid: TimeGrid, shift: float, parts: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """The bounds in A and in M at each level, from one scenario's φ and all rᵢᵀK⁻¹MK⁻¹rⱼ."""
+def _suprema(
+    grid: TimeGrid, shift: float, parts: np.ndarray, masses: np.ndarray, respond: Callable
+) -> np.ndarray:
+    """The bounds in A and in M at each level, from one scenario's φ and all rᵢᵀK⁻¹MK⁻¹rⱼ.
+
+    `respond` gives the h for some directions in j, and some values of c.
+    """
     # A scenario has few of the directions of all.
     squares, turn = np.linalg.eigh(parts.T @ parts)
     turn = turn[:, squares > 1e-6 * LEFT_OUT[0] ** 2 * squares.max(initial=0)]
-    parts, masses = parts @ turn, turn.T @ masses @ turn
     slowest, fastest = 1 / (_BEYOND * grid.duration), _BEYOND / grid.quickest
     rates = np.geomspace(slowest, fastest, int(RATES_PER_OCTAVE * np.log2(fastest / slowest)) + 2)
     storage = np.array([0, *(1 / (rates[::-1] + shift)), 1 / shift])
-    modes = Modes(np.diag(storage), [np.diag(1 - shift * storage)], shift)
-    found, width = np.zeros((2, len(parts))), int(_NUMBERS_AT_ONCE // (len(parts) * modes.rows)) + 1
-    for first in range(0, parts.shape[1], width):
-        some = parts[:, first : first + width, None]
-        loads = Listed(np.broadcast_to(some, (*some.shape[:2], modes.rows)))
-        h = march(Model(grid, modes, [loads]), Implicit(grid.formula))
-        own = masses[first : first + width, first : first + width].copy()
-        _add_suprema(h, modes.conductance, np.eye(len(own)) - shift * own, found[0])
-        _add_suprema(h, modes.storage, own, found[1])
+    found, width = np.zeros((2, len(parts))), int(_NUMBERS_AT_ONCE // (len(parts) * len(rates))) + 1
+    for first in range(0, turn.shape[1], width):
+        some = turn[:, first : first + width]
+        h, own = np.ascontiguousarray(respond(some, storage)), some.T @ masses @ some
+        conductance = np.maximum(1 - shift * storage, 0)
+        _add_suprema(h, conductance, np.eye(len(own)) - shift * own, found[0])
+        _add_suprema(h, storage, own, found[1])
     return found
 
 

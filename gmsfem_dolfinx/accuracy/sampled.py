@@ -56,10 +56,16 @@ class Round:
         places = np.arange(earlier.space.size) + np.repeat(gained, counts)
         source, is_old = np.zeros((2, self.space.size), int)
         source[places], is_old[places] = np.arange(len(places)), 1
-        change = earlier.states.take(source, axis=2)
-        change *= -1.0 * is_old
-        change += self.states
-        return Trajectory(0 * self.norms.krylov.solution().a, change)
+
+        def change(mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            found = theirs.take(source, axis=2)
+            found *= -1.0 * is_old
+            found += mine
+            return found
+
+        now, then = (one.norms.krylov.solution() for one in (self, earlier))
+        rates = now.rates and Trajectory(0 * now.rates.a, change(now.rates.z, then.rates.z))  # type: ignore[arg-type, union-attr]
+        return Trajectory(0 * now.a, change(self.states, earlier.states), rates)
 
 
 class SampleEstimator:

@@ -85,7 +85,7 @@ def sample_error(
 
     worst = second[:, :_OUTSTANDING]
     squares = reduce_array(comm, np.einsum("nb,nb->b", worst, single))
-    error = krylov.since(krylov.y[..., :0])
+    error = krylov.since()
     signs = random.choice([-1, 1], count) / peaks / np.sqrt(count)
     marched = [norms.fields(error, np.full(count, level)) @ signs for level in lasting.sum(0) - 1]
     marched[0] *= weights[-1]

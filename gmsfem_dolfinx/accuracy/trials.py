@@ -29,14 +29,17 @@ def trial_runs(
 
     The `lifting` of an earlier space may be given if it is the same.
     """
-    comm, shape = space.comm, (fine.grid.steps + 1, len(schemes) * len(fine.names))
+    width = (3 if fine.grid.is_exact else len(schemes)) * len(fine.names)
+    comm, shape = space.comm, (fine.grid.steps + 1, width)
     model = fine.project(space.placed(schemes[-1], goal.placement), lifting)
     is_kept = np.prod(shape) * space.size <= LONGEST_HISTORY
     # Ranks that all stepped their own copy of the system would only share out the cache.
     is_copied, zero = model.matrices.comm.size < comm.size, model.zero()
     first = schemes[0].leap(model, comm) if is_kept and len(schemes) == 1 else None
     first = np.zeros((1, shape[1], zero.shape[1])) if first is None else first
-    start = State(len(first) - 1, first[-1, : len(zero)], zero)
+    start = State(
+        len(first) - 1, first[-1, : len(zero)], zero, {}, (zero, zero) * fine.grid.is_exact
+    )
     # A stepper may need all ranks to be set up, even if one rank then takes the steps.
     marches = [March(model, one, goal.time_tolerance).resume(start) for one in schemes]
 
@@ -47,7 +50,7 @@ def trial_runs(
     @np.errstate(over="ignore", invalid="ignore")
     def compressed() -> tuple[np.ndarray | None, np.ndarray]:
         runs = zip(*(one.to(shape[0] - 1) for one in marches), strict=True)
-        found = chain(first[0], (row for states in runs for state in states for row in state.z))
+        found = chain(first[0], (row for states in runs for state in states for row in state.rows))
         what = "The history of the coarse states"
         advice = "Take fewer steps or scenarios, or fixed modes with output.estimate = false."
         directions, rows = compress(model.matrices.comm, found, what, advice)
@@ -63,4 +66,6 @@ def trial_runs(
     free_dropped(comm)
     products = operators.l2_product, operators.energy_product
     summands = dict(zip(products, space.norm_summands(), strict=True))
-    return lifting, CoarseRun(space, summands, rows.reshape(*shape, -1), directions)
+    return lifting, CoarseRun(
+        space, summands, fine.grid.course(rows.reshape(*shape, -1)), directions
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from mpi4py import MPI
 from scipy.linalg import lapack
@@ -19,6 +20,9 @@ from .orthonormal import whitening
 type Weights = tuple[float, ...]
 # The functions of a neighborhood share their columns, so this many rows are still nearly dense.
 _ROWS = 16
+# Functions that each keep this share of their square beside the others need no search for
+# dependent ones, which would double the time.
+_APART = 1e-3
 
 
 class Inverse(Protocol):
@@ -127,10 +131,20 @@ class Modes(Matrices):
     """
 
     def __init__(self, mass: np.ndarray, stiffness: Sequence[np.ndarray], shift: float):
-        white = whitening(stiffness[0] + shift * mass)
-        storages, vectors = np.linalg.eigh(white.T @ mass @ white)
+        shifted = stiffness[0] + shift * mass
+        factor, failed = lapack.dpotrf(shifted)
+        if (
+            len(mass)
+            and not failed
+            and (factor.diagonal() ** 2 > _APART * shifted.diagonal()).all()
+        ):
+            storages, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
+        else:
+            white = whitening(shifted)
+            storages, vectors = np.linalg.eigh(white.T @ mass @ white)
+            vectors = white @ vectors
         #: V, and the diagonals that C and B become.
-        self.vectors, self.storage = white @ vectors, np.maximum(storages, 0)
+        self.vectors, self.storage = vectors, np.maximum(storages, 0)
         self.conductance = np.maximum(1 - shift * self.storage, 0)
         self.parts = [self.vectors.T @ part @ self.vectors for part in stiffness[1:]]
         self.rows = len(self.storage)

@@ -23,6 +23,9 @@ class Terms:
     column: np.ndarray
     scenario: np.ndarray
     scenarios: int
+    #: For exact integration, indexed [level, 1 + power, term]: an impulse at the start of the step,
+    #: over its length, and then the polynomial within it. The `weights` are their means.
+    moments: np.ndarray | None = None
 
     @classmethod
     def of(cls, shapes: Any, weights: np.ndarray) -> "Terms":
@@ -53,6 +56,19 @@ class Terms:
         rows = matrix.reshape(len(weights) * self.scenarios, shapes.shape[1]) @ shapes.T
         return rows.reshape(len(weights), self.scenarios, shapes.shape[0])
 
+    def moments_at(self, levels: slice) -> np.ndarray:
+        """The like of `rows` for the `moments`, indexed [level, 1 + power, scenario, unknown]."""
+        assert self.moments is not None
+        some = self.moments[levels]
+        flat = some.reshape(some.shape[0] * some.shape[1], some.shape[2])
+        rows = replace(self, weights=flat).rows(slice(None))
+        return rows.reshape(*some.shape[:2], *rows.shape[1:])
+
+    def at_ends(self) -> "Terms":
+        """With the values of the `moments` as each step ends."""
+        assert self.moments is not None
+        return replace(self, weights=self.moments[:, 1:].sum(axis=1), moments=None)
+
     def history(self, values: np.ndarray) -> np.ndarray:
         """From functionals' values on the shapes to [level, functional, scenario]."""
         result = np.empty((len(self.weights), self.scenarios, len(values)))
@@ -82,12 +98,20 @@ class Terms:
         shapes = self.shapes if len(used) == self.shapes.shape[1] else self.shapes[:, used]
         return Terms(shapes, weights[:, kept], column, self.scenario[kept], self.scenarios)
 
+    def with_moments(self, moments: np.ndarray) -> "Terms":
+        """The like of `weighted`."""
+        is_used = moments.any(axis=(0, 1))
+        moments, shares = moments[..., is_used], np.append(1, 1 / np.arange(1, moments.shape[1]))
+        return replace(self.weighted(is_used[None]), weights=shares @ moments, moments=moments)
+
 
 @dataclass(frozen=True)
 class Listed:
     """Data that are written out, where `Terms` are a sum. Indexed [level, scenario, unknown]."""
 
     values: np.ndarray
+    #: For exact integration: the `values` are means, and these are the data as each step ends.
+    ends: np.ndarray | None = None
 
     @property
     def scenarios(self) -> int:
@@ -95,6 +119,19 @@ class Listed:
 
     def rows(self, levels: slice) -> np.ndarray:
         return self.values[levels]
+
+    def moments_at(self, levels: slice) -> np.ndarray:
+        """An impulse and a constant. Slow modes feel only the mean, and fast ones only the end."""
+        assert self.ends is not None
+        return np.stack([self.values[levels] - self.ends[levels], self.ends[levels]], axis=1)
+
+    def mapped(self, operator: Callable[[np.ndarray], np.ndarray]) -> "Listed":
+        def of(values: np.ndarray) -> np.ndarray:
+            levels, scenarios, count = values.shape
+            rows = operator(values.reshape(levels * scenarios, count).T).T
+            return rows.reshape(levels, scenarios, rows.shape[1])
+
+        return Listed(of(self.values), None if self.ends is None else of(self.ends))
 
 
 def dense(shapes: Any) -> np.ndarray:
@@ -115,12 +152,14 @@ def join(parts: Sequence[Terms]) -> Terms:
     if len(filled) < 2:
         return (filled or parts)[0]
     starts = np.cumsum([0] + [part.shapes.shape[1] for part in filled[:-1]])
+    moments = [part.moments for part in filled if part.moments is not None]
     return Terms(
         np.vstack([part.shapes.T for part in filled]).T,
         np.hstack([part.weights for part in filled]),
         np.concatenate([part.column + start for part, start in zip(filled, starts, strict=True)]),
         np.concatenate([part.scenario for part in filled]),
         filled[0].scenarios,
+        np.concatenate(moments, axis=2) if moments else None,
     )
 
 

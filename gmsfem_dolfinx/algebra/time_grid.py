@@ -4,13 +4,16 @@ At level n, with the step τ, the formula for M u' + A u = f is
 
     M (a₀ uⁿ + a₁ uⁿ⁻¹ + a₂ uⁿ⁻²) / τ = (1 − lag) (f − A u)ⁿ + lag (f − A u)ⁿ⁻¹.
 
-The loads, the flows and the estimate of the error all follow it.
+The loads, the flows and the estimate of the error all follow it. Exact integration obeys
+M (uⁿ − uⁿ⁻¹) / τ = f − A u too, with the means of f and u over the step.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ..errors import InputError
 
@@ -27,9 +30,27 @@ class Formula(NamedTuple):
     #: The steps that the backward difference for u' reaches over: 1 or 2.
     steps: int = 1
     lag: float = 0.0
+    #: For exact integration: the data are the polynomials through so many points of each step.
+    points: int = 0
 
 
 EULER_FORMULA = Formula()
+
+
+class Course(NamedTuple):
+    """What a march gives. Each array is indexed [level, scenario, row]."""
+
+    states: np.ndarray
+    #: The states that A acts on in the formula. Under exact integration, their means over the step.
+    acting: np.ndarray
+    #: Under exact integration, their derivatives as the step ends.
+    rates: np.ndarray | None = None
+
+
+def radau_points(count: int) -> np.ndarray:
+    """Those within a step from 0 to 1. They include its end, but not its start."""
+    inside = legendre.legroots([0] * (count - 1) + [-1, 1]).real[:-1]
+    return np.append((inside + 1) / 2, 1.0)
 
 
 class TimeGrid:
@@ -53,11 +74,12 @@ class TimeGrid:
         shortest: float | None = None,
         follows_data: bool = False,
     ):
-        self.times, self.follows_data = times, follows_data
+        self.times, self.follows_data = times, follows_data or bool(formula.points)
         self.start, self.duration = float(times[0]), float(times[-1] - times[0])
         self.steady, self.steps = not self.duration, len(lengths)
         self.formula = EULER_FORMULA if self.steady else formula
         self.lag, self.restarts = self.formula.lag, np.asarray(restarts, int)
+        self.is_exact = bool(self.formula.points)
         #: The length of the step that ends at each level.
         self.lengths = np.append(lengths[0], lengths)
         #: a₀, a₁ and a₂ at each level.
@@ -76,6 +98,8 @@ class TimeGrid:
         #: The time scale of the fastest modes that the steps tell apart. With a lag of ½ they damp
         #: no mode, and one with the time scale τ / n lasts for n steps.
         self.quickest = self.shortest * max(1 - 2 * self.lag, 1 / self.steps)
+        # Exact integration follows the modes that are somewhat faster than its first level too.
+        self.quickest /= 1 + self.is_exact
         #: The s of K = A + sM, midway between the fastest and the slowest rate of the run.
         self.shift = 0.0 if self.steady else float(2 / np.sqrt(self.quickest * self.duration))
 
@@ -168,6 +192,34 @@ class TimeGrid:
         within = plain.levels_after(jumps[plain.levels_at(jumps) < 0])
         restarts = np.union1d(plain.levels_after(jumps), within[within < plain.steps] + 1)
         return type(self)(plain.times, lengths, Formula(2), restarts, follows_data=True)
+
+    @cached_property
+    def sampled(self) -> "TimeGrid":
+        """The grid at whose levels the data are evaluated. It has all the points of the steps."""
+        if self.formula.points < 2:
+            return self
+        before = np.outer(self.lengths[1:], 1 - radau_points(self.formula.points))
+        times = np.append(self.start, self.times[1:, None] - before)
+        return TimeGrid(times, np.diff(times), Formula(points=1))
+
+    def polynomials(self, values: np.ndarray) -> np.ndarray:
+        """From rows at the `sampled` levels to coefficients, indexed [level, power, column].
+
+        The variable runs from 0 to 1 over each step. Level 0 has none.
+        """
+        count = self.formula.points
+        values = values[1:].reshape(self.steps, count, values.shape[1])
+        inverse = np.linalg.inv(np.vander(radau_points(count), increasing=True))
+        # Without their last value, constants have no rounding in their higher powers.
+        found = inverse @ (values - values[:, -1:])
+        found[:, 0] += values[:, -1]
+        return np.concatenate([0 * found[:1], found])
+
+    def course(self, marched: np.ndarray) -> Course:
+        """Exact integration gives its three arrays as one, side by side like scenarios."""
+        if not self.is_exact:
+            return Course(marched := np.ascontiguousarray(marched), marched)
+        return Course(*map(np.ascontiguousarray, np.split(marched, 3, axis=1)))
 
     def matrix_numbers(self, changes: Sequence[np.ndarray]) -> np.ndarray:
         """Levels with the same number solve with the same matrix, up to a factor.

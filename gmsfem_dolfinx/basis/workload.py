@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.terms import Terms, inner
+from ..algebra.time_grid import TimeGrid
 from ..model.costs import SolverKind, factor_entries
 from ..model.fine import FineModel
 from ..model.fine_matrices import ShiftedSolver
 from ..model.forcing import Forcing
 from ..model.operators import Operators
-from ..tolerances import DEFAULT_TOLERANCE
+from ..stepping.exact.series import likely_solves
+from ..tolerances import DEFAULT_TOLERANCE, SERIES_SHARE, TIME_TOLERANCE
 from .krylov.directions import MOST_DIRECTIONS
 
 # A multiply-add in a dense matrix product, and a number read from memory.
@@ -38,7 +40,9 @@ class Workload:
     def __init__(self, model: FineModel, tolerance: float | None):
         grid, self.costs, self.tolerance = model.grid, model.costs, tolerance or DEFAULT_TOLERANCE
         self.model, self.steps, self.scenarios = model, grid.steps, len(model.names)
-        self.samples = self.steps * self.scenarios
+        self.samples = self.steps * self.scenarios * (3 if grid.is_exact else 1)
+        #: Those of a march on a large system.
+        self.solves = likely_solves(grid, SERIES_SHARE * TIME_TOLERANCE)
         #: The rank of the data over all times and scenarios, and how much of that is not wells.
         self.inputs, self.spread = _count_inputs(model.operators, model.forcing)
         #: The length of the run over its shortest step.
@@ -66,17 +70,22 @@ class Workload:
 
     def fine_solve(self) -> float:
         model, grid, loads = self.model, self.model.grid, self.model.forcing.loads()
-        numbers, keeps_factors = grid.matrix_numbers(model.changes), model.matrices.factors_kept > 1
+        # The series takes a long step of one or two lengths, whatever the levels are.
+        steps = TimeGrid(grid.times, np.ones(grid.steps)) if grid.is_exact else grid
+        numbers, keeps_factors = (
+            steps.matrix_numbers(model.changes),
+            model.matrices.factors_kept > 1,
+        )
         changes = numbers.max() if keeps_factors else np.count_nonzero(np.diff(numbers[1:]))
-        matrices = 1 + int(changes)
+        matrices = (1 + int(changes)) * (1 + grid.is_exact)
         shapes = sum(one.shapes.shape[1] for one in loads if one is not model.forcing.wells)
         refines = model.matrices.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
-        count, calls = self.scenarios, self.steps / matrices * (1 + refines)
+        count, calls = self.scenarios, self.solves / matrices * (1 + refines)
         solver = self.costs.solver(calls, count)
         solving = matrices * self.costs.solving(solver, calls, count, False)
         vectors = self.costs.share * (_STREAM * (12 * count + shapes) + _DENSE * shapes * count)
         step = _STEP + count * self.costs.product * (1 + 2 * refines) + vectors
-        return solving + self.steps * step
+        return solving + self.solves * step
 
     def global_round(self, kind: SolverKind, width: float, size: float) -> float:
         """Adding `width` global functions to `size`."""
@@ -105,7 +114,7 @@ class Workload:
         nodes, sharper = math.prod(shape), math.log(1 / self.tolerance) / math.log(50)
         modes, rounds = max(size / nodes, 5 * self.costs.dim * sharper), 6 * sharper
         entries = nodes * modes**2 * (2 * factor_entries(np.array(shape)) + 3**self.costs.dim)
-        run = self.steps * _STEP + self.samples * entries * _STREAM + entries * 1e-7
+        run = self.solves * (_STEP + self.scenarios * entries * _STREAM) + entries * 1e-7
         per_unknown = 2**self.costs.dim * 3**self.costs.dim * 1e-7
         patches = nodes / self.costs.ranks * 1e-3 + self.costs.share * per_unknown
         calls = _SAMPLE_CALLS * sharper

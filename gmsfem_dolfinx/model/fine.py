@@ -47,11 +47,12 @@ class FineModel(Model):
         self.operators = operators = discretization.operators
         columns = (operators.gauges.shape[1] + len(operators.wells) + 10) * len(names)
         what = f"The history of {grid.steps:,} steps"
-        numbers = columns * (12 * grid.steps + (5 * finer.steps if finer else 0))
+        numbers = columns * (12 * grid.sampled.steps + (5 * finer.steps if finer else 0))
         require_memory(operators.comm, 8 * numbers, what, "Take larger steps.")
         self.discretization, self.grid, self.finer = discretization, grid, finer
         self.scenarios, self.options, self.space = scenarios, options, FineGrid(operators)
-        self.forcing = forcing = discretization.forcing(grid, scenarios, offset, finer)
+        forcing = discretization.forcing(grid.sampled, scenarios, offset, finer)
+        self.forcing = forcing = forcing.at_levels(grid)
         if forcing.sources.scenarios != len(names):
             raise InputError(
                 f"The discretization does not give the data of {len(names)} scenarios."

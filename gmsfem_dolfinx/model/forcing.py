@@ -1,7 +1,7 @@
 """Everything that drives the solution, as shapes in space with weights at each time level."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse
 from ..algebra.coupling import Coupling
 from ..algebra.sparse import Product
 from ..algebra.terms import Terms, TermsBuilder
+from ..algebra.time_grid import TimeGrid
 from ..algebra.unknowns import Unknowns
 from .wells import WellData, mutual_exchanges, well_rates
 
@@ -52,7 +53,8 @@ class Forcing:
     additions: list[Addition] = field(default_factory=list)
     #: One constant per scenario; mostly zero.
     offset: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    #: The same data on a finer grid, if that was asked for. Its Dirichlet shapes are these.
+    #: The same data on a finer grid, or at the points of exact integration. It has the same
+    #: Dirichlet shapes.
     finer: "Forcing | None" = None
 
     @cached_property
@@ -69,6 +71,28 @@ class Forcing:
     def well_loads(self) -> dict[str, np.ndarray]:
         """The factor of each well's row in the load: its rate if u were the offset throughout."""
         return well_rates(self.well_data, dict.fromkeys(self.well_data, 0.0), self.offset)
+
+    def at_levels(self, grid: TimeGrid) -> "Forcing":
+        """From the data at the grid's `sampled` levels to those at its own."""
+        if grid.sampled is grid:
+            return self
+        rows = slice(None, None, grid.formula.points)
+
+        def part(terms: Terms) -> Terms:
+            return replace(terms, weights=terms.weights[rows])
+
+        wells = self.well_data.items()
+        return Forcing(
+            part(self.sources),
+            part(self.dirichlet),
+            part(self.initial),
+            {name: part(terms) for name, terms in self.side_loads.items()},
+            {name: part(terms) for name, terms in self.ambient.items()},
+            {name: replace(w, open=w.open[rows], given=w.given[rows]) for name, w in wells},
+            [replace(one, change=one.change[rows]) for one in self.additions],
+            self.offset,
+            self,
+        )
 
     def loads(self) -> list[Terms]:
         return [self.sources, self.wells, *self.side_loads.values()]

@@ -16,6 +16,9 @@ from ..algebra.terms import Terms, join
 from ..algebra.time_grid import TimeGrid
 from .forcing import Forcing
 
+# A smaller share of k is only the gap between two polynomials.
+_JUMP = 1e-3
+
 
 class Products(NamedTuple):
     """What loads and outputs need of `Operators`. A sample has the same on a few coordinates."""
@@ -51,16 +54,51 @@ class Lifting:
         #: The lifted values at all levels, and from level 1 on.
         self.values = replace(given, shapes=lifted[:, sides:])
         self.later = self._after_start(self.values, given.weights)
-        self.known = known = join([self.later, forcing.initial])
-        loads = [replace(one, weights=grid.blended(one.weights)) for one in forcing.loads()]
-        images = [(one.matrix, one.change[:, None]) for one in forcing.additions]
-        for matrix, factor in [*images, (products.A, 1.0)]:
-            terms = self._after_start(known, -grid.blended(factor * known.weights))
-            loads += [terms.mapped(matrix)] if terms.column.size else []
-        rates = known.weighted(-grid.derivative(known.weights))
-        loads += [rates.mapped(products.M)] if rates.column.size else []
+        self.known = join([self.later, forcing.initial])
+        #: Under exact integration: k' as each step ends, and the levels that follow a jump of k.
+        self.known_rates: Terms | None = None
+        self.shocks = np.empty(0, int)
+        loads = self._exact_loads() if grid.is_exact else self._stepped_loads()
         #: The summands of loads − A k − M k', as the formula has them. There is at least one.
         self.loads = [terms for terms in loads if terms.column.size] or loads[:1]
+
+    def _stiffness_parts(self) -> list[tuple[Product, np.ndarray]]:
+        """The summands of A(t), each with its factor at every level."""
+        parts = [(one.matrix, one.change) for one in self.forcing.additions]
+        return [*parts, (self.products.A, np.ones(self.grid.steps + 1))]
+
+    def _stepped_loads(self) -> list[Terms]:
+        grid, known = self.grid, self.known
+        loads = [replace(one, weights=grid.blended(one.weights)) for one in self.forcing.loads()]
+        for matrix, factor in self._stiffness_parts():
+            terms = self._after_start(known, -grid.blended(factor[:, None] * known.weights))
+            loads += [terms.mapped(matrix)] if terms.column.size else []
+        rates = known.weighted(-grid.derivative(known.weights))
+        return loads + ([rates.mapped(self.products.M)] if rates.column.size else [])
+
+    def _exact_loads(self) -> list[Terms]:
+        """Where k jumps, as it does at the start, M k' is an impulse."""
+        grid, data = self.grid, self.forcing.finer or self.forcing
+
+        def smooth(terms: Terms, powers: np.ndarray) -> Terms:
+            return terms.with_moments(np.concatenate([0 * powers[:, :1], powers], axis=1))
+
+        loads = [smooth(terms, grid.polynomials(terms.weights)) for terms in data.loads()]
+        known = join([self._after_start(self.values, data.dirichlet.weights), data.initial])
+        powers, ends = grid.polynomials(known.weights), known.weights[:: grid.formula.points]
+        for matrix, factor in self._stiffness_parts():
+            terms = smooth(known, -factor[:, None, None] * powers)
+            loads += [terms.mapped(matrix)] if terms.column.size else []
+        slopes = np.zeros((grid.steps + 1, 1 + powers.shape[1], powers.shape[2]))
+        slopes[1:, 0] = powers[1:, 0] - ends[:-1]
+        self.shocks = np.flatnonzero(
+            (abs(slopes[:, 0]) > _JUMP * abs(ends).max(axis=0)).any(axis=1)
+        )
+        slopes[:, 1:-1] = powers[:, 1:] * np.arange(1, powers.shape[1])[:, None]
+        slopes /= grid.lengths[:, None, None]
+        self.known_rates = known.weighted(slopes[:, 1:].sum(axis=1))
+        rates = known.with_moments(-slopes)
+        return loads + ([rates.mapped(self.products.M)] if rates.column.size else [])
 
     @staticmethod
     def _after_start(terms: Terms, weights: np.ndarray) -> Terms:

@@ -86,6 +86,12 @@ class Outputs:
         self.capacity = products.comm.allreduce(tests[:, 0] @ functionals[0][:, 0])
         known = self.rows(partial(inner, products.comm, lifting.known.shapes))
         self._known = lifting.known.history(known)
+        #: The readings whose derivatives are part of an inflow.
+        first = products.gauges.shape[1] + 1
+        self.derived = slice(first, first + len(products.shares))
+        if (rates := lifting.known_rates) is not None:
+            at_sides = inner(products.comm, functionals[0][:, 1:], rates.shapes)
+            self._known_rates = rates.history(at_sides)
 
         def tested(terms: Terms) -> np.ndarray:
             return terms.history(inner(products.comm, tests, terms.shapes))
@@ -126,8 +132,11 @@ class Outputs:
         found = labelled(dict(zip(products.probes, probes, strict=True)), inflow, of_wells)
         return np.reshape([*found.values()], (-1, len(decay)))
 
-    def history(self, readings: np.ndarray) -> History:
-        """From `rows` @ z so far, indexed [level, row, scenario] and summed over the ranks."""
+    def history(self, readings: np.ndarray, slopes: np.ndarray | None = None) -> History:
+        """From `rows` @ z so far, indexed [level, row, scenario] and summed over the ranks.
+
+        Under exact integration, `slopes` has the `derived` rows times z'.
+        """
         products, forcing, grid = self.lifting.products, self.lifting.forcing, self.lifting.grid
         levels, sides, data = len(readings), len(products.shares), forcing.well_data
         rows, gauged = (readings + self._known[:levels]).transpose(1, 0, 2), self._gauged
@@ -152,7 +161,11 @@ class Outputs:
                 stiffness = stiffness + tests[:, None, None] * mutual
         inflow = {name: grid.blended(values.copy()) for name, values in inflow.items()}
         for k, name in enumerate(products.shares):
-            inflow[name] = grid.derivative(mass[k]) + grid.blended(stiffness[k] - loads[:, k + 1])
+            inflow[name] = grid.blended(stiffness[k] - loads[:, k + 1])
+            if slopes is None:
+                inflow[name] += grid.derivative(mass[k])
+            else:
+                inflow[name] += slopes[:, k] + self._known_rates[:levels, k]
         wells = {name: {"rate": grid.blended(rate)} for name, rate in rates.items()}
         for name in gauged:
             wells[name]["pressure"] = well_pressure(

@@ -1,6 +1,7 @@
 """All the models that one problem gives as its parameters vary, on one time grid."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,9 +23,9 @@ from ..simulation.settings import RunSettings
 from ..simulation.solution import Solution
 from ..simulation.solve import plan_run
 from ..simulation.step_control import StepControl
-from ..simulation.task import Task
+from ..simulation.task import Task, settled_scheme
 from ..stepping.march import require_own_formula
-from ..stepping.schemes import EULER
+from ..stepping.schemes import AUTOMATIC, BDF2, EULER
 from ..stepping.steady_start import with_steady_starts
 from .projection import Projection
 from .samples import Readings, states_of
@@ -38,6 +39,30 @@ def in_words(values: Values) -> str:
     return ", ".join(words[:5]) + ", ..." * (len(words) > 5)
 
 
+def _times_are_fixed(task: Task, others: Sequence[Values]) -> bool:
+    """Whether the data are polynomials on the same pieces, whatever the parameters. Collective.
+
+    A parameter may set the time of a jump, or a frequency. So some values are tried that have
+    nothing in common with the present ones.
+    """
+    discretization, moved = task.discretization, {}
+    for k, (name, one) in enumerate(discretization.parameters.items()):
+        ends = one.range or (1.5 * one.value or 1.0,) * 2
+        moved[name] = one.value + (ends[bool(one.value < np.mean(ends))] - one.value) / (
+            np.e + k / 7
+        )
+    for values in (moved, *others):
+        try:
+            other = discretization.at(values)
+            schedule = other.schedule([Scenario("")], task.schedule.end)
+            scheme, cuts = settled_scheme(task.scheme, task.settings, schedule, other)
+        except InputError:
+            return False
+        if scheme.formula.points > task.scheme.formula.points or not np.isin(cuts, task.cuts).all():
+            return False
+    return True
+
+
 class Family:
     """A problem and its time grid, from which `at` makes any sample. Methods are collective."""
 
@@ -48,10 +73,14 @@ class Family:
         #: A basis that leaves the choice of its method open.
         self.open_basis = basis_for(discretization, BasisSettings(method=AUTO.name), None)
         task = Task(discretization, self.open_basis, settings)
+        if task.scheme.formula.points and not _times_are_fixed(task, others):
+            if settings.scheme != AUTOMATIC.name:
+                raise InputError('The parameters change the data\'s times, so use scheme = "bdf2".')
+            task = Task(discretization, self.open_basis, settings := replace(settings, scheme=BDF2))
         self.discretization, self.operators = discretization, discretization.operators
         self.options = settings.options
         steps = StepControl(task)
-        if task.settings.is_automatic:
+        if steps.needs_trials(task):
             plan_run(task, steps)
             for values in others:
                 try:
@@ -81,7 +110,7 @@ class Family:
     def is_summed(self, names: Iterable[str]) -> bool:
         """Whether the problem has the form of a sum of fixed terms in these parameters."""
         try:
-            self.discretization.expansion([*names], self.grid)
+            self.discretization.expansion([*names], self.grid.sampled)
         except NotAffine:
             return False
         return True
@@ -132,7 +161,7 @@ class SampleModels:
         self.projection: Projection | None = None
         self.reason = ""
         try:
-            expansion = family.discretization.expansion([*trials[0]], family.grid)
+            expansion = family.discretization.expansion([*trials[0]], family.grid.sampled)
             projection = Projection(family.home, self.space, expansion, tests)
             for values in trials:
                 summed = self.readings(projection(values), 1e-2 * _SAME)

@@ -3,7 +3,8 @@
 The states solve r(z, p) = 0, so their derivative z′ solves the same system with the load ∂r/∂p.
 One march gives it for all parameters. ∂r/∂p, and the derivative of the readings along (z′, p), are
 central differences of the small matrices. No solve is differenced, so both are exact where the
-problem is linear in p, and otherwise up to the square of the step.
+problem is linear in p, and otherwise up to the square of the step. Exact integration has no such r,
+but is smooth in p to rounding, so there the states themselves are differenced.
 """
 
 from collections.abc import Mapping, Sequence
@@ -128,14 +129,16 @@ class Misfit:
         up, down = (variables.towards(x, d * variables.sizes(x)) - x for d in (_STEP, -_STEP))
         steps = [np.outer((up[k], down[k]), unit) for k, unit in enumerate(np.eye(len(x)))]
         pairs = [[self.models.at(variables.values(x + step)) for step in two] for two in steps]
-        changes = np.hstack([above.residuals(z) - below.residuals(z) for above, below in pairs])
-        loads = [Listed(changes / (up - down)[:, None])]
-        slopes = states_of(Model(model.grid, model.matrices, loads, model.changes), self._scheme)
-        columns = [
-            self._read(above, z + up[k] * slopes[:, [k]])
-            - self._read(below, z + down[k] * slopes[:, [k]])
-            for k, (above, below) in enumerate(pairs)
-        ]
+        if model.grid.is_exact:
+            moved = [[states_of(one, self._scheme) for one in pair] for pair in pairs]
+        else:
+            changes = np.hstack([above.residuals(z) - below.residuals(z) for above, below in pairs])
+            loads = [Listed(changes / (up - down)[:, None])]
+            slopes = states_of(
+                Model(model.grid, model.matrices, loads, model.changes), self._scheme
+            )
+            moved = [[z + by[k] * slopes[:, [k]] for by in (up, down)] for k in range(len(x))]
+        columns = [np.subtract(*map(self._read, *both)) for both in zip(pairs, moved, strict=True)]
         differences, rounding = np.column_stack(columns), _NO_CHANGE * abs(self._read(model, z))
         differences *= (abs(differences) > rounding[:, None]).any(axis=0)
         return self.weights[:, None] * differences / (up - down)

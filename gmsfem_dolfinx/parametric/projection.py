@@ -97,7 +97,9 @@ class Projection:
         tests: np.ndarray | None = None,
     ):
         self.fine, self.expansion = fine, expansion or Expansion()
-        operators, forcing, lifting = fine.operators, fine.forcing, fine.lifting_for(space)
+        #: The data at the grid's `sampled` levels, as the expansion has them.
+        self._data = forcing = fine.forcing.finer or fine.forcing
+        operators, lifting = fine.operators, fine.lifting_for(space)
         self._home = values_of(fine.discretization.parameters)
         known = [lifting.values.shapes, forcing.initial.shapes]
         columns = [space.spanning.values, *known, operators.active, *lifting.side_tests.values()]
@@ -128,7 +130,7 @@ class Projection:
         for side, whole in operators.transfers.items():
             terms = ((g, on_all_elements([h])) for g, h in expansion.transfer(side))
             self._transfers[side] = self._sum(terms, on_all_elements([whole]))
-        sides: list[Any] = [one for one in self.fine.forcing.additions if one.side]
+        sides: list[Any] = [one for one in self._data.additions if one.side]
         self._changing = [(self._sum((), on_all_elements([one.matrix]))({}), one) for one in sides]
 
     def _sum(self, terms: Iterable[tuple[Node, Elements]], whole: Elements) -> _MatrixSum:
@@ -144,7 +146,7 @@ class Projection:
         return _MatrixSum(factors or [ONE], summands)
 
     def _project_loads(self) -> None:
-        forcing, expansion, restrict = self.fine.forcing, self.expansion, self.columns.restrict
+        forcing, expansion, restrict = self._data, self.expansion, self.columns.restrict
 
         def projected(terms: list[tuple[Node, Terms]], whole: Terms) -> list[tuple[Node, Terms]]:
             return [(g, h.mapped(restrict)) for g, h in terms or [(ONE, whole)]]
@@ -214,7 +216,8 @@ class Projection:
         )  # fmt: skip
         B = _plus(A, [matrix for matrix, one in added if one.is_fixed])
         parts = [matrix for matrix, one in added if not one.is_fixed]
-        lifting = Lifting(products, forcing, self.fine.grid, self._space.lift)
+        grid = self.fine.grid
+        lifting = Lifting(products, forcing.at_levels(grid), grid, self._space.lift)
         matrices = SerialMatrices(M, B, parts, self._factors, self._space.size)
         return Model.on(self._space, lifting, matrices)
 

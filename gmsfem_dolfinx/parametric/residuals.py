@@ -50,11 +50,13 @@ def signs_of_error(model: Any, z: np.ndarray, readings: Readings, weakest: float
     probe, and the `weakest` share of κ that is left anywhere.
     """
     matrices, grid, lifting = model.matrices, model.grid, model.lifting
-    rows, states = slice(matrices.C.shape[0] - 2 * _TESTS, None), z[:, 0]
-    stored, stiff, *parts = (
-        states @ one[rows].toarray()[:, : matrices.rows].T
+    rows, course = slice(matrices.C.shape[0] - 2 * _TESTS, None), grid.course(z)
+    mass, *others = (
+        one[rows].toarray()[:, : matrices.rows].T
         for one in (matrices.C, matrices.B, *matrices.parts)
     )
+    states = course.states[:, 0]
+    stored, (stiff, *parts) = states @ mass, [course.acting[:, 0] @ one for one in others]
     stiff = sum((w[:, None] * part for w, part in zip(model.changes, parts, strict=True)), stiff)
     loads = sum(terms.history(terms.shapes[rows])[..., 0] for terms in lifting.loads)
     tested = (loads - grid.blended(stiff) - grid.derivative(stored))[1:].reshape(-1, 2, _TESTS)

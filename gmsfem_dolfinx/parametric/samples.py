@@ -19,12 +19,13 @@ def states_of(model: Any, scheme: Scheme, accuracy: float | None = None) -> np.n
     matrices, size, grid = model.matrices, model.matrices.rows, model.grid
     if accuracy and size > _DENSE and (z := lanczos_states(model, scheme, accuracy)) is not None:
         return z
+    if grid.is_exact:
+        return march(model, scheme)
     if size > _DENSE and (model.changes or 2 * matrices.C.nnz <= size**2 or size >= 5 * grid.steps):
         return march(model, scheme)
     blocks = [one[:size, :size].toarray() for one in (matrices.C, matrices.B, *matrices.parts)]
-    loads = model.loads[0].rows(slice(None))
-    y, vectors = march_in_modes(grid, scheme, blocks, loads, model.changes, grid.shift)
-    return times(y, vectors.T)
+    y, modes = march_in_modes(grid, scheme, blocks, model.loads[0], model.changes, grid.shift)
+    return times(y, modes.vectors.T)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Readings:
     def of(cls, model: Any, z: np.ndarray) -> "Readings":
         """From the states of all levels."""
         outputs, products = model.outputs, model.lifting.products
-        history = outputs.history((outputs.rows(model.space.restrict) @ z[:, 0].T).T[..., None])
+        rows, (z, _, rates) = outputs.rows(model.space.restrict), model.grid.course(z)
+        slopes = None if rates is None else (rows[outputs.derived] @ rates[:, 0].T).T[..., None]
+        history = outputs.history((rows @ z[:, 0].T).T[..., None], slopes)
         u = model.lifting.known_at(len(z) - 1)[:, 0] + model.space.prolong(z[-1].T)[:, 0]
         whole = u + model.lifting.forcing.offset * products.constant
         squares = whole @ products.l2_product(whole), u @ products.energy_product(u)

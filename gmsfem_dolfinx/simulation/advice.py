@@ -73,7 +73,8 @@ def accuracy_warnings(
 def idle_tolerance_warnings(plan: Plan) -> list[str]:
     """Warn of a time tolerance that has no effect, since it is easily taken for the basis's."""
     settings, held = plan.task.settings, plan.goal.tolerance
-    if settings.tolerance is TIME_TOLERANCE or plan.scheme.needs_blocks or settings.is_automatic:
+    is_used = plan.scheme.needs_blocks or settings.is_automatic or plan.model.grid.is_exact
+    if settings.tolerance is TIME_TOLERANCE or is_used:
         return []
     return [
         f"time.tolerance = {settings.tolerance:g} has no effect here: it bounds the error of "
@@ -111,6 +112,11 @@ def time_warnings(plan: Plan, found: TimeError) -> list[str]:
         settings.tolerance if settings.is_automatic else _tolerance(plan)
     ):
         return []
+    if grid.is_exact:
+        return [
+            f"The integration in time may be off by {error:.2g}, as the data are not polynomials "
+            'between these levels. Raise time.tolerance, or set time.scheme = "bdf2".'
+        ]
     level = grid.steps
     where = "the range of u, " + ("in a saved field" if settings.is_automatic else "at the end")
     if error > found.in_fields:

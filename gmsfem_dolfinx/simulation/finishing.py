@@ -47,9 +47,9 @@ def solutions_of(
                 own + advice.accuracy_warnings(plan, basis, found, labels, k)
                 for k, own in enumerate(warnings)
             ]
-        if estimate and (fine.finer or grid.steady):
+        if estimate and playback.is_inspected:
             inspection = Inspection(playback, model)
-            time_errors = [] if grid.steady else plan.time_errors or inspection.time_errors()
+            time_errors = [] if grid.steady else plan.time_errors or inspection.time_errors(history)
             for k, error in enumerate(time_errors):
                 warnings[k] = warnings[k] + advice.time_warnings(plan, error)
                 judged[k] = judged[k] and _with_steps(judged[k], error, plan.first_probe_level)

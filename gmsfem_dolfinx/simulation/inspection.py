@@ -7,12 +7,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..accuracy.bounds import data_bounds, dirichlet_extremes
+from ..algebra.time_grid import radau_points
 from ..model.model import Model
 from ..model.outputs import History
 from ..model.sizes import Sizes
 from ..parallel.collective import reduce_array
-from ..stepping.time_error import TimeError, TimeErrorModel, sudden_levels
-from ..tolerances import FAINT_FLOW, PROBES_FROM
+from ..stepping.exact.choice import series_accuracy
+from ..stepping.time_error import TimeError, TimeErrorModel, errors_of_exact_run, sudden_levels
+from ..tolerances import DERIVED, FAINT_FLOW, PROBES_FROM
 from .playback import Playback
 
 # The fields that are searched for the extremes of u, with a few scenarios and with many.
@@ -106,11 +108,22 @@ class Inspection:
         checked = np.union1d(outputs[outputs > 0], [grid.steps])
         asked = np.array([*settings.outputs(), settings.accurate_from or np.inf]) - grid.start
         wanted = 0.99 * asked[asked > 0].min(initial=PROBES_FROM * grid.duration)
-        is_sudden = sudden_levels(grid, playback.jumps, wanted)
+        is_sudden = sudden_levels(grid, playback.schedule.jumps, wanted)
         fine, scheme = playback.model, playback.scheme
         return TimeErrorModel(fine, self.model, scheme, playback.samples, checked, is_sudden)
 
-    def time_errors(self) -> list[TimeError]:
-        return self.time_model.errors(
-            self.sizes, FAINT_FLOW if self.playback.settings.is_automatic else 1.0
-        )
+    def time_errors(self, history: History | None = None) -> list[TimeError]:
+        """A run that is integrated exactly needs its `history`."""
+        playback = self.playback
+        if not playback.grid.is_exact:
+            faint_flow = FAINT_FLOW if playback.settings.is_automatic else 1.0
+            return self.time_model.errors(self.sizes, faint_flow)
+        assert history is not None
+        error = series_accuracy(self.model, playback.settings.tolerance)
+        points = radau_points(playback.grid.formula.points)
+        error += min(DERIVED * playback.schedule.misfit(playback.grid.times, points), 1)
+        sizes = self.sizes.with_values(history.stacked()[: len(history.probes)].swapaxes(0, 1))
+        levels = self._levels[:_FIELDS_OF_MANY]
+        fields = (playback.field(level, playback.samples[level], True) for level in levels)
+        trickle = np.max([*map(sizes.trickle, fields)], axis=0)
+        return errors_of_exact_run(playback.operators.comm.bcast(error), history, sizes, trickle)

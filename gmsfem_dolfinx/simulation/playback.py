@@ -23,14 +23,16 @@ class Playback:
         self.discretization = model.discretization
         self.operators, self.grid = model.operators, model.grid
         self.settings, self.lifting = plan.task.settings, model.lifting_for(space)
-        self.jumps = plan.task.schedule.jumps
+        self.schedule = plan.task.schedule
         count = max(_NUMBERS_KEPT // (2 * space.size * len(model.names) + 50), _FEWEST_KEPT)
         #: The run keeps the state of every level that is a multiple of this.
         self.stride = int(np.ceil(self.grid.steps / count))
         self.kept: dict[int, State] = {}
         #: The run also keeps z alone at these levels, for `Inspection`.
         self.sampled_levels = [1] if self.grid.steady else sample_levels(space, self.lifting)
-        self._is_sampled = set(self.sampled_levels if model.finer or self.grid.steady else ())
+        #: Whether the run has what an `Inspection` needs.
+        self.is_inspected = bool(model.finer) or self.grid.steady or self.grid.is_exact
+        self._is_sampled = set(self.sampled_levels if self.is_inspected else ())
         self.samples: dict[int, np.ndarray] = {}
         self._replay: March | None = None
 
@@ -42,7 +44,7 @@ class Playback:
     def keep(self, state: State) -> None:
         """Keep what is wanted of the state after a step. Not collective."""
         if state.level % self.stride == 0:
-            self.kept[state.level] = state
+            self.kept[state.level] = state._replace(within=())
         if state.level in self._is_sampled:
             self.samples[state.level] = state.z
 

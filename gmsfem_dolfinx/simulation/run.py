@@ -27,7 +27,7 @@ class Run(Simulation):
         **settings: Any,
     ):
         super().__init__(plan_run(Task(problem, basis, RunSettings(**settings), scenarios)))
-        if self.scheme in (EULER, BDF2):
+        if self.scheme in (EULER, BDF2) or self.grid.is_exact:
             self.scheme = self.scheme.name  # type: ignore[assignment]
 
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:

@@ -17,6 +17,7 @@ from ..stepping.stepper import State
 from ..stepping.time_error import is_own_model
 from .advice import floating_note
 from .finishing import solutions_of
+from .inspection import Inspection
 from .playback import Playback
 from .solution import Solution
 from .task import Plan
@@ -50,6 +51,9 @@ class Simulation:
             self._model = self._march.model
             self._rows = self._model.outputs.rows(plan.space.restrict)
         self._readings = np.zeros((self.grid.steps + 1, self._rows.shape[0], len(self.names)))
+        #: Under exact integration, the derivatives of those that enter an inflow.
+        self._derived = self._rows[self._model.outputs.derived]
+        self._slopes = np.zeros((self.grid.steps + 1, self._derived.shape[0], len(self.names)))
 
     @property
     def offset(self) -> np.ndarray:
@@ -69,6 +73,8 @@ class Simulation:
         with self._clock("stepping"), np.errstate(over="ignore", invalid="ignore"):
             for state in self._march.to(steps if until is None else min(until, steps)):
                 self._readings[state.level] = self._rows @ state.z.T
+                if state.within:
+                    self._slopes[state.level] = self._derived @ state.within[1].T
                 self._playback.keep(state)
                 if state.level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
                     report(stage, state.level, steps)
@@ -101,8 +107,17 @@ class Simulation:
 
     def history(self) -> History:
         """Levels 0 to now; after a failure, to the last that passed the watch."""
-        readings = self._readings[: self._march.watched + 1]
-        return self._model.outputs.history(reduce_array(self._model.matrices.comm, readings))
+        return self._model.outputs.history(**self._read_until(self._march.watched))
+
+    def _read_until(self, level: int) -> dict[str, np.ndarray]:
+        kept = {"readings": self._readings} | (
+            {"slopes": self._slopes} if self.grid.is_exact else {}
+        )
+        comm = self._model.matrices.comm
+        return {name: reduce_array(comm, values[: level + 1]) for name, values in kept.items()}
+
+    def inspection(self) -> Inspection:
+        return Inspection(self._playback, self._model)
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, whole on every rank. These are the keys of a checkpoint."""
@@ -121,14 +136,14 @@ class Simulation:
             "increment": space.whole(now.last.T),
             "explained": np.zeros(len(self.names)),
             **memory,
-            "readings": reduce_array(self._model.matrices.comm, self._readings[: now.level + 1]),
+            **self._read_until(now.level),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from the `state` of a run with the same problem, basis and step, on any ranks."""
         state, plan = dict(state), self.plan
         level, readings = int(state.pop("level")), state.pop("readings")
-        shape = plan.space.size, len(self.offset)
+        slopes, shape = state.pop("slopes", 0.0), (plan.space.size, len(self.offset))
         if state["z"].shape != shape or readings.shape != self._readings[: level + 1].shape:
             raise InputError(
                 "The saved state does not fit this basis, these probes or this end time."
@@ -143,12 +158,13 @@ class Simulation:
         now = State(level, state.pop("z"), state.pop("increment"), state)
         self._playback.kept[level] = now
         self._march.resume(now)
-        if level and not samples and not is_own_model(plan.space):
+        if level and not samples and not (is_own_model(plan.space) or self.grid.is_exact):
             self.notes.append(
                 "The estimate of the time error knows only the states since the resume."
             )
         self._playback.restore_samples(samples | ({level: now.z} if level else {}))
         self._readings[: level + 1] = readings * (self._model.matrices.comm.rank == 0)
+        self._slopes[: level + 1] = slopes * (self._model.matrices.comm.rank == 0)
 
     @single_threaded
     def finish(self, estimate: bool = True, fields: bool = True) -> list[Solution]:

@@ -2,8 +2,10 @@
 
 Each round takes a trial run on a grid, estimates its error, and shortens the steps that add most
 to it. The steps are thus known before the run itself starts, and its basis is made for them.
+A run that is integrated exactly has no such error. A trial only shows how early its probes move.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +14,9 @@ from ..algebra.linear import free_dropped
 from ..algebra.time_grid import TimeGrid
 from ..errors import InputError
 from ..parallel.progress import progress
+from ..problem.observations import Series
 from ..problem.time.schedule import Schedule
+from ..stepping.exact.levels import Levels
 from ..stepping.schemes import Scheme
 from ..stepping.sizes import StepSizes
 from ..stepping.time_error import TimeError
@@ -21,6 +25,7 @@ from ..tolerances import TRUSTED, TRUSTED_IN_OUTPUTS
 from .inspection import Inspection
 from .playback import Playback
 from .settings import RunSettings
+from .simulation import Simulation
 from .task import Plan, Task
 
 _MOST_ROUNDS = 12
@@ -34,12 +39,29 @@ _LOST = 0.02
 _NUMBERS_RECORDED = 2e7
 # The scenarios whose errors steer one round.
 _MOST_STEERING = 4
+# An exact run has a level at each time of its observed data, up to this many.
+_MOST_OBSERVED = 20_000
 
 
-def first_sizes(settings: RunSettings, schedule: Schedule, scheme: Scheme) -> StepSizes:
-    """A guess from the data and the output times alone."""
+def first_sizes(
+    settings: RunSettings,
+    schedule: Schedule,
+    scheme: Scheme,
+    cuts: np.ndarray,
+    observed: Sequence[Series],
+) -> StepSizes | Levels:
+    """A guess from the data and the output times alone. The `cuts` are for exact integration."""
     start, outputs = settings.start, settings.outputs()
     stops = np.unique([*schedule.breaks, *outputs[outputs > start], settings.end])
+    if scheme.formula.points:
+        read = np.unique(np.hstack([start, *(s.times for s in observed if s.times is not None)]))
+        read = read[(read > start) & (read < stops[-1])]
+        stops = np.unique([*stops, *cuts, *read[:: 1 + len(read) // _MOST_OBSERVED]])
+        breaks = schedule.breaks, schedule.jumps
+        levels = Levels(start, stops, *breaks, scheme.formula, settings.tolerance)
+        if settings.accurate_from is not None and settings.accurate_from > start:
+            levels.resolve_from(settings.accurate_from - start)
+        return levels
     sizes = StepSizes(start, stops, schedule.jumps, scheme, settings.tolerance)
     wanted = _AHEAD * (np.array([*outputs, settings.accurate_from or start]) - start)
     sizes.resolve_from(wanted[wanted > 0].min(initial=_FIRST_SHARE * sizes.duration))
@@ -69,7 +91,9 @@ class StepControl:
         level: int = 0,
     ):
         settings, self._saved, self._level, self._rounds = task.settings, saved, level, 0
-        self._sizes: StepSizes | None = None
+        self._sizes: StepSizes | Levels | None = None
+        if earlier := given or saved:
+            task.follow(earlier)
         if given is None and settings.is_automatic:
             if task.scheme.needs_equal_steps:
                 raise InputError(EQUAL_STEPS)
@@ -78,13 +102,21 @@ class StepControl:
             if saved and saved.end == settings.end and (saved.levels_at(coming) >= 0).all():
                 given = saved
             else:
-                self._sizes = task.comm.bcast(first_sizes(settings, task.schedule, task.scheme))
+                data = task.schedule, task.scheme, task.cuts, task.discretization.observed()
+                self._sizes = task.comm.bcast(first_sizes(settings, *data))
         chosen = self._sizes.grid() if self._sizes else None
-        self._own = given or chosen or settings.given_grid(task.scheme.formula)
+        self._own = given or chosen or settings.given_grid(task.scheme.formula, task.cuts)
         self.grid = given or self._after_saved()
 
     def _after_saved(self) -> TimeGrid:
         return self._own if self._saved is None else self._own.after(self._saved, self._level)
+
+    def needs_trials(self, task: Task) -> bool:
+        """Whether a run may still change the grid."""
+        if isinstance(self._sizes, Levels):
+            has_probes = bool(task.discretization.operators.gauges.shape[1])
+            return self._sizes.follows_probes and has_probes and not self._level
+        return self._sizes is not None
 
     def start_again(self) -> None:
         """Allow as many rounds again, for another problem that is to take the same steps."""
@@ -92,9 +124,15 @@ class StepControl:
 
     def accept(self, plan: Plan) -> Plan | None:
         """The plan, if its steps hold the time tolerance. If not, `grid` now has shorter ones."""
-        if self._sizes is None:
+        if self._sizes is None or not self.needs_trials(plan.task):
             return plan
         tried, self._rounds = self._own, self._rounds + 1
+        if isinstance(self._sizes, Levels):
+            if self._rounds == _MOST_ROUNDS or not _reads_earlier(self._sizes, plan):
+                return plan
+            self._own = self._sizes.grid()
+            self.grid = self._after_saved()
+            return None
         with plan.task.clock("estimate"):
             inspection, states = _trial_run(plan)
             errors = inspection.time_errors()
@@ -106,6 +144,15 @@ class StepControl:
             return replace(plan, states=states, time_errors=errors)
         self.grid = self._after_saved()
         return None
+
+
+def _reads_earlier(levels: Levels, plan: Plan) -> bool:
+    """Add levels to an exact run if a probe moves before them, and return whether one does."""
+    trial = Simulation(plan)
+    trial.advance()
+    with plan.task.clock("estimate"):
+        errors = trial.inspection().time_errors(trial.history())
+    return levels.resolve_from(_first_move(plan, errors, levels.tolerance))
 
 
 @np.errstate(over="ignore", invalid="ignore")

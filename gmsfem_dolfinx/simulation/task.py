@@ -8,7 +8,7 @@ import numpy as np
 from ..accuracy.control import ErrorControl, Outcome
 from ..accuracy.growth import Goal
 from ..accuracy.scales import Assessment
-from ..algebra.time_grid import TimeGrid
+from ..algebra.time_grid import Formula, TimeGrid, radau_points
 from ..basis.methods import FINE, method_of
 from ..basis.settings import ParameterCoverage
 from ..errors import InputError
@@ -16,6 +16,7 @@ from ..fem.discretization import discretize
 from ..model.discretization import Discretization
 from ..model.fine import FineModel
 from ..model.space import NO_BLOCKS, Space
+from ..parallel.collective import together
 from ..parallel.environment import single_threaded
 from ..parallel.progress import Clock
 from ..problem.conditions import Scenario
@@ -23,13 +24,16 @@ from ..problem.parameters import values_of
 from ..problem.problem import Problem
 from ..problem.time.schedule import Schedule
 from ..stepping.march import require_own_formula
-from ..stepping.schemes import AUTOMATIC, BDF2, EULER, Scheme, scheme_of
+from ..stepping.schemes import AUTOMATIC, BDF2, EULER, Scheme, scheme_for, scheme_of
 from ..stepping.steady_start import with_steady_starts
 from ..stepping.time_error import TimeError, finer_parts
 from ..stepping.timing import EQUAL_STEPS
-from ..tolerances import FIRST_STEPS, PROBES_FROM
+from ..tolerances import DATA_SHARE, FIRST_STEPS, PROBES_FROM
 from .basis import Basis, require_fit, require_same_unknowns
 from .settings import RunSettings
+
+# Exact integration takes the data as constants, lines or cubics.
+_RULES = [radau_points(count) for count in (1, 2, 4)]
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,6 @@ class Task:
             elif basis is not None:
                 require_fit(basis, discretization)
             self.settings = settings = settings.on(discretization.timeline)
-            if settings.is_automatic and self.scheme is AUTOMATIC:
-                # No scheme of second order keeps u in range.
-                self.scheme = EULER if discretization.is_monotone else BDF2
             scenarios = [Scenario("")] if scenarios is None else scenarios
             if any(one.parameters for one in scenarios):
                 raise InputError(
@@ -100,6 +101,19 @@ class Task:
             self.scenarios = with_steady_starts(discretization, scenarios, settings.options)
             end = settings.start if settings.end is None else settings.end
             self.schedule = discretization.schedule(self.scenarios, end)
+            self._is_open = self.scheme is AUTOMATIC and settings.is_automatic
+            self.scheme, self.cuts = settled_scheme(
+                self.scheme, settings, self.schedule, discretization
+            )
+
+    def follow(self, grid: TimeGrid) -> None:
+        """If the scheme was left open, take that of another run's grid."""
+        if self._is_open and grid.is_exact != bool(self.scheme.formula.points):
+            scheme, own = (
+                scheme_for(grid.formula),
+                (self.settings, self.schedule, self.discretization),
+            )
+            self.scheme, self.cuts = settled_scheme(scheme, *own)
 
     def _for_sample(self, basis: Basis, coverage: ParameterCoverage) -> Basis:
         """A basis for many media, with the matrices of this one."""
@@ -120,7 +134,7 @@ class Task:
             raise InputError(EQUAL_STEPS)
         if not grid.steady:
             require_own_formula(self.scheme, grid)
-            if settings.estimate or settings.is_automatic:
+            if (settings.estimate or settings.is_automatic) and not grid.is_exact:
                 finer = grid.finer(finer_parts(grid), self.schedule.jumps)
         with self.clock("setup"):
             return FineModel(self.discretization, grid, self.scenarios, settings.options, finer)
@@ -156,8 +170,26 @@ class Task:
         scheme = goal.scheme.on(space)
         space = space.placed(scheme, goal.placement)
         assessment, states = (outcome.assessment, outcome.states) if outcome else (None, None)
-        states = None if states is None else states[:, :, space.rows]
+        states = None if states is None or model.grid.is_exact else states[:, :, space.rows]
         return Plan(self, model, basis, space, scheme, goal, notes, assessment, states)
+
+
+def settled_scheme(
+    scheme: Scheme, settings: RunSettings, schedule: Schedule, discretization: Discretization
+) -> tuple[Scheme, np.ndarray]:
+    """The scheme that suits the data, and the levels that exact integration needs. Collective."""
+    is_open, none = scheme is AUTOMATIC and settings.is_automatic, np.empty(0)
+    if is_open and discretization.is_monotone:
+        return EULER, none  # Only this keeps u in range to rounding.
+    if not (is_open or scheme.formula.points) or settings.end is None:
+        return scheme, none
+    with together(discretization.comm):
+        pieces = schedule.pieces(_RULES, DATA_SHARE * settings.tolerance)
+    if not isinstance(pieces := discretization.comm.bcast(pieces), str):
+        return scheme_for(Formula(points=pieces[0])), pieces[1][1:-1]
+    if is_open:
+        return BDF2, none
+    raise InputError(f'This run cannot be integrated exactly, as {pieces}. Use scheme = "bdf2".')
 
 
 def data_warnings(
@@ -167,7 +199,7 @@ def data_warnings(
     found = discretization.warnings()
     if grid.steady:
         return found
-    found += schedule.warnings(grid.times)
+    found += schedule.warnings(None if grid.is_exact else grid.times)
     if left_out := len(settings.output_times or ()) - len(settings.outputs()):
         found.append(
             f"{left_out} of output.times lie outside the run, from t = {grid.start:g} to "

@@ -22,12 +22,13 @@ class ImplicitStepper(Stepper):
 
     Args:
         steps: how many of the first steps it is to take, besides a last one that is cut short.
+        solves: how many each of those makes.
     """
 
-    def __init__(self, model: Model, steps: int):
+    def __init__(self, model: Model, steps: int, solves: int = 1):
         self.model, self._numbers = model, model.grid.matrix_numbers(model.changes)
         numbers = self._numbers[1:]
-        self._uses = np.bincount(numbers[:steps], minlength=numbers.max() + 1)
+        self._uses = solves * np.bincount(numbers[:steps], minlength=numbers.max() + 1)
         self._last_use = np.zeros(len(self._uses), int)
         self._last_use[numbers] = np.arange(1, len(numbers) + 1)
         #: By matrix number: a solver, and the a₀ that its matrix has.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..algebra.matrices import Modes
-from ..algebra.terms import Listed, times
+from ..algebra.terms import Listed, Terms
 from ..algebra.time_grid import TimeGrid
 from ..errors import InputError, RunError
 from ..model.model import Model
@@ -44,7 +44,8 @@ class March:
         known: np.ndarray | None = None,
     ):
         scheme.check(model)
-        self.model, self.state = model, State(0, model.zero(), model.zero())
+        self.model, zero = model, model.zero()
+        self.state = State(0, zero, zero, {}, (zero, zero) * model.grid.is_exact)
         self.stepper = scheme.stepper(model, tolerance) if known is None else _Replay(known)
         #: The last level that the watch has passed.
         self.watched = 0
@@ -57,7 +58,8 @@ class March:
         """Step up to the level `until`, and give the state after each step."""
         while (level := self.state.level + 1) <= until:
             increment = self.stepper(level, self.state.z, self.state.last)
-            self.state = State(level, self.state.z + increment, increment, self.stepper.memory)
+            z, stepper = self.state.z + increment, self.stepper
+            self.state = State(level, z, increment, stepper.memory, stepper.within)
             if level % _WATCH_EVERY == 0 or level == self.model.grid.steps:
                 self.watch()
             yield self.state
@@ -66,10 +68,10 @@ class March:
     def states(self, stage: str = "") -> np.ndarray:
         """Those from here to the end, indexed [level, scenario, row]. A `stage` shows progress."""
         steps, first, report = self.model.grid.steps, self.state.level, progress.get()
-        states = np.empty((steps + 1 - first, *self.state.z.shape))
-        states[0] = self.state.z
+        states = np.empty((steps + 1 - first, *self.state.rows.shape))
+        states[0] = self.state.rows
         for state in self.to(steps):
-            states[state.level - first] = state.z
+            states[state.level - first] = state.rows
             if stage:
                 report(stage, state.level, steps)
         return states
@@ -93,7 +95,7 @@ class March:
 
 
 def march(model: Model, scheme: Scheme, stage: str = "") -> np.ndarray:
-    """The states of all levels, indexed [level, scenario, row]. Collective."""
+    """The states of all levels, in the form that `TimeGrid.course` takes. Collective."""
     states = scheme.leap(model, None)
     return March(model, scheme).states(stage) if states is None else states
 
@@ -102,22 +104,21 @@ def march_in_modes(
     grid: TimeGrid,
     scheme: Scheme,
     matrices: Sequence[np.ndarray],
-    loads: np.ndarray,
+    loads: Terms | Listed,
     changes: Sequence[np.ndarray],
     shift: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """March a small dense system in its eigenvectors. The result is y and V, with z = y Vᵀ.
+) -> tuple[np.ndarray, Modes]:
+    """March a small dense system in its eigenvectors V. The result has y, with z = y Vᵀ.
 
     Args:
         matrices: C, B, and the parts of B that have `changes` as their weights.
-        loads: indexed [level, scenario, row].
     """
     # Where only an open well holds u, B + sC alone can be singular.
     (mass, stiffness, *parts), means = matrices, [change[1:].mean() for change in changes]
     modes = Modes(mass, [sum(map(np.multiply, means, parts), stiffness), *parts], shift)
     rest = [*map(np.subtract, changes, means)]
-    in_modes = Model(grid, modes, [Listed(times(loads, modes.vectors))], rest)
-    return march(in_modes, scheme), modes.vectors
+    in_modes = Model(grid, modes, [loads.mapped(modes.vectors.T.__matmul__)], rest)
+    return march(in_modes, scheme), modes
 
 
 def require_own_formula(scheme: Scheme, grid: TimeGrid) -> None:

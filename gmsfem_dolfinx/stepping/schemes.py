@@ -96,6 +96,27 @@ class Implicit(Scheme):
         return states_of_stretches(model, team) if states is None and team else states
 
 
+class Exact(Implicit):
+    """Integrates exactly, for data that are polynomials within each step. See `exact/`."""
+
+    name = "exact"
+
+    def stepper(self, model: "Model", tolerance: float) -> Stepper:
+        from .exact.choice import exact_stepper
+
+        return exact_stepper(model, tolerance)
+
+    def leap(self, model: "Model", team: Any) -> np.ndarray | None:
+        from .exact.choice import exact_states
+
+        return exact_states(model)
+
+
+def scheme_for(formula: Formula) -> Scheme:
+    """The one that solves it with all unknowns at once."""
+    return Exact(formula) if formula.points else Implicit(formula)
+
+
 class _Automatic(Implicit):
     """Backward Euler. Splitting saves too little to pay for its correction while a factor fits."""
 
@@ -223,6 +244,8 @@ SCHEMES: dict[str, Scheme] = {
     "auto": AUTOMATIC,
     "euler": EULER,
     "bdf2": BDF2,
+    # A run settles how many points in a step its data need.
+    "exact": Exact(Formula(points=1)),
     "corrected": Corrected(),
 }
 

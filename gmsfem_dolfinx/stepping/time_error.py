@@ -20,7 +20,7 @@ from ..algebra.time_grid import ROUNDING, TimeGrid
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..model.model import Model
-from ..model.outputs import Outputs
+from ..model.outputs import History, Outputs
 from ..model.sizes import Sizes
 from ..model.space import Space
 from ..parallel.collective import reduce_array
@@ -57,10 +57,13 @@ def sample_levels(space: Space, lifting: Lifting) -> list[int]:
     steps, scenarios = lifting.grid.steps, lifting.later.scenarios
     room = _NUMBERS_SAMPLED * lifting.products.comm.size // (space.size * scenarios)
     most = min(_FEWEST_SAMPLES + steps // 16, room, LARGEST_MODEL)
-    count = _FEWEST_SAMPLES if is_own_model(space) else int(max(most, _FEWEST_SAMPLES))
+    needs_no_model = is_own_model(space) or lifting.grid.is_exact
+    count = _FEWEST_SAMPLES if needs_no_model else int(max(most, _FEWEST_SAMPLES))
     activity = np.zeros(steps + 1)
     for terms in lifting.loads:
-        changes = abs(np.diff(terms.weights[2:], 2, axis=0)) / abs(terms.weights).max(axis=0)
+        changes = abs(np.diff(terms.weights[2:], 2, axis=0)) / (
+            abs(terms.weights).max(axis=0) + 1e-300
+        )
         activity[3:-1] = np.maximum(activity[3:-1], changes.max(axis=1, initial=0))
     sudden = np.argsort(-activity.round(9), kind="stable")[:count]
     sudden = sudden[activity[sudden] > 0.01]
@@ -99,6 +102,30 @@ class TimeError:
 
     def worst(self, first_level: int) -> float:
         return float(max(self.in_fields, self.by_level[first_level:].max()))
+
+
+def _probe_moves(history: History, ranges: np.ndarray) -> list[np.ndarray]:
+    """`probe_steps` and `probe_moves`, indexed [level, scenario]."""
+    values = history.stacked()[~history.is_flow]
+    changes = np.diff(values, axis=1, prepend=values[:, :1]), values - values[:, :1]
+    return [abs(one).max(axis=0, initial=0) / ranges for one in changes]
+
+
+def errors_of_exact_run(
+    error: float, history: History, sizes: Sizes, trickle: np.ndarray
+) -> list[TimeError]:
+    """Its `error` is known beforehand, and is taken to be the same everywhere."""
+    ranges, least = sizes.scales()
+    movements = history.movements(least, trickle, False)
+    each = np.broadcast_to(error * ~history.is_given, (len(history.stored), len(movements)))
+    counts, (in_step, in_all) = np.broadcast_to(True, each.shape), _probe_moves(history, ranges)
+    return [
+        TimeError(
+            error, each, [*history.outputs], movements[:, k], counts, np.ones(len(movements)),
+            in_step[:, k], in_all[:, k], [], ranges[k],
+        )
+        for k in range(len(ranges))
+    ]  # fmt: skip
 
 
 def sudden_levels(grid: TimeGrid, jumps: np.ndarray, wanted: float) -> np.ndarray:
@@ -209,9 +236,9 @@ class TimeErrorModel:
         sizes = sizes.with_field(u := u + self.space.prolong(peak_states.T))
 
         own, finer = map(Outputs.history, self._outputs, readings)
-        values, is_probe = own.stacked().swapaxes(0, 1), ~own.is_flow
+        values = own.stacked().swapaxes(0, 1)
         sizes = sizes.with_values(values[:, : len(self.operators.probes)])
-        (ranges, least), moved = sizes.scales(), values[:, is_probe] - values[:1, is_probe]
+        ranges, least = sizes.scales()
         movements = own.movements(least, sizes.trickle(u), False)
         wanted = finer.stacked().swapaxes(0, 1)[:: self._parts]
         # Under a formula with a lag, a flow is the mean over its step.
@@ -221,8 +248,7 @@ class TimeErrorModel:
         counts = ~np.outer(self._is_sudden, own.is_flow)
         is_faint = own.is_flow[:, None] & (np.ptp(values[1:], axis=0) < movements)
         weights = np.where(is_faint, faint_flow, 1.0)
-        changes = np.diff(moved, axis=0, prepend=moved[:1]), moved
-        in_step, in_all = (abs(one).max(axis=1, initial=0) / ranges for one in changes)
+        in_step, in_all = _probe_moves(own, ranges)
         found = [
             TimeError(
                 max(peak[k] for peak in peaks) / ranges[k], errors[..., k], [*own.outputs],

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -87,8 +87,8 @@ class Timing:
         times = times[(times >= self.start - slack) & (times <= (self.end or 0) + slack)]
         return np.clip(times, self.start, self.end)
 
-    def given_grid(self, formula: Formula = EULER_FORMULA) -> TimeGrid:
-        """Unless the steps are automatic. A step is cut where an output time falls within it."""
+    def given_grid(self, formula: Formula = EULER_FORMULA, cuts: Any = ()) -> TimeGrid:
+        """Unless the steps are automatic. A step is cut at each output time, and at the `cuts`."""
         if self.end is None:
             return TimeGrid.steady_state(self.start)
         if self.step is not None:
@@ -97,7 +97,7 @@ class Timing:
             last = self.end - 1e-12 * (self.end - self.start)
             within = [t for t in self.times or () if self.start < t < last]
             grid = TimeGrid.listed(np.array([self.start, *within, self.end]), formula)
-        return grid.with_stops(self.outputs())
+        return grid.with_stops(np.append(self.outputs(), cuts))
 
     def saved_levels(self, grid: TimeGrid) -> np.ndarray:
         """Those at the output times; or the first, each `every` steps from there, and the last."""

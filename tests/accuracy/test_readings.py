@@ -136,11 +136,12 @@ def series(times, sign):
 
 
 @pytest.mark.parallel
-def test_chosen_steps_follow_the_inflows():
-    found = gms.solve(bar(), end=20)
+@pytest.mark.parametrize("scheme", ["auto", "bdf2"])
+def test_chosen_steps_follow_the_inflows(scheme):
+    found = gms.solve(bar(), end=20, scheme=scheme)
     times, inlet, outlet = found.times[1:], found.inflow["xmin"][1:], found.inflow["xmax"][1:]
-    assert not found.warnings and any("inflow at xmin" in note for note in found.notes)
-    assert 1e-5 < found.estimate.time < 1e-3
+    assert any("inflow at xmin" in note for note in found.notes) == (scheme == "bdf2")
+    assert not found.warnings and 1e-5 < found.estimate.time < 1e-3
     assert (np.diff(inlet) < 1e-5).all()
     assert inlet[times > 0.01] == pytest.approx(series(times, 1)[times > 0.01], rel=0.02)
     assert -outlet == pytest.approx(series(times, -1), abs=0.002)

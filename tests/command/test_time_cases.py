@@ -145,7 +145,7 @@ def test_automatic_steps_go_on_to_a_later_end(tmp_path):
     assert rest.times[: first.steps + 1].tolist() == first.times.tolist() and not rest.warnings
     found, wanted = (list(frames(tmp_path / name).values())[-2:] for name in ("out", "exact"))
     assert np.array(found) == pytest.approx(np.array(wanted), abs=1e-3 * np.ptp(wanted))
-    assert exact.times[-1] == 0.5 and "automatic steps" in gmsfem(tmp_path, "check", case)
+    assert exact.times[-1] == 0.5 and "integrated exactly" in gmsfem(tmp_path, "check", case)
 
 
 @pytest.mark.slow

@@ -107,6 +107,7 @@ def test_one_fine_factor_serves_every_round_of_the_step_control(monkeypatch, pro
     monkeypatch.setattr(Task, "model", lambda task, grid: grids.append(grid) or model(task, grid))
     mesh, kappa = gms.box_mesh(MPI.COMM_SELF, (1, 1), (64, 64)), gms.channels((64, 64), 1e4)
     problem = gms.Problem(mesh, kappa, source=1.0, boundary=ZERO, probes=probes)
-    solution = gms.solve(problem, gms.build_basis(problem, method="global"), end=0.1)
+    basis = gms.build_basis(problem, method="global")
+    solution = gms.solve(problem, basis, end=0.1, scheme="bdf2")
     assert solution.method == "global" and len(grids) > 1
     assert len(factors) == 1

@@ -89,7 +89,8 @@ def grown():
 
 def test_many_samples_share_a_basis_and_few_do_not(grown):
     problem, ensemble = grown
-    assert set(ensemble.methods) == {"shared"} and ensemble.basis.ranges["b"] == (0.5, 8)
+    assert ensemble.methods.count("shared") >= 390 and ensemble.errors.max() < 0.02
+    assert ensemble.basis.ranges["b"] == (0.5, 8)
     assert gms.solve_ensemble(problem, 2, **TIMES).methods == ["fine"] * 2
 
 

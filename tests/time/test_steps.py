@@ -63,9 +63,13 @@ def test_the_estimate_follows_a_transfer_that_varies():
 def test_automatic_steps_hold_their_tolerance(name, method):
     problem, exact, end = CASES[name]()
     basis = gms.build_basis(problem, method=method, end=end, tolerance=1e-3)
-    loose, tight = (gms.solve(problem, basis, end=end, tolerance=one) for one in (1e-2, 1e-3))
+    loose, tight = (
+        gms.solve(problem, basis, end=end, scheme="bdf2", tolerance=one) for one in (1e-2, 1e-3)
+    )
     assert true_error(loose, exact) < 1e-2 and true_error(tight, exact) < 1e-3
-    assert loose.steps < tight.steps < 1000 and tight.scheme == "bdf2" and not tight.warnings
+    assert loose.steps < tight.steps < 1000 and not tight.warnings
+    default = gms.solve(problem, basis, end=end)
+    assert true_error(default, exact) < 1e-3 and default.scheme == "exact" and not default.warnings
 
 
 def test_steps_land_on_breaks_and_output_times_with_few_factors(monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...algebra.terms import Terms, times
 from ...model.model import Model
+from ...stepping.exact.series import likely_solves
 from ...stepping.march import march_in_modes
 from ...stepping.schemes import Scheme
 from ...tolerances import FAINT
@@ -25,23 +26,24 @@ _RIDGE = 1e-8
 def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | None:
     """The states of a model on `SerialMatrices` to this accuracy, or None if steps are cheaper."""
     grid, matrices, load = model.grid, model.matrices, _independent(model.loads[0])
-    if grid.steady or model.changes or _ROUNDS * load.shapes.shape[1] >= grid.steps:
+    solves = likely_solves(grid, accuracy)
+    if grid.steady or model.changes or _ROUNDS * load.shapes.shape[1] >= solves:
         return None
-    solve, right, s = matrices.solver(grid.shift, 1, (), grid.steps), load.shapes, grid.shift
+    solve, right, s = matrices.solver(grid.shift, 1, (), solves), load.shapes, grid.shift
     # In K alone, combinations of dependent functions would have no size, and grow from round to
     # round until rounding took over. So the functions are orthonormal in K and a little more.
     ridge = _RIDGE * (matrices.B.diagonal() + s * matrices.C.diagonal())[: matrices.rows, None]
     C, B = (lambda x: matrices.mass(x.T).T), (lambda x: matrices.stiffness(x.T).T)
     span = Span(matrices.comm, matrices.rows, {C: s, B: 1.0, ridge.__mul__: 1.0})
-    span.followed, most = C, min(grid.steps, 4 * _ROUNDS * right.shape[1])
+    span.followed, most = C, min(solves, 4 * _ROUNDS * right.shape[1])
     rounds = [np.zeros((grid.steps + 1, 1, 0))]
     while right.shape[1] and span.extend(block := solve(right.T).T, right + ridge * block):
         if span.count > most + right.shape[1]:
             return None
         grams, right = [span.gram[C], span.gram[B]], span.newest
-        loads = (load.weights @ (load.shapes.T @ span.functions))[:, None]
-        y, vectors = march_in_modes(grid, scheme, grams, loads, (), s)
-        rounds = [*rounds[-3:], times(y, vectors.T)]
+        loads = load.mapped(span.functions.T.__matmul__)
+        y, modes = march_in_modes(grid, scheme, grams, loads, (), s)
+        rounds = [*rounds[-3:], times(y, modes.vectors.T)]
         if len(rounds) > 3 and _has_settled(model, span, grams, rounds, accuracy):
             break
     return times(rounds[-1], span.functions.T)
@@ -81,9 +83,13 @@ def _has_settled(
 def _independent(load: Terms) -> Terms:
     """The same load with the fewest shapes: data that follow one schedule become one."""
     shapes = load.shapes[:, load.column]
-    sizes = abs(load.weights[1:]).max(axis=0) * shapes.any(axis=0)
-    weights, shapes = load.weights[:, sizes > 0] / sizes[sizes > 0], (shapes * sizes)[:, sizes > 0]
-    weights[0] = 0
-    histories, values, mixtures = np.linalg.svd(weights, full_matrices=False)
+    rows = load.weights if load.moments is None else np.concatenate(load.moments)
+    rows = rows * (np.arange(len(rows)) > 0)[:, None]
+    sizes = abs(rows).max(axis=0) * shapes.any(axis=0)
+    rows, shapes = rows[:, sizes > 0] / sizes[sizes > 0], (shapes * sizes)[:, sizes > 0]
+    histories, values, mixtures = np.linalg.svd(rows, full_matrices=False)
     kept = values > 1e-12 * values.max(initial=0)
-    return Terms.of(shapes @ mixtures[kept].T, histories[:, kept] * values[kept])
+    found = Terms.of(shapes @ mixtures[kept].T, histories[:, kept] * values[kept])
+    if load.moments is None:
+        return found
+    return found.with_moments(found.weights.reshape(*load.moments.shape[:2], kept.sum()))

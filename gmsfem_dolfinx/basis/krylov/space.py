@@ -10,6 +10,7 @@ directions to G. With exact solves and no R, G spans a rational Krylov space wit
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +18,13 @@ import scipy.sparse
 
 from ...algebra.orthonormal import whitening
 from ...algebra.sparse import Product
-from ...algebra.terms import inner, join, times
+from ...algebra.terms import Listed, Terms, inner, join, times
+from ...algebra.time_grid import Course
 from ...model.fine import FineModel
 from ...model.fine_matrices import ShiftedSolver
 from ...model.lifting import Lifting
 from ...stepping.march import march_in_modes
-from ...stepping.schemes import Implicit
+from ...stepping.schemes import scheme_for
 from .directions import Directions
 from .functions import GlobalFunctions, Lack
 from .span import Span
@@ -96,21 +98,32 @@ class KrylovSpace:
         self._random, self._sizes = np.random.default_rng(0), np.zeros(self.scenarios)
         self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifting.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
-        #: The coefficients of G, indexed [level, scenario, function].
-        self.y = np.zeros((self.grid.steps + 1, self.scenarios, 0))
+        empty = np.zeros((self.grid.steps + 1, self.scenarios, 0))
+        self.course = Course(empty, empty, empty if self.grid.is_exact else None)
         if start is not None:
             self._march()
+
+    @property
+    def y(self) -> np.ndarray:
+        """The coefficients of G, indexed [level, scenario, function]."""
+        return self.course.states
 
     def solution(self) -> Trajectory:
         """k + R z + G y."""
         a = np.concatenate([self._known, self.y], axis=2)
-        return Trajectory(a, self.run.states if self.run else None)
+        z, _, z_rates = self.run.course if self.run else (None,) * 3
+        rates = self.course.rates
+        return Trajectory(a, z, None if rates is None else Trajectory(rates, z_rates))
 
-    def since(self, earlier: np.ndarray) -> Trajectory:
-        """G (y − earlier), where `earlier` is the y of an earlier round."""
-        a = np.concatenate([0 * self._known, self.y], axis=2)
-        a[..., self.span.first : self.span.first + earlier.shape[2]] -= earlier
-        return Trajectory(a)
+    def since(self, earlier: Course | None = None) -> Trajectory:
+        """G (y − the y of an `earlier` round)."""
+        a, rates = np.concatenate([0 * self._known, self.y], axis=2), self.course.rates
+        if earlier is not None:
+            count = earlier.states.shape[2]
+            a[..., self.span.first : self.span.first + count] -= earlier.states
+            if rates is not None:
+                (rates := rates.copy())[..., :count] -= earlier.rates
+        return Trajectory(a, None, None if rates is None else Trajectory(rates))
 
     def leading_shapes(self, sizes: np.ndarray, allowed: float) -> np.ndarray:
         """Fine vectors that span G y / `sizes` at every level, up to `allowed` in K.
@@ -175,7 +188,7 @@ class KrylovSpace:
         activity = np.zeros(self.grid.steps + 1)
         for terms in self.lifting.loads:
             jumps = np.diff(terms.weights[1:], axis=0, prepend=0, append=terms.weights[-1:])
-            jumps /= abs(terms.weights).max(axis=0)
+            jumps /= abs(terms.weights).max(axis=0) + 1e-300
             shares = jumps**2 / np.maximum((jumps**2).sum(axis=0), 1e-300)
             activity[1:] = np.maximum(activity[1:], shares[:-1].max(axis=1, initial=0))
         return np.sqrt(1 + self.grid.steps * activity / max(activity.sum(), 1e-300))[:, None]
@@ -188,10 +201,19 @@ class KrylovSpace:
             sizes = np.maximum(self._sizes, 1e-3 * self._load_sizes)
             scenarios = self._random.standard_normal((self.scenarios, count))
             scenarios /= np.where(sizes > 0, sizes, np.inf)[:, None]
-        return self.residual_sums(levels, scenarios)
+        sums = self.residual_sums(levels, scenarios)
+        if self.grid.is_exact and self.run:
+            signs = self._random.choice([-1, 1], levels.shape)
+            sums += self.residual_sums(signs * levels, scenarios, at_ends=True)
+        return sums
 
-    def residual_sums(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        """Column b sums the residuals after the start, weighted by levels[l, b] scenarios[s, b]."""
+    def residual_sums(
+        self, levels: np.ndarray, scenarios: np.ndarray, at_ends: bool = False
+    ) -> np.ndarray:
+        """Column b sums the residuals after the start, weighted by levels[l, b] scenarios[s, b].
+
+        Those of an exact run are their means over the steps, or else their values `at_ends`.
+        """
         grid, operators, count = self.grid, self.operators, levels.shape[1]
         levels = levels * (np.arange(len(levels)) > 0)[:, None]
 
@@ -200,15 +222,18 @@ class KrylovSpace:
 
         sums = np.zeros((count, operators.owned)).T
         for terms in self.lifting.loads:
-            sums += terms.mixtures(levels, scenarios)
+            sums += (terms.at_ends() if at_ends else terms).mixtures(levels, scenarios)
         stiff = grid.adjoint_blended(levels)
         varying = zip(self.matrices.parts, self.model.changes, strict=True)
-        parts: list[Any] = [(self.matrices.fixed_part, stiff), (operators.M, grid.adjoint(levels))]
+        stored = levels if at_ends else grid.adjoint(levels)
+        parts: list[Any] = [(self.matrices.fixed_part, stiff), (operators.M, stored)]
+        in_mass, in_stiffness = ("rates", "states") if at_ends else ("states", "acting")
         parts += [(part, change[:, None] * stiff) for part, change in varying]
         for matrix, weights in parts if self.run or self.y.size else ():
-            fields = (mixed(self.y, weights) @ self.span.functions.T).T
+            states_of = attrgetter(in_mass if matrix is operators.M else in_stiffness)
+            fields = (mixed(states_of(self.course), weights) @ self.span.functions.T).T
             if self.run:
-                fields += self.run.prolong(mixed(self.run.states, weights))
+                fields += self.run.prolong(mixed(states_of(self.run.course), weights))
             sums -= matrix(fields)
         sums[~operators.free] = 0
         return sums
@@ -220,41 +245,63 @@ class KrylovSpace:
         tested = self._tested(rows, lambda product: run.restrict(images(product)))  # type: ignore[union-attr]
         if self.y.size:
             functions = self.span.functions
-            tested -= self._applied(self.y, lambda product: inner(comm, functions, images(product)))
+            tested -= self._applied(self.course, lambda P: inner(comm, functions, images(P)))
         return tested
 
-    def _projected_residual(self) -> np.ndarray:
+    def _projected_residual(self) -> Terms | Listed:
         """Gᵀr at every level, reusing the products of earlier rounds."""
         span, comm = self.span, self.operators.comm
         new = span.functions[:, len(self._load_rows[0]) :]
         pairs = zip(self._load_rows, self.lifting.loads, strict=True)
         self._load_rows = [np.vstack([rows, inner(comm, new, one.shapes)]) for rows, one in pairs]
-        return self._tested(self._load_rows, lambda product: span.cross[product][:, span.first :])
+        loads, ends = self.loads_on(self._load_rows), None
+        if self.run is None:
+            return loads
+
+        def cross(product: Product) -> np.ndarray:
+            return span.cross[product][:, span.first :]
+
+        if loads.moments is not None:
+            states, _, rates = self.run.course
+            ends = loads.at_ends().rows(slice(None))
+            ends -= self._stiff(states, cross) + times(rates, cross(self.operators.M))  # type: ignore[arg-type]
+        return Listed(self._tested(self._load_rows, cross), ends)
+
+    def loads_on(self, load_rows: list[np.ndarray]) -> Terms:
+        """Vᵀ times the loads, from Vᵀ times their shapes."""
+        pairs = zip(self.lifting.loads, load_rows, strict=True)
+        return join([replace(terms, shapes=rows) for terms, rows in pairs])
 
     def _tested(
         self, load_rows: list[np.ndarray], cross: Callable[[Product], np.ndarray]
     ) -> np.ndarray:
         """Vᵀr for the run alone, from Vᵀ times the loads' shapes, and RᵀPV for each matrix P."""
-        pairs = zip(self.lifting.loads, load_rows, strict=True)
-        loads = join([replace(terms, shapes=rows) for terms, rows in pairs])
+        loads = self.loads_on(load_rows)
         tested = loads.history(loads.shapes).transpose(0, 2, 1)
-        return tested - self._applied(self.run.states, cross) if self.run else tested
+        return tested - self._applied(self.run.course, cross) if self.run else tested
 
-    def _applied(self, states: np.ndarray, cross: Callable[[Product], np.ndarray]) -> np.ndarray:
-        """Vᵀ(M u' + A u) for u = X · states, from XᵀPV for each fine matrix P."""
+    def _stiff(self, states: np.ndarray, cross: Callable[[Product], np.ndarray]) -> np.ndarray:
+        """VᵀA u for u = X · states, from XᵀPV for each fine matrix P."""
         applied = times(states, cross(self.matrices.fixed_part))
         for part, change in zip(self.matrices.parts, self.model.changes, strict=True):
             applied += change[:, None, None] * times(states, cross(part))
-        stored = times(states, cross(self.operators.M))
-        return self.grid.blended(applied) + self.grid.derivative(stored)
+        return applied
+
+    def _applied(self, course: Course, cross: Callable[[Product], np.ndarray]) -> np.ndarray:
+        """The like for Vᵀ(M u' + A u), as the formula has it."""
+        stored = times(course.states, cross(self.operators.M))
+        return self.grid.blended(self._stiff(course.acting, cross)) + self.grid.derivative(stored)
 
     def _march(self) -> None:
         products = self.operators.M, self.matrices.fixed_part, *self.matrices.parts
         grams, loads = [*map(self.span.among_functions, products)], self._projected_residual()
-        scheme, changes = Implicit(self.grid.formula), self.model.changes
-        y, vectors = march_in_modes(self.grid, scheme, grams, loads, changes, self.solver.shift)
-        self._sizes = np.sqrt(np.einsum("lsm,lsm->ls", y, y).max(axis=0))
-        self.y = times(y, vectors.T)
+        grid, changes, shift = self.grid, self.model.changes, self.solver.shift
+        y, modes = march_in_modes(grid, scheme_for(grid.formula), grams, loads, changes, shift)
+        own = y[:, : self.scenarios]
+        self._sizes = np.sqrt(np.einsum("lsm,lsm->ls", own, own).max(axis=0))
+        self.course = grid.course(times(y, modes.vectors.T))
+        #: The eigenvectors within G, the loads on G, and the states in those eigenvectors.
+        self.in_modes = modes, loads, own
 
 
 def seed_functions(model: FineModel, solver: ShiftedSolver, accuracy: float) -> GlobalFunctions:

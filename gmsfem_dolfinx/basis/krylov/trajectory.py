@@ -8,6 +8,7 @@ import numpy as np
 
 from ...algebra.matrices import Slabs
 from ...algebra.sparse import Product
+from ...algebra.time_grid import Course
 from ...parallel.collective import reduce_array
 from ..galerkin import Summand
 from ..space import CoarseSpace
@@ -23,10 +24,13 @@ class CoarseRun:
     space: CoarseSpace
     #: RᵀPR for each fine matrix P in which the run is measured.
     summands: Mapping[Any, Summand]
-    #: Indexed [level, scenario, coefficient].
-    states: np.ndarray
-    #: If the history was too long to keep whole, the coarse vectors that `states` combine.
+    course: Course
+    #: If the history was too long to keep whole, the coarse vectors that the states combine.
     directions: np.ndarray | None = None
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.course.states
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """A fine vector with a column for each row of `coefficients`."""
@@ -58,3 +62,5 @@ class Trajectory:
 
     a: np.ndarray
     z: np.ndarray | None = None
+    #: Under exact integration, the derivatives of z and of the coefficients of G, if known.
+    rates: "Trajectory | None" = None

@@ -24,8 +24,8 @@ from ...results.store.slabs import ActiveMesh
 from ...simulation.basis import resolved_for
 from ...simulation.settings import RunSettings
 from ...simulation.step_control import first_sizes
-from ...simulation.task import data_warnings
-from ...stepping.schemes import BDF2, scheme_of
+from ...simulation.task import data_warnings, settled_scheme
+from ...stepping.schemes import scheme_of
 from ..build import build_problem, build_scenarios
 from ..inputs import Inputs, marks_cells
 from ..messages import Messages
@@ -55,7 +55,11 @@ def check_case(
     samples = len(members_of_case(case, inputs, problem)) if case.has_many_media else 0
     observed = {one.label: len(one.values) for one in elements.observed()}
     schedule = elements.schedule(scenarios, run.start if run.end is None else run.end)
-    grid = first_sizes(run, schedule, BDF2).grid() if run.is_automatic else run.given_grid()
+    scheme, cuts = settled_scheme(scheme_of(run.scheme), run, schedule, elements)
+    if run.is_automatic:
+        grid = first_sizes(run, schedule, scheme, cuts, elements.observed()).grid()
+    else:
+        grid = run.given_grid(scheme.formula, cuts)
     # This evaluates sources, rates and boundary values at every time, as a run does.
     FineModel(elements, grid, scenarios, None)
     messages.tell(warnings=data_warnings(elements, schedule, run, grid))
@@ -159,6 +163,8 @@ def _plan(
         scheme = scheme_of(case.time.chosen_scheme()).name.strip()
         steps = f"{grid.steps:,} steps" + f" of {grid.lengths[0]:g}" * grid.is_uniform
         steps = f"at least {grid.steps:,} automatic steps" if run.is_automatic else steps
+        if grid.is_exact:
+            steps, scheme = f"at least {grid.steps:,} levels", "integrated exactly"
         yield "time", f"{steps} from {grid.start:g} to {grid.end:g}, {scheme}"
     fields = len(run.saved_levels(grid)) * max(len(case.scenario), 1)
     yield "saved fields", f"{fields:,}, {8e-6 * fields * space.size:,.1f} MB"

@@ -30,12 +30,15 @@ _LOOKS = 4
 def _sampled_times(value: Any, grid: TimeGrid) -> np.ndarray:
     if not (grid.follows_data and isinstance(value, Expression) and value.has_jumps):
         return grid.times
-    nudge = 1e-7 * np.diff(grid.times) + 4 * np.spacing(abs(grid.times[1:]))
+    # A jump is located to within rounding of the run's length.
+    nudge = 1e-12 * grid.duration if grid.is_exact else 1e-7 * np.diff(grid.times)
+    nudge = nudge + 4 * np.spacing(abs(grid.times[1:]))
     return grid.times - np.append(0, nudge)
 
 
 def _on_levels(name: str, history: Any, grid: TimeGrid, is_integrated: bool) -> np.ndarray:
-    if grid.steady or not (is_integrated and isinstance(history, Table | Expression | Gated)):
+    is_integrated = is_integrated and not (grid.steady or grid.is_exact)
+    if not (is_integrated and isinstance(history, Table | Expression | Gated)):
         return values_at(name, history, _sampled_times(history, grid)).astype(float)
     first = np.nan_to_num(values_at(name, history, grid.times[:1]), posinf=0, neginf=0)
     return grid.rates(np.append(first, step_means(history, grid.times)))

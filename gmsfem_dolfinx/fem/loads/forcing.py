@@ -136,7 +136,7 @@ def _well_data(
         for key, value in {id(value): evaluator.normalized(value) for value in values}.items():
             if is_held:
                 columns[key] = evaluator.in_time(f"The pressure {label}", value, False)
-            elif has_breaks(gate):
+            elif has_breaks(gate) and not evaluator.grid.is_exact:
                 columns[key] = evaluator.in_time(name, Gated(name, value, gate), True)
             else:
                 columns[key] = is_open * evaluator.in_time(name, value, has_breaks(value))

@@ -1,6 +1,7 @@
 """All that a problem's data do in time, and what a set of time levels would miss of it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from ..conditions import Flux, Robin, Scenario, Table, all_conditions, name_of
 from ..problem import Problem
 from .histories import breaks_of, pieces_of, values_at
 from .in_time import holds_zero_constant
+from .polynomials import Polynomials
 
 # The times at which smooth data are looked at. A callable is slow, and gets fewer.
 _LOOKS, _LOOKS_AT_CALLABLE = 2**14, 2**10
@@ -31,6 +33,8 @@ class _Part:
     history: Any
     #: Whether each step takes its mean, and not its value at the step's end.
     is_integrated: bool
+    #: Whether it is a factor of a part of A.
+    is_in_matrix: bool = False
 
     @property
     def is_of_time_alone(self) -> bool:
@@ -49,6 +53,8 @@ class Schedule:
         scenarios: Sequence[Scenario] = (),
     ):
         self.start, self.end, self._has_zero_constant, parts = start, end, False, []
+        #: What keeps the run from being integrated exactly, if that shows in the data's form.
+        self._obstacle = "the discretization does not describe its data" * (problem is None)
         if problem is not None:
             self._sampler = sampler
             parts = [*self._parts_of(problem, scenarios)]
@@ -69,7 +75,7 @@ class Schedule:
         for well in problem.wells:
             # A step takes the integral of a rate while it is open, but a pressure's last state.
             is_held, label = well.pressure is not None, f"of well {well.name!r}"
-            yield from self._factors(f"opening {label}", [(well.open, 1.0)], not is_held)
+            yield from self._factors(f"opening {label}", [(well.open, 1.0)], not is_held, True)
             if is_held:
                 yield from self._factors(f"pressure {label}", [(well.pressure, 1.0)], False)
         for key, condition in all_conditions(problem.boundary, problem.leakage).items():
@@ -79,34 +85,77 @@ class Schedule:
             else:
                 data = {"flux" if isinstance(condition, Flux) else "value": condition.value}
             for what, value in data.items():
-                yield from self._factors(name_of(what, side, condition), value, what == "flux")
+                name = name_of(what, side, condition)
+                yield from self._factors(name, value, what == "flux", what == "transfer")
 
-    def _factors(self, name: str, value: Any, is_load: bool) -> Iterator[_Part]:
+    def _factors(
+        self, name: str, value: Any, is_load: bool, is_in_matrix: bool = False
+    ) -> Iterator[_Part]:
         given = [entry for pair in value for entry in pair] if _is_pairs(value) else [value]
         self._has_zero_constant |= any(map(holds_zero_constant, given))
         for g, h, is_broken in self._sampler.products(name, value):
             if not isinstance(g, float) and getattr(g, "variables", True):
-                yield _Part(name, g, is_load and is_broken)
+                yield _Part(name, g, is_load and is_broken, is_in_matrix)
+            if varies_in_time(h):
+                self._obstacle = f"the {name} is no sum of products of functions of t and of x"
             if isinstance(h, Expression) and varies_in_time(h):
                 yield _Part(name, h, is_load and is_broken)
 
+    def _look_at(self, part: _Part) -> tuple[np.ndarray, np.ndarray]:
+        """Close samples of a part, with both sides of its breaks."""
+        count = _LOOKS if isinstance(part.history, Expression | Table) else _LOOKS_AT_CALLABLE
+        even = self.start + (self.end - self.start) * (np.arange(count) + 0.382) / count
+        breaks = breaks_of(part.history, self.start, self.end)[0]
+        starts, lengths, _ = pieces_of(np.array([self.start, self.end]), breaks)
+        times = np.sort(np.concatenate([even, starts[1:] + lengths[1:] / 2]))
+        return times, values_at(part.name, part.history, times)
+
     @cached_property
     def _looks(self) -> list[tuple[_Part, np.ndarray, np.ndarray]]:
-        """Close samples of each part that steps only sample, with both sides of its breaks."""
+        """Those of each part that steps only sample."""
         looks = []
         for part in self._parts:
-            if part.is_integrated or not part.is_of_time_alone:
-                continue
-            count = _LOOKS if isinstance(part.history, Expression | Table) else _LOOKS_AT_CALLABLE
-            even = self.start + (self.end - self.start) * (np.arange(count) + 0.382) / count
-            breaks = breaks_of(part.history, self.start, self.end)[0]
-            starts, lengths, _ = pieces_of(np.array([self.start, self.end]), breaks)
-            times = np.sort(np.concatenate([even, starts[1:] + lengths[1:] / 2]))
-            try:
-                looks.append((part, times, values_at(part.name, part.history, times)))
-            except InputError:  # it may be defined at the levels only, where it is checked
-                continue
+            # It may be defined at the levels only, where it is checked.
+            with suppress(InputError):
+                if part.is_of_time_alone and not part.is_integrated:
+                    looks.append((part, *self._look_at(part)))
         return looks
+
+    def _polynomials_of(self, parts: list[_Part]) -> Polynomials:
+        tables = [part.history for part in parts if isinstance(part.history, Table)]
+        others = [part for part in parts if not isinstance(part.history, Table)]
+        return Polynomials(tables, [(p.name, p.history, *self._look_at(p)) for p in others])
+
+    @cached_property
+    def _polynomials(self) -> Polynomials:
+        return self._polynomials_of(self._parts)
+
+    def pieces(self, rules: Sequence[np.ndarray], accuracy: float) -> tuple[int, np.ndarray] | str:
+        """The points that a step needs, and the times between which the data are polynomials.
+
+        If the run cannot be integrated exactly, the result says why.
+        """
+        if self._obstacle:
+            return self._obstacle
+        starts = pieces_of(np.array([self.start, self.end]), self.breaks)[0]
+        slack = 1e-13 * (self.end - self.start) + 8 * np.spacing(abs(starts).max())
+        edges = np.append(starts[np.diff(starts, prepend=-np.inf) > slack], self.end)
+        try:
+            for part in self._parts:
+                if (
+                    part.is_in_matrix
+                    and self._polynomials_of([part]).misfits(edges, np.ones(1)).any()
+                ):
+                    return f"the {part.name} changes other than by jumps"
+            found = self._polynomials.fitted(edges, rules, accuracy)
+        except InputError:
+            found = None
+        return found or "its data are not smooth between their known breaks"
+
+    def misfit(self, times: np.ndarray, points: np.ndarray) -> float:
+        """The largest share of any data's range that the polynomials between these times miss."""
+        has_break_within = len(pieces_of(times, self.breaks)[0]) >= len(times)
+        return float(max(has_break_within, self._polynomials.misfits(times, points).max()))
 
     def _lost(
         self, part: _Part, at: np.ndarray, values: np.ndarray, times: np.ndarray
@@ -130,10 +179,11 @@ class Schedule:
         """Per step, the largest share of any data's range that its two levels do not show."""
         return np.max([0 * times[1:], *(self._lost(*look, times) for look in self._looks)], axis=0)
 
-    def warnings(self, times: np.ndarray) -> list[str]:
-        """Warn of data that a run on these time levels would miss."""
+    def warnings(self, times: np.ndarray | None) -> list[str]:
+        """Warn of data that a run would miss, if it takes steps between these `times`."""
         found = _joined(self._tables_outside(), "Check the times' unit and origin, and time.start.")
-        found += _joined(self._passed_over(times), "Leave out time.step, or shorten it.")
+        if times is not None:
+            found += _joined(self._passed_over(times), "Leave out time.step, or shorten it.")
         if self._has_zero_constant and self._sampler.time is None:
             found.append(
                 "A UFL expression holds a Constant that is 0, and stays so for the whole run. If "

@@ -11,7 +11,7 @@ from ...algebra.time_grid import Formula, TimeGrid
 from .atomic import replacing
 from .hdf5 import created, opened
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ def _keys_of(grid: TimeGrid) -> dict[str, Any]:
         "times": grid.times,
         "lengths": grid.lengths[1:],
         "order": grid.formula.steps,
+        "points": grid.formula.points,
         "restarts": grid.restarts,
         "is_cut": grid.is_cut,
         "shortest": grid.shortest,
@@ -42,8 +43,9 @@ def _keys_of(grid: TimeGrid) -> dict[str, Any]:
 
 
 def _grid_of(keys: dict[str, Any]) -> TimeGrid:
+    formula = Formula(int(keys["order"]), points=int(keys.get("points", 0)))
     return TimeGrid(
-        keys["times"], keys["lengths"], Formula(int(keys["order"])), keys["restarts"],
+        keys["times"], keys["lengths"], formula, keys["restarts"],
         keys["is_cut"], keys["shortest"], keys["follows_data"],
     )  # fmt: skip
 

@@ -1,0 +1,1 @@
+"""Integration in time with no error of steps, for data that are polynomials between levels."""
