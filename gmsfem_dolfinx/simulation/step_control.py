@@ -181,14 +181,17 @@ def _refine(
     if is_earlier:
         # The start gets shorter steps anyway, and the next round shows whether they do.
         fixed, first = min(start, grid.steps - 1), min(max(first, start + 1), grid.steps)
-    in_outputs = np.array([one.by_level[first:].max() for one in errors])
-    worst = np.maximum([one.in_fields for one in errors], TRUSTED / TRUSTED_IN_OUTPUTS * in_outputs)
+    by_step = TRUSTED / TRUSTED_IN_OUTPUTS * np.array([one.by_level[1:] for one in errors])
+    by_step[:, : first - 1] = 0
+    checked, in_fields = inspection.time_model.checked - 1, [[one.in_fields] for one in errors]
+    by_step[:, checked] = np.maximum(by_step[:, checked], in_fields)
+    worst = by_step.max(axis=1)
     steering = np.argsort(-worst)[:_MOST_STEERING]
     failing = steering[worst[steering] > TRUSTED * sizes.tolerance]
     for k in failing:
         local = inspection.time_model.local_errors(k, errors[k], first)
         local[:fixed] = 0
-        sizes.refine(grid, local, worst[k])
+        sizes.refine(grid, local, by_step[k])
     return is_earlier or bool(len(failing))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra.time_grid import TimeGrid
 from ..errors import RunError
+from ..tolerances import TRUSTED
 from .schemes import Scheme
 
 # The bound rises by at most this much per unit of time, so that steps change gradually.
@@ -16,7 +17,9 @@ _SHORTEST = 1e-7
 # One round of refinement shortens a step by at most this factor.
 _MOST_SHRINK = 16.0
 # It aims at this share of the tolerance. Rounding the steps down to the ladder halves that again.
-_AIM = 0.25
+_AIM = 0.18
+# An error counts as the sum of many steps from this multiple of the largest local one on.
+_BUILT_UP = 8.0
 MOST_CHOSEN_STEPS = 1_000_000
 
 
@@ -56,22 +59,25 @@ class StepSizes:
         self.resolved_from = elapsed if is_new else self.resolved_from
         return is_new
 
-    def refine(self, grid: TimeGrid, local: np.ndarray, error: float) -> None:
-        """Shorten the steps with the largest `local` errors, until `error` should meet its aim.
+    def refine(self, grid: TimeGrid, local: np.ndarray, errors: np.ndarray) -> None:
+        """Shorten the steps with the largest `local` errors, until the `errors` should pass.
 
-        A step that is s times as long has s^(order + 1) times the local error, so its stretch of
-        time adds s^order times as much. The fewest steps result if all local errors are equal.
+        Both have a value for each step. A step that is s times as long has s^(order + 1) times the
+        local error, and the fewest steps result if all local errors are equal. Each stretch between
+        two jumps answers for its own errors, so a longer record makes no step shorter.
         """
-        if not local.any():
-            return
-        order, allowed = self.order, local.sum() * _AIM * self.tolerance / error
-        local, each = np.maximum(local, 1e-300), local.max()
-        shrink = np.ones(len(local))
-        while local @ shrink**order > allowed:
-            each *= 0.8
-            shrink = np.minimum(each / local, 1) ** (1 / (order + 1))
-        # Right after a jump the solution is not smooth, and the error falls far more slowly.
         sudden = grid.levels_after(np.append(self.start, self._jumps)) - 1
+        own, largest = (np.maximum.reduceat(one, sudden) + 1e-300 for one in (errors, local))
+        own *= own > TRUSTED * self.tolerance
+        # An error that is far above any local one has built up, perhaps in earlier stretches.
+        built_up = np.maximum.accumulate((own * (own > _BUILT_UP * largest))[::-1])[::-1]
+        own = np.maximum(own, built_up) + 1e-300
+        # As more steps add up to such an error, each must have still less.
+        power = 1 + np.clip(np.log(own / largest) / np.log(_BUILT_UP), 0, 1) / self.order
+        allowed = largest * np.minimum(_AIM * self.tolerance / own, 1) ** power
+        allowed = np.repeat(allowed, np.diff(sudden, append=grid.steps))
+        shrink = np.minimum(allowed / np.maximum(local, 1e-300), 1) ** (1 / (self.order + 1))
+        # Right after a jump the solution is not smooth, and the error falls far more slowly.
         shrink[sudden] **= 2
         self.shorten(grid, np.maximum(shrink, 1 / _MOST_SHRINK))
 
