@@ -127,6 +127,13 @@ class Solver(Operator):
                 "with -pc_type gamg, or use more machines."
             )
 
+    def _own_factor(self) -> Any:
+        return self.ksp.pc.getPythonContext() if self.ksp.pc.type == "python" else None
+
+    def has_failed(self) -> bool:
+        """Whether rounding has spoilt a factor of our own."""
+        return getattr(self._own_factor(), "has_failed", False)
+
     def __call__(self, rows: np.ndarray, guess: Any = None, state: Any = None) -> np.ndarray:
         """The solution for each row. An increment of a `state` need only be exact against that."""
         if state is not None and self.iterates and self.ksp.pc.type == "gamg":
@@ -145,7 +152,8 @@ class Solver(Operator):
         return reduce_array(self.matrix.comm.tompi4py(), np.einsum("si,si->s", rows, rows))
 
     def _solved(self, rows: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        if len(rows) > 1 and not self.iterates and self.ksp.pc.type in _DIRECT:
+        takes_blocks = self.ksp.pc.type in _DIRECT or hasattr(self._own_factor(), "matApply")
+        if len(rows) > 1 and not self.iterates and takes_blocks:
             result = self._block_solve(rows)
         elif self.iterates:
             self.ksp.setInitialGuessNonzero(guess is not None)

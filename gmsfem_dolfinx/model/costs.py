@@ -12,13 +12,17 @@ import numpy as np
 from ..parallel.environment import memory_available, require_memory
 from .operators import Operators
 
-#: PETSc's own factor, a supernodal one, or conjugate gradients with algebraic multigrid.
-type SolverKind = Literal["cholesky", "mumps", "multigrid"]
+#: PETSc's own factor, a supernodal one, ours for many right-hand sides, or conjugate gradients with
+#: algebraic multigrid.
+type SolverKind = Literal["cholesky", "mumps", "frontal", "multigrid"]
 
 # Multigrid's iterations for a fine step, and for the rough solve of a global function.
 _STEP_ITERATIONS, _ROUGH_ITERATIONS = 14, 6
 # What the factors that are kept for later steps may take on a rank.
 _MEMORY_FOR_FACTORS, _MOST_FACTORS = 5e8, 32
+# The frontal factor serves so many ranks at most, and pays for loading its kernels from so many
+# unknowns and right-hand sides on.
+_FRONTAL_RANKS, _FRONTAL_FROM, _FRONTAL_WIDTH = 4, 10_000, 3
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,13 @@ class SolverCosts:
         if kind == "cholesky":
             setup = 1e-3 + 1.5e-6 * size + 2.5e-9 * work
             return SolverCost(setup, 0.0, 1e-5 + 2.1e-9 * entries, matrices + 20 * entries)
+        if kind == "frontal":
+            setup, own = (
+                3e-3 + (1e-6 * size + 7e-11 * work) / self.ranks,
+                1.3 * entries / self.ranks,
+            )
+            each = 6e-9 * share + 1.5e-10 * own
+            return SolverCost(setup, 1e-7 * share + 1.2e-9 * own, each, matrices + 12 * own)
         # MUMPS gains less from more ranks than all else here.
         gain = self.ranks**0.3
         setup = 2e-3 + size * (7e-6 if is_3d else 2e-6) + 8e-11 * work / gain
@@ -80,9 +91,11 @@ class SolverCosts:
         each += 5e-8 * size * (self.ranks > 1)
         return SolverCost(setup, call, each, matrices + 14 * entries / self.ranks)
 
-    def _kinds(self) -> list[SolverKind]:
+    def _kinds(self, is_wide: bool = False) -> list[SolverKind]:
         """Those that fit in memory. Multigrid is the last resort, as it needs the least."""
         direct: list[SolverKind] = ["mumps", "cholesky"] if self.ranks == 1 else ["mumps"]
+        if is_wide and self.ranks <= _FRONTAL_RANKS and self.size >= _FRONTAL_FROM:
+            direct.insert(0, "frontal")
         if self.of_solver(direct[-1]).memory > 2e8:
             room = 0.7 * memory_available(self.comm)
             direct = [kind for kind in direct if self.of_solver(kind).memory < room]
@@ -109,7 +122,7 @@ class SolverCosts:
             caution = 1.0 if kind != "multigrid" else 1.2 if rough or self.dim == 3 else 2.0
             return caution * self.solving(kind, calls, each, rough) + 0.1 * (kind == "multigrid")
 
-        return min(self._kinds(), key=seconds)
+        return min(self._kinds(rough and each >= _FRONTAL_WIDTH), key=seconds)
 
     def factors_kept(self) -> int:
         """How many fine solvers may be alive at once, for runs whose step sizes come back."""
@@ -117,6 +130,8 @@ class SolverCosts:
 
     def fallback(self, kind: SolverKind) -> SolverKind | None:
         """The solver to take if this one fails."""
+        if kind == "frontal":
+            return self._kinds()[0]
         return "mumps" if kind == "multigrid" and "mumps" in self._kinds() else None
 
     def room_for_functions(self, count: int, samples: int) -> bool:

@@ -44,6 +44,11 @@ _STEERING = {f"fine_{name}" for name in ("pc_type", "ksp_type", "ksp_rtol", "ksp
 def _solver_options(kind: SolverKind, operators: Operators) -> dict[str, Any]:
     if kind == "multigrid":
         return _MULTIGRID | (_STRENGTH if operators.suits_multigrid else {})
+    if kind == "frontal":
+        # Its kernels take long to compile, so only a run that uses them waits for that.
+        from ..algebra.frontal.factor import FRONTAL_METHOD
+
+        return FRONTAL_METHOD
     if kind == "cholesky":
         return direct_method("cholesky") | {"pc_factor_mat_ordering_type": "nd"}
     # In 2D, ordering by minimum fill takes a tenth of the time of METIS, for as good a factor.
@@ -72,6 +77,7 @@ def fine_solver(
         defaults["ksp_norm_type"] = "natural"
     whole = matrix.to_petsc(operators.free)
     whole.scale(scale)
+    whole.setAttr("points", operators.x[: operators.owned])
     return Solver(whole, "fine_", defaults, options, None, is_ours and approximate, simpler)
 
 
@@ -168,7 +174,7 @@ class ShiftedSolver:
     It is set up on first use.
 
     Args:
-        fallback: the solver to change to if multigrid fails, if there is room for one.
+        fallback: the solver to change to if this one fails, if there is room for one.
         share: for each part of A that varies, where it is taken between its least and its mean.
     """
 
@@ -192,7 +198,11 @@ class ShiftedSolver:
         changes = [one.change[1:] for one in matrices.additions if not one.is_fixed]
         weights = tuple(one.min() + self._share * (one.mean() - one.min()) for one in changes)
         matrix = matrices.with_weights(weights).plus(self.shift, self.operators.M)
-        return fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
+        solver = fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
+        if self._fallback and solver.has_failed():
+            self.kind, self._fallback = self._fallback, None
+            solver = fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
+        return solver
 
     @cached_property
     def weights(self) -> list[np.ndarray]:

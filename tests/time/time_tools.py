@@ -60,6 +60,23 @@ def shut_in():
 CASES = {"shock": shock, "tide": tide, "shut-in": shut_in}
 
 
+def inflow_error(solution, problem, jumps):
+    """Against steps that are 32 times shorter, once the jumps have passed."""
+    times = solution.times
+    levels = np.interp(np.arange(32 * solution.steps + 1) / 32, np.arange(len(times)), times)
+    exact = gms.solve_fine(problem, times=levels, scheme="bdf2", estimate=False)
+    counts = np.ones(len(times), bool)
+    for start, end in zip([0, *jumps], [*jumps, times[-1]], strict=True):
+        fifth = times[np.minimum(np.searchsorted(times, start + 1e-12) + 4, solution.steps)]
+        until = min(max(fifth, start + 0.01 * times[-1]), (start + end) / 2)
+        counts[(times > start + 1e-12) & (times <= until + 1e-12)] = False
+    counts[0], movements = False, solution.estimate.movements
+    return max(
+        abs(values - exact.inflow[side][::32])[counts].max() / movements[f"inflow:{side}"]
+        for side, values in solution.inflow.items()
+    )
+
+
 def true_error(solution, exact):
     """At the end and in the probes, as a share of the range of u."""
     x = solution.u.function_space.tabulate_dof_coordinates()[:, 0]

@@ -1,0 +1,1 @@
+"""A Cholesky factor for many right-hand sides at once."""
