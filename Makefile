@@ -3,10 +3,8 @@
 IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 # Seconds after which mpirun ends parallel tests that hang.
 TEST_TIMEOUT ?= 1200
-# More of pytest's `-m` for the slow and the parallel tests, such as "and not long".
-ONLY ?=
 
-.PHONY: install demo test test-all test-install docs lint paper benchmark
+.PHONY: install demo test test-ranks test-all test-install docs lint paper benchmark
 
 install:
 	@bash scripts/install.sh
@@ -17,16 +15,19 @@ demo: install
 # Open MPI refuses more ranks than cores unless told otherwise; MPICH ignores these.
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
-test test-all: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
+test test-ranks test-all: export MPIEXEC_TIMEOUT = $(TEST_TIMEOUT)
 
 test: install
 	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "not slow"
 	$(IN_VENV) mpirun -n 2 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
 
-test-all: test
-	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "slow and not parallel $(ONLY)"
-	$(IN_VENV) mpirun -n 2 python -m pytest -q -m "parallel $(ONLY)" -p no:cacheprovider
+test-ranks: install
+	$(IN_VENV) mpirun -n 2 python -m pytest -q -m "parallel and not slow" -p no:cacheprovider
 	$(IN_VENV) mpirun -n 3 python -m pytest -q tests/core/test_ranks.py -p no:cacheprovider
+
+test-all: test test-ranks
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile -m "slow and not parallel"
+	$(IN_VENV) mpirun -n 2 python -m pytest -q -m "slow and parallel" -p no:cacheprovider
 
 test-install: install
 	$(IN_VENV) python -m pytest -q tests/real/installs.py

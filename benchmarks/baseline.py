@@ -21,9 +21,23 @@ _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6, "ksp_initia
 SOLVERS = {
     "cholesky": _DIRECT | {"pc_factor_mat_ordering_type": "nd"},
     "mumps": _DIRECT | {"pc_factor_mat_solver_type": "mumps"},
+    "mumps-amf": _DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2},
     "gamg": _MULTIGRID,
-    "gamg-strong": _MULTIGRID | {"pc_gamg_threshold": 0.05},
+    # All the settings of gmsfem_dolfinx, which builds GAMG on the matrix of vertex quadrature.
+    "gamg-vertex": _MULTIGRID
+    | {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+    | {"pc_use_amat": False, "pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 10},
 }
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Vertex quadrature leaves five or seven entries in a row."""
+    starts, columns, values = matrix.getValuesCSR()
+    largest = np.repeat(np.maximum.reduceat(abs(values), starts[:-1]), np.diff(starts))
+    is_kept = abs(values) > 1e-14 * largest
+    starts = np.append(0, np.cumsum(is_kept))[starts].astype(starts.dtype)
+    csr = starts, columns[is_kept], values[is_kept]
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
 
 
 class Baseline:
@@ -50,11 +64,19 @@ class Baseline:
 
         self.M = dolfinx.fem.petsc.assemble_matrix(fem.form(storage * u * v * dx))
         tau = fem.Constant(domain, self.tau)
-        K = dolfinx.fem.petsc.assemble_matrix(fem.form((storage * u * v + tau * diffusion) * dx))
         self.M.assemble()
-        K.assemble()
-        K.zeroRowsColumnsLocal(self.fixed, 1.0)
-        K.setOption(PETSc.Mat.Option.SPD, True)
+
+        def assembled(measure: ufl.Measure) -> PETSc.Mat:
+            form = fem.form((storage * u * v + tau * diffusion) * measure)
+            (matrix := dolfinx.fem.petsc.assemble_matrix(form)).assemble()
+            matrix.zeroRowsColumnsLocal(self.fixed, 1.0)
+            return matrix
+
+        K = simpler = assembled(dx)
+        if "vertex" in solver:
+            simpler = _without_zeros(assembled(ufl.dx(scheme="vertex", degree=1)))
+        for matrix in K, simpler:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.wells = self.well_loads()
         self.setup = time.perf_counter() - start
 
@@ -63,7 +85,7 @@ class Baseline:
         self.ksp.setOptionsPrefix(solver + "_")
         for name, value in SOLVERS[solver].items():
             PETSc.Options(solver + "_")[name] = value
-        self.ksp.setOperators(K)
+        self.ksp.setOperators(K, simpler)
         self.ksp.setFromOptions()
         self.ksp.setErrorIfNotConverged(True)
         self.ksp.setUp()

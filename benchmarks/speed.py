@@ -10,15 +10,15 @@ import sys
 
 from jobs import OUT, SCREENED, launch, median_of, percent, report
 
-_PLANAR = [("cholesky", 1), ("mumps", 1), ("mumps", 2), ("gamg", 2)]
-_SOLID = [("gamg", 2), ("gamg-strong", 2), ("gamg", 1), ("mumps", 2)]
+_PLANAR = [("cholesky", 1), ("mumps-amf", 1), ("mumps-amf", 2), ("mumps", 2), ("gamg-vertex", 2)]
+_SOLID = [("gamg-vertex", 2), ("gamg", 2), ("gamg-vertex", 1), ("mumps", 2)]
 #: Per case: steps, runs to take the median of, and the solvers of the baseline and the script.
 PLAN = {
-    "example1": (250, 5, _PLANAR, [("cholesky", 1), ("mumps", 1)]),
-    "channels": (1000, 1, _PLANAR, [("mumps", 2)]),
-    "lognormal": (250, 1, _SOLID, [("gamg", 2)]),
-    # Neither a factor nor GAMG with a threshold is set up by the time that plain GAMG has finished.
-    "spe10": (200, 1, [("gamg", 2), ("gamg", 1)], [("gamg", 2)]),
+    "example1": (250, 5, _PLANAR, [("cholesky", 1), ("mumps-amf", 1)]),
+    "channels": (1000, 1, _PLANAR, [("mumps-amf", 2)]),
+    "lognormal": (250, 1, _SOLID, [("gamg-vertex", 2)]),
+    # A factor is not set up by the time that multigrid has finished.
+    "spe10": (200, 1, [("gamg-vertex", 2), ("gamg", 2)], [("gamg-vertex", 2)]),
     "wells": (2000, 1, _PLANAR, [("cholesky", 1)]),
     # The script needs its inputs as a list, which a moving source is not.
     "moving": (2000, 1, _PLANAR, []),

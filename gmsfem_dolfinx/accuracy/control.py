@@ -11,7 +11,7 @@ from ..basis.methods import LONGEST_HISTORY, BasisMethod
 from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
-from ..stepping.schemes import AUTOMATIC
+from ..stepping.schemes import AUTOMATIC, Implicit
 from .growth import Finding, Goal, grow
 from .krylov import KrylovEstimator, RunEstimator
 from .sampled import SampleEstimator
@@ -21,6 +21,7 @@ from .trials import trial_runs
 
 # Each pass adds the global functions that measured the last one's error. One is mostly enough.
 _MOST_PASSES = 5
+_MANY = 200
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class ErrorControl:
             return Outcome(grown, self._latest)
         lifting, inputs = model.lifting_for(start), self.workload.inputs
         krylov = KrylovSpace(model, lifting, self.workload.solver(), None, start.spanning, inputs)
+        if self.workload.has_many_wells:
+            krylov.follow_residual()
         estimator = KrylovEstimator(krylov, self.workload, goal, budget)
         errors, is_enough = estimator.meet_tolerance(method, not is_new)
         if is_attempt and not self._worst(errors) <= self.workload.tolerance:
@@ -70,8 +73,11 @@ class ErrorControl:
         if not is_enough:
             shift = self.workload.solver().shift
             start = start.with_global(GlobalFunctions.spanning(model.operators, krylov.span, shift))
+        # The steps on many dense functions would take as long as a round.
+        is_reused = not is_enough and start.size > _MANY and isinstance(goal.scheme, Implicit)
+        states = krylov.y if is_reused else None
         del krylov, estimator
-        return Outcome(start, self.assess(start) if goal.scheme.needs_blocks else errors)
+        return Outcome(start, self.assess(start) if goal.scheme.needs_blocks else errors, states)
 
     def assess(self, space: CoarseSpace) -> Assessment:
         """The errors of a run on the space as it is."""

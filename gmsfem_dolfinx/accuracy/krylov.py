@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.time_grid import Course
-from ..basis.krylov.directions import MOST_DIRECTIONS
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace, metric_of
 from ..basis.krylov.trajectory import Trajectory
@@ -105,7 +104,7 @@ class _Rounds:
             return None
         progress.get()("Global functions", self._done, self._done + 3)
         # A round that could not take all directions counts for less.
-        self._credit += 1.0 if loads.shape[1] < MOST_DIRECTIONS - 2 else 0.25
+        self._credit += 1.0 if loads.shape[1] < self.krylov.most_directions else 0.25
         self._done += 1
         return ready or self.krylov.lack(loads, self._accuracy())
 

@@ -39,6 +39,8 @@ class ErrorNorms:
         self._outputs = Outputs(self.lifting) if has_outputs else None
         if self._outputs:
             self._coarse_rows = self._outputs.rows(self.run.restrict) if self.run else None
+        #: The outputs' rows for G, with the number of columns that they were made for.
+        self._rows: tuple[int, Any] = -1, None
         self._own_squares: dict[tuple[Product, int], tuple[np.ndarray, np.ndarray]] = {}
         initial = model.forcing.initial
         largest = reduce_array(comm, abs(initial.shapes).max(axis=0, initial=0), MPI.MAX)
@@ -171,7 +173,9 @@ class ErrorNorms:
         if self._outputs is None:
             return None
         span = self.span
-        rows = self._outputs.rows(partial(inner, self.operators.comm, span.functions))
+        if self._rows[0] != span.count:
+            self._rows = span.count, self._outputs.rows(partial(inner, span.comm, span.functions))
+        rows = self._rows[1]
 
         def read(a: np.ndarray, z: np.ndarray | None, some: slice) -> np.ndarray:
             readings = times(a, dense(rows[some]).T)

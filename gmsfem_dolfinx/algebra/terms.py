@@ -163,6 +163,21 @@ def join(parts: Sequence[Terms]) -> Terms:
     )
 
 
+def independent(load: Terms) -> Terms:
+    """One scenario's load with the fewest shapes: data that follow one schedule become one."""
+    shapes = load.shapes[:, load.column]
+    rows = load.weights if load.moments is None else np.concatenate(load.moments)
+    rows = rows * (np.arange(len(rows)) > 0)[:, None]
+    sizes = abs(rows).max(axis=0) * shapes.any(axis=0)
+    rows, shapes = rows[:, sizes > 0] / sizes[sizes > 0], (shapes * sizes)[:, sizes > 0]
+    histories, values, mixtures = np.linalg.svd(rows, full_matrices=False)
+    kept = values > 1e-12 * values.max(initial=0)
+    found = Terms.of(shapes @ mixtures[kept].T, histories[:, kept] * values[kept])
+    if load.moments is None:
+        return found
+    return found.with_moments(found.weights.reshape(*load.moments.shape[:2], kept.sum()))
+
+
 class TermsBuilder:
     """Collects terms; those with the same key share one shape, which only the first needs."""
 

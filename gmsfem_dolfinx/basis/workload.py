@@ -51,6 +51,11 @@ class Workload:
         #: soon diffuse into each other's span.
         self.width = 1 + self.inputs - 0.75 * max(self.spread - 5, 0)
 
+    @property
+    def has_many_wells(self) -> bool:
+        """Whether most inputs are wells. Each then needs a function in every round."""
+        return self.inputs - self.spread >= max(self.spread, 4)
+
     def global_solver(self) -> SolverKind:
         return self.costs.solver(self.global_rounds(), self.width, rough=True)
 

@@ -110,5 +110,11 @@ class Lifting:
         lifted = self._lifted
         return Lifting(self.products, self.forcing.finer, grid, lambda data: lifted)
 
+    def known_within(self, level: int, share: float) -> np.ndarray:
+        """Under exact integration, k after a share of the step to a level."""
+        given = (self.forcing.finer or self.forcing).dirichlet
+        powers = self.grid.polynomials(given.weights)[level]
+        return replace(self.values, weights=share ** np.arange(len(powers))[None] @ powers).at(0)
+
     def known_at(self, level: int) -> np.ndarray:
         return (self.later if level else self.forcing.initial).at(level)

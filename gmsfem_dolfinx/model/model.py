@@ -77,6 +77,14 @@ class Model:
         """The inverse of c C + b B with the B of a level, for about so many solves."""
         return self.matrices.solver(c, b, self.weights(level), solves)
 
+    def part_of_step(self, level: int, share: float) -> "Model":
+        """For exact integration: the model whose one step is a share of that to a level."""
+        grid, rows, length = self.grid, [0, level], share * self.grid.lengths[level]
+        part = TimeGrid(np.array([0, length]), np.array([length]), grid.formula)
+        scales = share ** np.arange(-1.0, grid.formula.points)[:, None]
+        loads = [one.with_moments(scales * one.moments[rows]) for one in self.loads]
+        return Model(part, self.matrices, loads, [change[rows] for change in self.changes])
+
     def residuals(self, states: np.ndarray) -> np.ndarray:
         """f − B z − C z' for the `states` of all levels, indexed [level, scenario, row]."""
         rows, shape = states.reshape(-1, states.shape[2]), states.shape

@@ -183,6 +183,15 @@ class Operators:
         return self.M if is_unit else self.pattern.assemble(self.unit_mass)
 
     @cached_property
+    def even_storage(self) -> float:
+        """The storage if it is the same everywhere, and else 0."""
+        mass, unit = self.mass, self.unit_mass
+        totals = reduce_array(self.comm, np.array([mass.totals().sum(), unit.totals().sum()]))
+        storage, is_even = totals[0] / totals[1], np.array_equal(mass.templates, unit.templates)
+        is_even = is_even and np.allclose(mass.weights, storage * unit.weights, 1e-12, 0)
+        return float(storage * self.comm.allreduce(is_even, MPI.LAND))
+
+    @cached_property
     def energy_product(self) -> SparseMatrix:
         """`diffusion`, assembled."""
         return self.pattern.assemble(self.diffusion, ignores_constants=True)

@@ -78,7 +78,7 @@ def idle_tolerance_warnings(plan: Plan) -> list[str]:
         return []
     return [
         f"time.tolerance = {settings.tolerance:g} has no effect here: it bounds the error of "
-        "automatic steps or of a split scheme, and this run has neither. The error against the "
+        "a run with no step or with a split scheme, and this is neither. The error against the "
         f"fine solve is set by basis.tolerance, which is {held or 'not set'}. In Python, pass "
         f'solve the basis build_basis(problem, method="auto", tolerance={settings.tolerance:g}).'
     ]

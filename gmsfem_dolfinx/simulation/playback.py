@@ -65,11 +65,10 @@ class Playback:
             return u
         return u + np.outer(self.operators.active, offset)
 
-    @single_threaded
-    def at_level(self, level: int) -> np.ndarray:
+    def _state_at(self, level: int) -> State:
         """A level that was not kept takes the steps from the last one that was."""
-        if level in self.kept or not level:
-            return self.field(level, self.kept[level].z if level else None)
+        if level in self.kept:
+            return self.kept[level]
         start, replay = max((kept for kept in self.kept if kept < level), default=0), self._replay
         if replay is None or not start <= replay.state.level <= level:
             self._replay = replay = replay if replay and start else self.march()
@@ -77,10 +76,26 @@ class Playback:
                 replay.resume(self.kept[start])
         for _ in replay.to(level):
             pass
-        return self.field(level, replay.state.z)
+        return replay.state
+
+    @single_threaded
+    def at_level(self, level: int) -> np.ndarray:
+        return self.field(level, self._state_at(level).z if level else None)
+
+    @single_threaded
+    def _within(self, level: int, share: float) -> np.ndarray:
+        """u after a share of the step to a level, by exact integration."""
+        z = self._state_at(level - 1).z
+        self._replay = self._replay or self.march()
+        part = March(
+            self._replay.model.part_of_step(level, share), self.scheme, self.settings.tolerance
+        )
+        z = next(part.resume(State(0, z, z)).to(1)).z
+        known = self.lifting.known_within(level, share) - self.lifting.known_at(level)
+        return self.field(level, z) + known
 
     def at_time(self, moment: Moment) -> np.ndarray:
-        """Linear between two levels. The steady state holds at any time."""
+        """Between two levels, steps give a straight line. The steady state holds at any time."""
         times, t = self.grid.times, self.discretization.timeline.number(moment, "t")
         if self.grid.steady:
             return self.at_level(1)
@@ -91,6 +106,8 @@ class Playback:
         if times[after] - t <= slack:
             return self.at_level(after)
         share = (times[after] - t) / (times[after] - times[after - 1])
+        if self.grid.is_exact:
+            return self._within(after, 1 - share)
         return share * self.at_level(after - 1) + (1 - share) * self.at_level(after)
 
     def release(self) -> None:

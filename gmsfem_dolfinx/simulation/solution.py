@@ -104,7 +104,7 @@ class Solution(readable.Readable):
     observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def at(self, t: Moment) -> Any:
-        """u at any time of the run. Between two time levels it is interpolated linearly."""
+        """u at any time of the run. Between two steps it is interpolated linearly."""
         return self._fields().discretization.field(self._at(t))
 
     def as_initial(self, t: Moment = None) -> EarlierState:

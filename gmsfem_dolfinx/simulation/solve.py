@@ -59,12 +59,13 @@ def solve(
     Args:
         basis: by default, the cheapest method that meets a tolerance of 2% is chosen.
         end: a time or a date. Leave it out for the steady state.
-        step: the last one is shorter if need be. Leave it out to have the steps chosen.
+        step: the last one is shorter if need be. Without it, the run is integrated exactly if its
+            data allow that, and else the steps are chosen.
         growth: each step is this many times the one before.
         times: the time levels, in place of `step`.
-        scheme: "auto", "euler", "bdf2", "corrected", a `Corrected` or a `Split`.
-        tolerance: the error that chosen steps hold. Also the splitting error that "corrected"
-            holds, and that a `Split` is warned above.
+        scheme: "auto", "exact", "euler", "bdf2", "corrected", a `Corrected` or a `Split`.
+        tolerance: the error in time of a run with no `step`. Also the splitting error that
+            "corrected" holds, and that a `Split` is warned above.
         estimate: estimate the errors. A basis with a tolerance always estimates its own.
         accurate_from: from this time on, the basis's tolerance also holds against the energy of u
             at each time. By default that is the end or, with probes, a hundredth of it.

@@ -237,7 +237,7 @@ def test_a_history_too_long_to_keep_gives_the_same_estimate(monkeypatch):
     [
         (24, 5, 1, "fine"),
         (128, 400, 1, "global"),
-        pytest.param(256, 2000, 100, "transient", marks=pytest.mark.long),
+        (256, 2000, 100, "transient"),
     ],
 )
 def test_auto_chooses_by_size_and_inputs_and_says_so(cells, steps, count, method):

@@ -183,3 +183,32 @@ def test_the_ripple_beside_a_well_warns_only_where_it_is_read():
     assert not overshoots(30, {"far": (4000, 4000)})
     assert "at probe beside" in overshoots(30, {"beside": (2500 + 5000 / 24, 2500)})[0]
     assert "at t = 0.1," in overshoots(0.1, {})[0]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("times", [{}, {"step": 0.002}, {"step": 0.002, "scheme": "bdf2"}], ids=str)
+@pytest.mark.parametrize("seed", range(3))
+def test_many_wells_on_global_functions_hold_their_bound(seed, times, monkeypatch):
+    from gmsfem_dolfinx.basis.krylov.remainder import Remainder
+
+    rounds, vectors = [], Remainder.vectors
+    monkeypatch.setattr(Remainder, "vectors", lambda *given: rounds.append(1) or vectors(*given))
+    random, cells = np.random.default_rng(seed), (36, 30)
+    starts = np.linspace(-0.02, 0.1, 6, endpoint=False)
+    wells = [
+        gms.Well(str(k), at, gms.Table(starts, random.normal(size=6), "step"), radius=1e-3)
+        for k, at in enumerate(random.uniform(0.05, 0.95, (6 + 5 * seed, 2)))
+    ]
+    problem = gms.Problem(
+        gms.box_mesh(WORLD, (1, 1), cells),
+        gms.channels(cells, 10.0 ** (2 * seed + 1), seed),
+        storage=["1 + 9 * x", 0.3, 1.0][seed],
+        wells=wells,
+        initial="steady",
+        boundary={"xmin": gms.Dirichlet(100.0), "xmax": gms.Robin(5.0, 0.0)},
+        probes={"p": (0.5, 0.5)},
+    )
+    found = judge(problem, {"end": 0.1} | times, method="global")
+    assert rounds and max(found["true"].values()) < 0.02
+    for norm, bound in found["solution"].estimate.bound.items():
+        assert found["true"][norm] < bound < 0.02

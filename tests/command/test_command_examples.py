@@ -38,7 +38,7 @@ def test_example1_has_the_reference_values(example1):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.long)])
+@pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_example1_is_the_same_on_any_ranks(example1, tmp_path, ranks):
     gmsfem(tmp_path, "run", "example1", "--out", ".", *QUIET, ranks=ranks)
     found, wanted = summary(tmp_path), summary(example1[0])

@@ -63,7 +63,7 @@ def checkpointed_level(out, reference):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.long) for k in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_run_killed_five_times_resumes_on_other_ranks_each_time(here, busy, seed):
     (reference, seconds), out, moments = busy, here / "out", random.Random(seed)
     out.mkdir()

@@ -30,7 +30,7 @@ def flat(tree, key=""):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "method"),
-    [(1, "gmsfem"), pytest.param(2, "gmsfem", marks=pytest.mark.long), (1, "fine"), (2, "global")],
+    [(1, "gmsfem"), (2, "gmsfem"), (1, "fine"), (2, "global")],
 )
 def test_run_case_and_the_command_write_the_same_and_resume_each_other(here, ranks, method):
     whole = [*OUTPUTS, f"basis.method={method}", *["time.scheme=bdf2"] * (method == "global")]

@@ -27,7 +27,9 @@ def test_the_tolerance_is_met_and_the_estimate_is_close(tolerance, method, times
     assert max(found["true"].values()) <= tolerance
     for norm, estimate in found["estimate"].items():
         # One global function makes a steady state exact, and no estimate goes below rounding.
-        assert 0.8 * found["true"][norm] < estimate < max(1.5 * found["true"][norm], 2e-9)
+        # In a run, the rounds leave an error that is far below the tolerance less well known.
+        least = (0.1 if norm == "outputs" else 0.005) * tolerance if times else 2e-9
+        assert 0.8 * found["true"][norm] < estimate < max(1.5 * found["true"][norm], least)
     assert not basis_warnings(found["solution"])
 
 

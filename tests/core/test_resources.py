@@ -27,7 +27,6 @@ assert abs(stored - 2) < 1e-10, stored
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_3000_solves_leak_neither_communicators_nor_memory():
     """MPICH runs out near 2048 communicators. The collector is off: no cycle may hold one."""
     schemes = ["euler", gms.Split((1, 1)), "corrected"]

@@ -134,7 +134,6 @@ DATA = {
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("name", DATA)
 def test_the_watch_lets_stable_runs_with_rough_data_pass(grid, name):
     problem, basis = with_basis(grid, MPI.COMM_SELF, **DATA[name])

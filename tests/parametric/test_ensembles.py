@@ -56,15 +56,16 @@ def shared(problem, method="global", samples=3, **times):
 def test_every_history_is_that_of_the_sample(name):
     problem = aquifer(**(SUMS | OTHERS)[name])
     ensemble = shared(problem, **TIMES)
-    assert ensemble.methods == ["shared"] * 3
+    # A sample whose own estimate is over the tolerance is solved again alone.
+    assert ensemble.methods.count("shared") >= 2
     assert any("projected again" in note for note in ensemble.notes) == (name in OTHERS)
     for number in range(3):
         fine = gms.solve_fine(problem.replace(parameters=sample_of(ensemble, number)), **TIMES)
         assert distance(ensemble, number, fine) < 0.02
         assert ensemble.energy_norm[number] == pytest.approx(fine.energy_norm, rel=0.02)
-    again = ensemble.solution(2)
-    assert distance(ensemble, 2, again) < 1e-6
-    assert ensemble.l2_norm[2] == pytest.approx(again.l2_norm)
+    again = ensemble.solution(number := ensemble.methods.index("shared"))
+    assert distance(ensemble, number, again) < 1e-6
+    assert ensemble.l2_norm[number] == pytest.approx(again.l2_norm)
 
 
 @pytest.mark.slow

@@ -151,6 +151,20 @@ def test_a_history_can_be_read_between_its_levels():
     assert_close(np.interp(t, solution.times, solution.probes["p"]), u[:, 3], 0.01)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["global", "fine"])
+def test_a_field_between_the_levels_is_exact_too(method):
+    table = gms.Table([0, 0.1, 0.13], [1, -1, 0.5])
+    problem = bar(table)
+    basis = whole_basis(problem) if method == "global" else gms.build_basis(problem, method=method)
+    solution = gms.solve(problem, basis, end=0.2, step=0.1, scheme="exact")
+    for t in np.array([[0.171], [0.003], [0.11]]):
+        u = table(t) * (1 - X) - response(table, t)[1][0] * in_sines(MASS @ (1 - X)) @ SINES
+        field = solution.at(t[0])
+        wanted = np.interp(field.function_space.tabulate_dof_coordinates()[:, 0], X, u)
+        assert field.x.array == pytest.approx(wanted, abs=1e-9 if method == "global" else 1e-4)
+
+
 def test_given_steps_are_cut_at_the_breaks():
     table = gms.Table([0, 0.123], [1, 0], "step")
     problem = bar(source=table)

@@ -7,7 +7,7 @@ import pytest
 from dolfinx.mesh import CellType, create_unit_square
 from mpi4py import MPI
 from scipy.special import exp1
-from time_tools import CASES, WORLD, bar, inflow_error, true_error
+from time_tools import CASES, WORLD, bar, output_error, true_error
 
 import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.model.fine_matrices import FineMatrices
@@ -28,8 +28,8 @@ def test_the_estimate_is_within_a_factor_of_two(name, scheme, steps, method):
     problem, exact, end = CASES[name]()
     basis = gms.build_basis(problem, method=method, end=end, tolerance=1e-3)
     solution = gms.solve(problem, basis, end=end, step=end / steps, scheme=scheme)
-    in_flows = inflow_error(solution, problem, [0.137] * (name == "shut-in"))
-    assert 0.5 < solution.estimate.time / max(true_error(solution, exact), in_flows) < 2
+    in_outputs = output_error(solution, problem, exact, [0.137] * (name == "shut-in"))
+    assert 0.5 < solution.estimate.time / max(true_error(solution, exact), in_outputs) < 2
 
 
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])

@@ -60,21 +60,27 @@ def shut_in():
 CASES = {"shock": shock, "tide": tide, "shut-in": shut_in}
 
 
-def inflow_error(solution, problem, jumps):
-    """Against steps that are 32 times shorter, once the jumps have passed."""
+def output_error(solution, problem, series, jumps):
+    """In the probes against the series, and in the inflows against exact integration.
+
+    Each is a share of its movement. The inflows count once the jumps have passed.
+    """
     times = solution.times
-    levels = np.interp(np.arange(32 * solution.steps + 1) / 32, np.arange(len(times)), times)
-    exact = gms.solve_fine(problem, times=levels, scheme="bdf2", estimate=False)
+    exact = gms.solve_fine(problem, times=times, scheme="exact", estimate=False)
     counts = np.ones(len(times), bool)
     for start, end in zip([0, *jumps], [*jumps, times[-1]], strict=True):
         fifth = times[np.minimum(np.searchsorted(times, start + 1e-12) + 4, solution.steps)]
         until = min(max(fifth, start + 0.01 * times[-1]), (start + end) / 2)
         counts[(times > start + 1e-12) & (times <= until + 1e-12)] = False
     counts[0], movements = False, solution.estimate.movements
-    return max(
-        abs(values - exact.inflow[side][::32])[counts].max() / movements[f"inflow:{side}"]
+    errors = [
+        abs(values - np.interp(times, exact.times, exact.inflow[side]))[counts].max()
+        / movements[f"inflow:{side}"]
         for side, values in solution.inflow.items()
-    )
+    ]
+    for x, values in zip(PROBES, series(times, np.array(PROBES)).T, strict=True):
+        errors.append(abs(solution.probes[str(x)] - values)[1:].max() / movements[f"probe:{x}"])
+    return max(errors)
 
 
 def true_error(solution, exact):

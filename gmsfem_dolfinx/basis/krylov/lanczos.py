@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...algebra.terms import Terms, times
+from ...algebra.terms import independent, times
 from ...model.model import Model
 from ...stepping.exact.series import likely_solves
 from ...stepping.march import march_in_modes
@@ -25,7 +25,7 @@ _RIDGE = 1e-8
 
 def lanczos_states(model: Any, scheme: Scheme, accuracy: float) -> np.ndarray | None:
     """The states of a model on `SerialMatrices` to this accuracy, or None if steps are cheaper."""
-    grid, matrices, load = model.grid, model.matrices, _independent(model.loads[0])
+    grid, matrices, load = model.grid, model.matrices, independent(model.loads[0])
     solves = likely_solves(grid, accuracy)
     if grid.steady or model.changes or _ROUNDS * load.shapes.shape[1] >= solves:
         return None
@@ -78,18 +78,3 @@ def _has_settled(
     return bool(
         (abs(history.stacked() - earlier.stacked())[:, 1:].max(axis=1) <= accuracy * scales).all()
     )
-
-
-def _independent(load: Terms) -> Terms:
-    """The same load with the fewest shapes: data that follow one schedule become one."""
-    shapes = load.shapes[:, load.column]
-    rows = load.weights if load.moments is None else np.concatenate(load.moments)
-    rows = rows * (np.arange(len(rows)) > 0)[:, None]
-    sizes = abs(rows).max(axis=0) * shapes.any(axis=0)
-    rows, shapes = rows[:, sizes > 0] / sizes[sizes > 0], (shapes * sizes)[:, sizes > 0]
-    histories, values, mixtures = np.linalg.svd(rows, full_matrices=False)
-    kept = values > 1e-12 * values.max(initial=0)
-    found = Terms.of(shapes @ mixtures[kept].T, histories[:, kept] * values[kept])
-    if load.moments is None:
-        return found
-    return found.with_moments(found.weights.reshape(*load.moments.shape[:2], kept.sum()))

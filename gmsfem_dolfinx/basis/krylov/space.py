@@ -25,8 +25,9 @@ from ...model.fine_matrices import ShiftedSolver
 from ...model.lifting import Lifting
 from ...stepping.march import march_in_modes
 from ...stepping.schemes import scheme_for
-from .directions import Directions
+from .directions import MOST_DIRECTIONS, Directions
 from .functions import GlobalFunctions, Lack
+from .remainder import Remainder
 from .span import Span
 from .trajectory import CoarseRun, Trajectory
 
@@ -84,6 +85,8 @@ class KrylovSpace:
         metric = dict.fromkeys(measured, 0.0) | metric_of(model, solver.shift)
         restrict = run.restrict if run else None
         self.span = Span(operators.comm, operators.owned, metric, fixed, restrict)
+        if operators.even_storage and operators.l2_product is not operators.M:
+            self.span.multiples[operators.l2_product] = operators.M, 1 / operators.even_storage
         if start is not None:
             self.span.append(start.values, {operators.M: start.mass, operators.A: start.stiffness})
         self._known = later.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
@@ -95,6 +98,7 @@ class KrylovSpace:
             self._abrupt_solver = solver.with_shift(np.sqrt(rates.min() * rates.max()))
         # Functions from the mean of a part of A that varies cannot show what happens without it.
         self._weak_solver = solver.weakest if model.changes else None
+        self._remainder: Remainder | None = None
         self._random, self._sizes = np.random.default_rng(0), np.zeros(self.scenarios)
         self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifting.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
@@ -139,19 +143,39 @@ class KrylovSpace:
             left = left - np.outer(left @ (gram @ worst) / squares.max(), worst)
         return (np.reshape(found, (len(found), len(gram))) @ self.span.functions.T).T
 
+    def follow_residual(self) -> None:
+        """Find the directions from the last functions, if nothing keeps that from being exact."""
+        solver, is_plain = self.solver, not (self.run or self.model.changes or self._abrupt)
+        is_sure = not (solver.iterates or self.matrices.needs_refinement(solver.shift))
+        if is_plain and is_sure and self.scenarios == 1:
+            self._remainder = Remainder(self.span, solver, self.grid, self.lifting.loads)
+
+    @property
+    def most_directions(self) -> float:
+        """A round that has so many may have had no room for others."""
+        return np.inf if self._remainder else MOST_DIRECTIONS - 2
+
     def residual_directions(self) -> np.ndarray:
-        """Fine vectors that span most of the residual, over all levels and scenarios."""
+        """Fine vectors that span most of the residual, over all levels and scenarios.
+
+        A `Remainder` gives K⁻¹ times them.
+        """
+        if self._remainder:
+            return self._remainder.vectors(self.course, self._emphasis)[0]
         return self._directions.loads(partial(self._random_sums, self._emphasis), False)[0]
 
     def all_directions(self, weights: np.ndarray) -> list[np.ndarray]:
         """The same for the residual times `weights` by level, and then nearly all the rest."""
-        sums = partial(self._random_sums, self._emphasis * weights[:, None])
-        return self._directions.loads(sums, True)
+        emphasis = self._emphasis * weights[:, None]
+        if self._remainder:
+            return self._remainder.vectors(self.course, emphasis)
+        return self._directions.loads(partial(self._random_sums, emphasis), True)
 
     def lack(self, loads: np.ndarray, accuracy: float) -> Lack:
         """The functions for these directions of the residual, from solves of this `accuracy`."""
         self._accuracy = accuracy
-        return Lack(self._directions.functions(loads, accuracy), self.solver.shift)
+        shapes = loads if self._remainder else self._directions.functions(loads, accuracy)
+        return Lack(shapes, self.solver.shift)
 
     def extended(self, lack: Lack) -> Self:
         """Add the functions, and solve again. The space grows in place, with its Gram matrices."""

@@ -39,6 +39,8 @@ class Span:
         fixed = np.empty((rows, 0)) if fixed is None else fixed
         self._restrict = restrict or (lambda fine: np.empty((0, fine.shape[1])))
         self._rows, self.count, self.first = np.empty((0, rows)), 0, fixed.shape[1]
+        #: Matrices that are another one times a factor, and so need no products of their own.
+        self.multiples: dict[Product, tuple[Product, float]] = {}
         self.gram = {product: np.empty((0, 0)) for product in metric}
         self.cross = dict.fromkeys(metric, self._restrict(fixed[:, :0]))
         self.append(fixed)
@@ -100,7 +102,7 @@ class Span:
             self._rows = rows
         self._rows[self.count : needed] = block.T
         found: dict[Product, tuple[np.ndarray, ...]] = {}
-        for product in self.gram:
+        for product in (one for one in self.gram if one not in self.multiples):
             if product in known:
                 # Only a basis's first functions come so, and no other space stands beside them.
                 border = inner(self.comm, product(self.values), block)
@@ -110,6 +112,8 @@ class Span:
             found[product] = self._restrict(image), inner(self.comm, self._rows[:needed].T, image)
             if product is self.followed:
                 self.newest = image
+        for product, (other, factor) in self.multiples.items():
+            found[product] = tuple(factor * one for one in found[other])
         return found
 
     def _keep(self, block: np.ndarray, found: dict[Product, tuple[np.ndarray, ...]]) -> None:
