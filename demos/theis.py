@@ -38,8 +38,10 @@ problem = gms.Problem(
     wells=[gms.Well("pump", at=(0, 0), rate=-Q / 4)],
     probes={f"{r} m": (r, 0) for r in RADII},
 )
-# The steps are chosen. The record starts at 0.1 min, so the tolerances have to hold from then on.
-solution = gms.solve(problem, end=END, accurate_from=0.1)
+# On so small a mesh the default would be the fine solve, so this asks for a basis.
+basis = gms.build_basis(problem, method="global")
+# The record starts at 0.1 min, so the tolerances have to hold from then on.
+solution = gms.solve(problem, basis, end=END, accurate_from=0.1)
 
 
 def drawdown(r, t):
@@ -51,7 +53,7 @@ def theis(r, t):
 
 
 say(f"{solution.coarse_dofs} coarse and {solution.fine_dofs} fine unknowns")
-say(f"{solution.steps} steps")
+say(f"{solution.steps} time levels")
 say(f"{'r (m)':>6}{'t (min)':>9}{'multiscale':>12}{'Theis':>9}{'off by':>9}")
 for r in RADII:
     # After 0.1 min, the drawdown at 90 m is still under a micrometre.

@@ -38,6 +38,7 @@ class ErrorControl:
 
     def __init__(self, model: FineModel, goal: Goal):
         self.model, self.goal, self._passes, self._best = model, goal, 0, np.inf
+        self._is_choosy = False
 
     @cached_property
     def workload(self) -> Workload:
@@ -115,10 +116,13 @@ class ErrorControl:
         """As an `Estimator`: local functions lack the global ones that measured their error."""
         self._latest, estimator = self.measure(space)
         error, self._passes = self._worst(self._latest), self._passes + 1
-        if error > 0.8 * self._best or self._passes == _MOST_PASSES:
+        has_stalled, self._best = error > 0.8 * self._best, min(error, self._best)
+        if self._passes == _MOST_PASSES or (has_stalled and not self._is_choosy):
             return Finding(space, error)
-        self._best = error
-        if not (space.spanning.size and model.forcing.initial.shapes.size):
+        # Functions that the space nearly holds can spoil it, but they alone mend its rounding.
+        is_seeded = space.spanning.size and model.forcing.initial.shapes.size
+        self._is_choosy = bool(is_seeded and not has_stalled)
+        if not self._is_choosy:
             return Finding(space, error, estimator.needed_functions)
         return Finding(space, error, lambda: new_part(model, space, estimator.needed_functions()))
 

@@ -170,9 +170,9 @@ class _Rounds:
         error = self._since(now.earlier if now else self._start)
         found, worst = norms.errors_and_map(error, scales)
         left = found.times(now.factor, now.factor) if now else found.at_least(1.0)
-        left = replace(left.guarded().at_least(LEAST_ERROR), outputs=OUTPUT_MARGIN * left.outputs)
-        if not krylov.run:
-            left = norms.with_typical_probes(left, scales)
+        left = replace(left, outputs=OUTPUT_MARGIN * left.outputs)
+        left = left if krylov.run else norms.with_typical_probes(left, scales)
+        left = replace(left.guarded().at_least(LEAST_ERROR), outputs=left.outputs)
         total = basis = left
         if start is not None:
             if now and start is not now.earlier:

@@ -15,7 +15,7 @@ from ..model.fine import FineModel
 from ..model.fine_matrices import ShiftedSolver
 from ..model.forcing import Forcing
 from ..model.operators import Operators
-from ..stepping.exact.series import likely_solves
+from ..stepping.exact.series import REACH, likely_solves
 from ..tolerances import DEFAULT_TOLERANCE, SERIES_SHARE, TIME_TOLERANCE
 from .krylov.directions import MOST_DIRECTIONS
 
@@ -75,14 +75,15 @@ class Workload:
 
     def fine_solve(self) -> float:
         model, grid, loads = self.model, self.model.grid, self.model.forcing.loads()
-        # The series takes a long step of one or two lengths, whatever the levels are.
+        # The series takes long steps of a few lengths, whatever the levels are.
         steps = TimeGrid(grid.times, np.ones(grid.steps)) if grid.is_exact else grid
         numbers, keeps_factors = (
             steps.matrix_numbers(model.changes),
             model.matrices.factors_kept > 1,
         )
         changes = numbers.max() if keeps_factors else np.count_nonzero(np.diff(numbers[1:]))
-        matrices = (1 + int(changes)) * (1 + grid.is_exact)
+        lengths = 1 + grid.is_exact * math.ceil(math.log(self.span / self.steps, REACH))
+        matrices = (1 + int(changes)) * lengths
         shapes = sum(one.shapes.shape[1] for one in loads if one is not model.forcing.wells)
         refines = model.matrices.needs_refinement(grid.stencil[1, 0] / grid.lengths[1])
         count, calls = self.scenarios, self.solves / matrices * (1 + refines)

@@ -60,7 +60,8 @@ def first_sizes(
         breaks = schedule.breaks, schedule.jumps
         levels = Levels(start, stops, *breaks, scheme.formula, settings.tolerance)
         if settings.accurate_from is not None and settings.accurate_from > start:
-            levels.resolve_from(settings.accurate_from - start)
+            levels.resolve_from(_AHEAD * (settings.accurate_from - start))
+            levels.follows_probes = False
         return levels
     sizes = StepSizes(start, stops, schedule.jumps, scheme, settings.tolerance)
     wanted = _AHEAD * (np.array([*outputs, settings.accurate_from or start]) - start)

@@ -107,8 +107,11 @@ def likely_solves(grid: TimeGrid, accuracy: float) -> int:
     """Those of a march on the grid, with steps or with the series."""
     if not grid.is_exact:
         return grid.steps
-    anchors = grid.steps if grid.formula.points > 2 else min(len(grid.restarts) + 3, grid.steps)
-    return math.ceil(2 * math.log(1 / accuracy)) * anchors
+    first = math.log(grid.duration / grid.shortest / (1 + len(grid.restarts))) / math.log(REACH)
+    anchors = math.ceil(max(first, 0) + 1 + len(grid.restarts))
+    return math.ceil(2.3 * math.log(1 / accuracy)) * (
+        grid.steps if grid.formula.points > 2 else anchors
+    )
 
 
 def anchors_of(model: Model) -> np.ndarray:
