@@ -1,9 +1,9 @@
-"""Do the estimate of the time error and the automatic steps hold, on the random problems?
+"""Do the estimate of the time error, automatic steps and exact runs hold, on the random problems?
 
     time_steps.py [COUNT]
 
-The true error is taken against BDF2 on the fine grid, with each step cut into 16. Under mpirun the
-ranks share the problems out. Nothing here is timed.
+The true error of steps is taken against BDF2 on the fine grid, with each step cut into 16. Under
+mpirun the ranks share the problems out. Nothing here is timed.
 """
 
 import sys
@@ -22,7 +22,7 @@ from gmsfem_dolfinx.simulation.solve import solve_on
 from gmsfem_dolfinx.simulation.task import Task
 from gmsfem_dolfinx.stepping.time_error import sudden_levels
 
-WORLD, PARTS = MPI.COMM_WORLD, 16
+WORLD, PARTS, METHODS = MPI.COMM_WORLD, 16, ("global", "transient")
 
 
 def time_error(problem: gms.Problem, solution: gms.Solution) -> float:
@@ -61,31 +61,40 @@ def measure(seed: int) -> dict | None:
     found = {"seed": seed}
     given = gms.solve(problem, **times)
     found["given"] = given.estimate.time, time_error(problem, given)
-    for method in ("auto", "global"):
+    chosen = gms.solve(problem, end=times["end"], scheme="bdf2")
+    has_warned = any("time steps" in one for one in chosen.warnings)
+    found["chosen"] = chosen.steps, time_error(problem, chosen), has_warned
+    for method in METHODS:
         judged = judge(problem, {"end": times["end"]}, method=method)
-        solution = judged["solution"]
-        found[method] = {
-            "time": time_error(problem, solution),
-            "basis": max(judged["true"].values()),
-            "steps": solution.steps,
-            "time warning": any("time steps" in one for one in solution.warnings),
-            "basis warning": bool(basis_warnings(solution)),
-        }
+        solution, true = judged["solution"], judged["true"]
+        bounds = (solution.estimate.bound or {}).items()
+        # The fine solve that they are compared with leaves 3e-5.
+        is_below = any(bound < true[norm] - 3e-5 for norm, bound in bounds)
+        if solution.scheme == "exact":
+            found[method] = max(true.values()), bool(basis_warnings(solution)), is_below
     return found
 
 
-def automatic_row(method: str, found: list[dict]) -> dict:
-    runs = [one[method] for one in found]
-    steps = [run["steps"] for run in runs]
+def automatic_row(found: list[dict]) -> dict:
+    steps, errors, warned = np.transpose([one["chosen"] for one in found])
+    return {
+        "problems": len(found),
+        "steps: median, most": f"{np.median(steps):.0f}, {steps.max():.0f}",
+        "time error: median, worst": f"{np.median(errors):.1e}, {errors.max():.1e}",
+        "over 0.001": int((errors > 1e-3).sum()),
+        "in silence": int(((errors > 1e-3) & (warned == 0)).sum()),
+    }
+
+
+def exact_row(method: str, found: list[dict]) -> dict:
+    errors, warned, is_below = np.transpose([one[method] for one in found if method in one])
     return {
         "method": method,
-        "problems": len(runs),
-        "steps: median, most": f"{np.median(steps):.0f}, {max(steps)}",
-        "worst time error": f"{max(run['time'] for run in runs):.1e}",
-        "over 0.001": sum(run["time"] > 1e-3 for run in runs),
-        "worst basis error": f"{max(run['basis'] for run in runs):.1e}",
-        "over 0.02": sum(run["basis"] > 0.02 for run in runs),
-        "warned": sum(run["time warning"] or run["basis warning"] for run in runs),
+        "exact runs": len(errors),
+        "worst error": f"{errors.max():.1e}",
+        "over 0.02": int((errors > 0.02).sum()),
+        "in silence": int(((errors > 0.02) & (warned == 0)).sum()),
+        "bound below the error": int(is_below.sum()),
     }
 
 
@@ -104,8 +113,9 @@ def given_row(found: list[dict]) -> dict:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gms.AccuracyWarning)
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 120)[WORLD.rank :: WORLD.size]
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 60)[WORLD.rank :: WORLD.size]
     found = [one for part in WORLD.allgather([*map(measure, seeds)]) for one in part if one]
     if WORLD.rank == 0:
         report("time-estimate", [given_row(found)])
-        report("time-automatic", [automatic_row(method, found) for method in ("auto", "global")])
+        report("time-automatic", [automatic_row(found)])
+        report("time-exact", [exact_row(method, found) for method in METHODS])

@@ -58,7 +58,7 @@ class ErrorControl:
             if is_attempt or self._samples_are_cheaper(start):
                 if is_new:
                     start = with_probes(model, start, self.workload.solver(for_samples=True))
-                found = self._by_samples(start).meet_tolerance(start, method)
+                found = self._by_samples(start, budget).meet_tolerance(start, method)
                 if found or is_attempt:
                     return found and Outcome(*found)
             grown = grow(model, start, method, self, self.workload.tolerance, _MOST_PASSES)[0]
@@ -138,6 +138,6 @@ class ErrorControl:
             return False
         return work.local_functions(space.counts.shape, space.size) < work.global_functions()
 
-    def _by_samples(self, space: CoarseSpace) -> SampleEstimator:
+    def _by_samples(self, space: CoarseSpace, budget: float = np.inf) -> SampleEstimator:
         goal = replace(self.goal, scheme=self.goal.scheme.on(space))
-        return SampleEstimator(self.model, self.workload.solver(for_samples=True), goal)
+        return SampleEstimator(self.workload, goal, budget)

@@ -16,8 +16,8 @@ from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
 from ..basis.methods import LOCALIZED, LONGEST_HISTORY, BasisMethod
 from ..basis.space import CoarseSpace
+from ..basis.workload import Workload
 from ..model.fine import FineModel
-from ..model.fine_matrices import ShiftedSolver
 from ..model.lifting import Lifting
 from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES, STALLED, UNSEEN
 from .growth import Finding, Goal, grow
@@ -32,6 +32,8 @@ _MOST_ROUNDS = 8
 # A round may leave this share of the tolerance in the samples. The next estimate comes to some
 # four times that, and one more round costs far more than a few more functions.
 _LEFT = 0.18
+# After the first rounds, none leaves less than this share of the error.
+_BEST_SHRINK = 0.4
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,14 @@ class Round:
 
 
 class SampleEstimator:
-    """Every method is collective. The first two give None if the rounds stall."""
+    """Every method is collective. The first two give None if the rounds stall.
 
-    def __init__(self, model: FineModel, solver: ShiftedSolver, goal: Goal):
-        self.model, self.solver, self.goal = model, solver, goal
+    They also give up once the rounds to come would take longer than the `budget`, in seconds.
+    """
+
+    def __init__(self, work: Workload, goal: Goal, budget: float = math.inf):
+        self.model, self.solver, self.goal = work.model, work.solver(for_samples=True), goal
+        self._work, self._budget = work, budget
         self._tolerance, self._done = goal.tolerance or DEFAULT_TOLERANCE, 0
         self._random = np.random.default_rng(0)
         self._best: Any = None
@@ -105,8 +111,16 @@ class SampleEstimator:
         # A change from a solution that was nowhere near says little of what is left.
         is_near = max(old.energy, new.energy) < FAR_OFF
         is_near = is_near and new.energy < max(self._tolerance, 0.3 * self._first.samples.energy)
-        is_done = is_near and self._judge(self, self._left(before, *shrunk))
-        return Finding(space, 0.0 if is_done else math.inf, self._lack)
+        left = self._left(before, *shrunk) if is_near else None
+        if left and self._judge(self, left):
+            return Finding(space, 0.0)
+        error = max(self._promised(left).max() if left else 2 * new.energy, self._tolerance)
+        coming = math.log(error / self._tolerance) / -math.log(
+            np.clip(shrunk[0], _BEST_SHRINK, STALLED)
+        )
+        if coming * self._work.local_round(np.shape(space.counts), space.size) > self._budget:
+            return Finding(space, math.inf)
+        return Finding(space, math.inf, self._lack)
 
     def _of_a_good_space(self, left: Assessment) -> bool:
         """Keep the first space if it is good enough, or else the last; say if that is final."""

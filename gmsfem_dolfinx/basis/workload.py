@@ -95,12 +95,18 @@ class Workload:
 
     def global_round(self, kind: SolverKind, width: float, size: float) -> float:
         """Adding `width` global functions to `size`."""
-        solver, sums = self.costs.of_solver(kind, self.costs.iterations(True)), width + 3
-        products = self.costs.product * (2 * sums + 3 * width)
-        dense = self.costs.share * (size + width) * (5 * _STREAM + _DENSE * (4 * sums + 2 * width))
-        coarse = (size + width) * self.samples * (2e-8 + 10 * _DENSE * (size + width))
-        vectors = 25 * _STREAM * self.costs.share * sums
-        return 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
+        costs, parts, total = self.costs, len(self.model.changes), size + width
+        solver = costs.of_solver(kind, costs.iterations(True))
+        # Band Lanczos takes no sums of the residual.
+        sums = width / 2 if self.has_many_wells and not parts and kind != "multigrid" else width + 3
+        products = costs.product * (2 * sums + 3 * width)
+        dense = costs.share * total * (5 * _STREAM + _DENSE * (4 * sums + 2 * width))
+        coarse = total * self.samples * (2e-8 + 10 * _DENSE * total)
+        vectors = 25 * _STREAM * costs.share * sums
+        each = 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
+        # Each part of A that varies has products of its own, and a round then adds functions twice.
+        of_parts = parts * total * _DENSE * (3 * costs.share * width + 2 * total**2)
+        return (each + of_parts) * (2 if parts else 1)
 
     def global_rounds(self) -> int:
         """A round shrinks the error by about exp(−3 / span^¼), and two more confirm it."""
@@ -109,25 +115,31 @@ class Workload:
     def global_functions(self, size: int = 0) -> float:
         """Growing a basis, or checking one of `size` functions; and the run on it."""
         rounds, kind = 3 if size else self.global_rounds(), self.global_solver()
-        width = self.width
-        growing = sum(self.global_round(kind, width, size + k * width) for k in range(rounds))
-        entries = (size + rounds * width) ** 2
+        width, added = self.width, self.width * (2 if self.model.changes else 1)
+        growing = sum(self.global_round(kind, width, size + k * added) for k in range(rounds))
+        entries = (size + rounds * added) ** 2
         run = self.steps * (_STEP + entries * (2 * _STREAM + self.scenarios * _DENSE))
         return 0.01 + self.costs.of_solver(kind).setup + growing + run
+
+    def local_round(self, shape: tuple[int, ...], size: float) -> float:
+        """A run on `size` local functions on this grid of coarse nodes, and adding some more."""
+        nodes, dim = math.prod(shape), self.costs.dim
+        entries = size**2 / nodes * (2 * factor_entries(np.array(shape)) + 3**dim)
+        matrices = 1 + self.model.grid.matrix_numbers(self.model.changes)[1:].max()
+        run = self.solves * (_STEP + self.scenarios * entries * _STREAM)
+        run += entries * 1e-7 * (matrices if self.model.changes else 1)
+        patches = nodes / self.costs.ranks * 1e-3 + self.costs.share * 6**dim * 1e-7
+        return float(run + patches + 100 * self.costs.product)
 
     def local_functions(self, shape: tuple[int, ...], size: int = 0) -> float:
         """Rounds of local functions on this grid of coarse nodes, from `size` functions or none."""
         nodes, sharper = math.prod(shape), math.log(1 / self.tolerance) / math.log(50)
-        modes, rounds = max(size / nodes, 5 * self.costs.dim * sharper), 6 * sharper
-        entries = nodes * modes**2 * (2 * factor_entries(np.array(shape)) + 3**self.costs.dim)
-        run = self.solves * (_STEP + self.scenarios * entries * _STREAM) + entries * 1e-7
-        per_unknown = 2**self.costs.dim * 3**self.costs.dim * 1e-7
-        patches = nodes / self.costs.ranks * 1e-3 + self.costs.share * per_unknown
+        each = self.local_round(shape, max(size, 6 * self.costs.dim * sharper * nodes))
         calls = _SAMPLE_CALLS * sharper
         solving = self.costs.solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
         # With more than three wells to a neighborhood, the rounds get both larger and more.
         crowding = max((self.inputs - self.spread) * 2**self.costs.dim / nodes / 3, 1) ** 1.5
-        return crowding * (solving + rounds * (run + patches + 100 * self.costs.product))
+        return crowding * (solving + 6 * sharper * each)
 
 
 def _count_inputs(operators: Operators, forcing: Forcing) -> tuple[int, int]:
@@ -137,14 +149,19 @@ def _count_inputs(operators: Operators, forcing: Forcing) -> tuple[int, int]:
     Collective.
     """
     some = np.arange(0, operators.owned, 1 + operators.size // _LOOKED_AT)
-    wells = forcing.wells.shapes.shape[1]
-    parts = [replace(forcing.wells, shapes=np.eye(wells) * (operators.comm.rank == 0))]
+    # A well that opens at a pressure counts by itself. Its load would drown the others.
+    loaded = [name for name, rates in forcing.well_loads.items() if rates.any()]
+    is_rated = [not forcing.well_data[name].is_held for name in loaded]
+    wells = np.eye(len(loaded))[is_rated if forcing.changes() else slice(None)]
+    wells = wells * (operators.comm.rank == 0)
+    parts = [replace(forcing.wells, shapes=wells)]
     for terms in (forcing.sources, forcing.initial):
         parts.append(replace(terms, shapes=terms.shapes[some]))
     for terms in (forcing.dirichlet, *forcing.side_loads.values()):
         parts.append(replace(terms, shapes=terms.shapes[terms.shapes.any(axis=1)]))
     samples = (len(forcing.wells.weights) - 1) * forcing.wells.scenarios
     ranks = [_rank(operators, terms) for terms in parts]
+    ranks[0] += len(forcing.changes())
     return max(1, min(sum(ranks), samples)), min(sum(ranks[1:]), samples)
 
 

@@ -18,10 +18,11 @@ _CANDIDATES = {method.name: method for method in (FINE, GLOBAL, LOCALIZED)}
 @dataclass(frozen=True)
 class Choice:
     method: BasisMethod
-    #: If the method was not asked for by name: why it is taken, and the seconds of the fine solve,
-    #: which takes over if the method proves dearer.
+    #: If the method was not asked for by name: why it is taken, and the seconds of the one that
+    #: takes over if it proves dearer. That is the `second` choice, or else the fine solve.
     reason: str = ""
     budget: float = math.inf
+    second: "Choice | None" = None
 
 
 def predictions(control: ErrorControl, basis: Basis) -> dict[str, float]:
@@ -46,8 +47,18 @@ def choose(task: Task, control: ErrorControl, basis: Basis) -> Choice:
     if ratio > WORTH_IT:
         reason = f"For {size}, {method.description} would take about {ratio:.1f} times as long."
         return Choice(FINE, reason)
-    gain = f"{1 / max(ratio, 1e-6):.{int(ratio > 0.1)}f} times faster than {FINE.description}"
-    return Choice(method, f"For {size}, {method.description} should be about {gain}.", fine)
+
+    def attempt(name: str, budget: float, second: Choice | None) -> Choice:
+        method, ratio = _CANDIDATES[name], seconds[name] / fine
+        gain = f"{1 / max(ratio, 1e-6):.{int(ratio > 0.1)}f} times faster than {FINE.description}"
+        return Choice(
+            method, f"For {size}, {method.description} should be about {gain}.", budget, second
+        )
+
+    # Local functions can stall, where global ones only take longer.
+    if method is LOCALIZED and seconds[GLOBAL.name] <= WORTH_IT * fine:
+        return attempt(best, seconds[GLOBAL.name], attempt(GLOBAL.name, fine, None))
+    return attempt(best, fine, None)
 
 
 def grow_basis(
@@ -71,6 +82,8 @@ def grow_basis(
         note = f'The method is "{FINE.name}", after {method.description} gained too slowly.'
     if outcome is None:
         model.release_solver()
+        if choice.second:
+            return grow_basis(control, basis, choice.second)
     if outcome is None or outcome.space is not basis.space:
         space = outcome.space if outcome else CoarseSpace.of(operators)
         basis = Basis(model.discretization, space, settings, basis.seconds, is_fine=outcome is None)
