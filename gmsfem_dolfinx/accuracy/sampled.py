@@ -118,7 +118,8 @@ class SampleEstimator:
         coming = math.log(error / self._tolerance) / -math.log(
             np.clip(shrunk[0], _BEST_SHRINK, STALLED)
         )
-        if coming * self._work.local_round(np.shape(space.counts), space.size) > self._budget:
+        assert space.counts is not None
+        if coming * self._work.local_round(space.counts.shape, space.size) > self._budget:
             return Finding(space, math.inf)
         return Finding(space, math.inf, self._lack)
 
