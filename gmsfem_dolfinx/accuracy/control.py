@@ -61,8 +61,8 @@ class ErrorControl:
                 found = self._by_samples(start, budget).meet_tolerance(start, method)
                 if found or is_attempt:
                     return found and Outcome(*found)
-            grown = grow(model, start, method, self, self.workload.tolerance, _MOST_PASSES)[0]
-            return Outcome(grown, self._latest)
+            grow(model, start, method, self, self.workload.tolerance, _MOST_PASSES)
+            return self._best_outcome
         lifting, inputs = model.lifting_for(start), self.workload.inputs
         krylov = KrylovSpace(model, lifting, self.workload.solver(), None, start.spanning, inputs)
         if self.workload.has_many_wells:
@@ -114,8 +114,10 @@ class ErrorControl:
 
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
         """As an `Estimator`: local functions lack the global ones that measured their error."""
-        self._latest, estimator = self.measure(space)
-        error, self._passes = self._worst(self._latest), self._passes + 1
+        found, estimator = self.measure(space)
+        error, self._passes = self._worst(found), self._passes + 1
+        if error < self._best or self._passes == 1:
+            self._best_outcome = Outcome(space, found)
         has_stalled, self._best = error > 0.8 * self._best, min(error, self._best)
         if self._passes == _MOST_PASSES or (has_stalled and not self._is_choosy):
             return Finding(space, error)
