@@ -95,6 +95,13 @@ def test_a_side_from_a_table_and_a_rough_start(interpolation):
     assert_close(solution.inflow["xmin"], du @ MASS[0] + u @ STIFFNESS[0], 1e-7)
 
 
+def test_the_fine_grid_holds_what_is_left_after_a_fast_decay():
+    solution = gms.solve_fine(bar(initial="x > 0.55"), end=256)
+    modes = in_sines(MASS @ (X > 0.55)) * np.exp(-np.outer(solution.times, DECAY))
+    inflow = -DECAY * modes @ SINES @ MASS[0] + modes @ SINES @ STIFFNESS[0]
+    assert_close(solution.inflow["xmin"], inflow, 1e-3)
+
+
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
 def test_smooth_data_become_polynomials_to_the_tolerance(tolerance):
     problem = bar(source="sin(200 * t)")

@@ -18,6 +18,7 @@ import scipy.special
 
 from ...algebra.time_grid import TimeGrid
 from ...model.model import Model
+from ...tolerances import DECAYED, EXACT
 from ..implicit import ImplicitStepper
 from ..stepper import Stepper
 from .modal import integrate, switches_of
@@ -31,6 +32,9 @@ _MOST_TERMS = 80
 _SCALARS = np.cos(np.linspace(0, np.pi / 2, 128)) ** 2
 # The equation with no decay is the mass balance, so it is fitted this much more closely.
 _BALANCE = 1e5
+# After an impulse, most of the change can be over before the first level. The error counts against
+# what is left, so it must be this much smaller.
+_AFTER_SHOCK = 1e-4
 # Data that go on as the same polynomial do so up to this share of their size.
 _SAME = 1e-12
 
@@ -73,8 +77,8 @@ def _shifted(powers: int, start: float, length: float) -> np.ndarray:
 
 
 @lru_cache(4096)
-def _fitted(before: float, length: float, powers: int, accuracy: float) -> tuple[np.ndarray, float]:
-    """The coefficients of the terms for a step's state, its mean and its rate; and their error.
+def _fitted(before: float, length: float, powers: int, accuracy: float) -> np.ndarray:
+    """The coefficients of the terms for a step's state, its mean and its rate.
 
     The step begins the time `before` after the anchor. Both times are in units of γ.
     """
@@ -100,7 +104,7 @@ def _fitted(before: float, length: float, powers: int, accuracy: float) -> tuple
             break
     count = 1 + int(np.argmax(errors <= max(accuracy, errors.min())))
     found = scipy.linalg.solve_triangular(r[:count, :count], along[:count]).T
-    return found / [[1], [1], [end]], float(errors[count - 1])
+    return found / [[1], [1], [end]]
 
 
 def likely_solves(grid: TimeGrid, accuracy: float) -> int:
@@ -141,7 +145,12 @@ class SeriesStepper(Stepper):
     """Its error is at most the share `accuracy` of the change from each anchor."""
 
     def __init__(self, model: Model, accuracy: float):
-        self.model, self._accuracy, grid = model, accuracy, model.grid
+        self.model, grid = model, model.grid
+        self._accuracies = np.full(grid.steps + 1, accuracy)
+        for load in model.loads:
+            if (moments := getattr(load, "moments", None)) is not None:
+                is_shock = abs(moments[:, 0]) > DECAYED * abs(moments).max(axis=(0, 1))
+                self._accuracies[is_shock.any(axis=1)] = max(_AFTER_SHOCK * accuracy, EXACT)
         self._anchors = anchors = anchors_of(model)
         # The terms are fewest if the times are about as many γ as the accuracy has powers of e.
         last = np.searchsorted(anchors, anchors, "right") - 1
@@ -181,7 +190,7 @@ class SeriesStepper(Stepper):
             self._begin(anchor, start, level)
         times = grid.lengths[anchor + 1 : level].sum() / pole, grid.lengths[level] / pole
         before, length = (float(f"{time:.13g}") for time in times)
-        coefficients = _fitted(before, length, self._powers, self._accuracy)[0]
+        coefficients = _fitted(before, length, self._powers, self._accuracies[anchor + 1])
         while self._count < coefficients.shape[1]:
             self._found[self._count] = next(self._coming).ravel()
             self._count += 1
