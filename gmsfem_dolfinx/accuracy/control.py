@@ -7,7 +7,7 @@ import numpy as np
 
 from ..basis.krylov.functions import GlobalFunctions
 from ..basis.krylov.space import KrylovSpace
-from ..basis.methods import LONGEST_HISTORY, BasisMethod
+from ..basis.methods import BasisMethod
 from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
@@ -136,9 +136,8 @@ class ErrorControl:
         work = self.workload
         if space.counts is None or self.goal.scheme.needs_blocks or self.model.grid.steady:
             return False
-        if 2 * space.size * work.samples > LONGEST_HISTORY:
-            return False
-        return work.local_functions(space.counts.shape, space.size) < work.global_functions()
+        by_samples = work.local_functions(space.counts.shape, space.size, space.is_in_pieces)
+        return by_samples < work.global_functions()
 
     def _by_samples(self, space: CoarseSpace, budget: float = np.inf) -> SampleEstimator:
         goal = replace(self.goal, scheme=self.goal.scheme.on(space))

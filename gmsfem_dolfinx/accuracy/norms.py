@@ -1,5 +1,6 @@
 """Norms of a trajectory at every level, and from those its errors relative to the solution."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..algebra.sparse import Product
-from ..algebra.terms import dense, inner, times
+from ..algebra.terms import add_product, dense, inner, times
 from ..algebra.time_grid import Course
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
@@ -20,6 +21,7 @@ from .scales import Errors, Extent, Scales, energy_scales
 
 # A Gram matrix gives no energy below this share of that of a rough field of the same size.
 _GRAM_ROUNDING = 3e-8
+_FIELDS_AT_ONCE = 12
 
 
 class ErrorNorms:
@@ -80,15 +82,29 @@ class ErrorNorms:
         return changes
 
     def fields(self, path: Trajectory, levels: np.ndarray, is_error: bool = True) -> np.ndarray:
-        """A fine vector with a column per scenario, each at its own level."""
-        each = levels, np.arange(len(levels))
-        values = (path.a[each] @ self.span.values.T).T
-        if path.z is not None:
+        """A fine vector with a column per scenario, each at its own level.
+
+        If `levels` has several rows, their fine vectors stand side by side.
+        """
+        each, count = (levels, np.arange(levels.shape[-1])), levels.size
+        a = path.a[each].reshape(count, -1)
+        if path.z is None:
+            values = (a @ self.span.values.T).T
+        else:
             assert self.run is not None
-            values += self.run.prolong(path.z[each])
+            values = self.run.prolong(path.z[each].reshape(count, -1))
+            values = add_product(values, self.span.values, a.T)
         if self._settle:
             values += self._settle(values, self.lifting.forcing.initial.at(0) * (not is_error))
         return values
+
+    def _each_field(
+        self, path: Trajectory, levels: np.ndarray, is_error: bool
+    ) -> Iterator[np.ndarray]:
+        """The `fields` for each row of levels. Several at once take hardly longer than one."""
+        rows = max(_FIELDS_AT_ONCE // levels.shape[1], 1)
+        for some in np.split(levels, range(rows, len(levels), rows)):
+            yield from np.hsplit(self.fields(path, some, is_error), len(some))
 
     def rough_energy_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """A quick look at the scales `energy` and `energy_by_level` of the present solution."""
@@ -207,8 +223,7 @@ class ErrorNorms:
             chosen += [np.full(scenarios, level) for level in spaced]
             bounds = np.full((2, scenarios), -np.inf)
         worst = np.zeros((scenarios, self.operators.owned)).T
-        for level in np.unique(np.maximum(chosen, 1), axis=0):
-            values = self.fields(path, level, is_error)
+        for values in self._each_field(path, np.unique(np.maximum(chosen, 1), axis=0), is_error):
             if less is not None:
                 values -= less
             if is_error:

@@ -22,6 +22,7 @@ from ..algebra.time_grid import TimeGrid
 from ..basis.krylov.directions import MOST_DIRECTIONS
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace
+from ..basis.krylov.span import Tests
 from ..model.operators import Operators
 from ..parallel.jit import kernel
 from ..tolerances import BOUND_MARGIN, LEAST_ERROR, LEFT_OUT, RATES_PER_OCTAVE, STORAGE_SPREAD
@@ -69,12 +70,14 @@ def residual_bound(
         return None, lack
     solved = np.vstack([lack.shapes.T, krylov.lack(rest, accuracy).shapes.T]).T
     white = masses = np.empty((0, 0))
+    tests = Tests(krylov.span, solved)
     parts = np.empty((grid.steps + 1, krylov.scenarios, 0))
     if solved.shape[1]:
-        masses = inner(comm, solved, operators.M(solved))
-        white = whitening(inner(comm, solved, krylov.matrices.fixed_part(solved)) + shift * masses)
+        masses = inner(comm, solved, tests.image(operators.M))
+        stiffnesses = inner(comm, solved, tests.image(krylov.matrices.fixed_part))
+        white = whitening(stiffnesses + shift * masses)
         masses = white.T @ masses @ white
-        parts = times(krylov.tested_residual(solved), white)
+        parts = times(krylov.tested_residual(tests), white)
         parts[0] = 0
     l2: np.ndarray | None = None
     if grid.steady:
@@ -85,7 +88,7 @@ def residual_bound(
             l2[1] = operators.norms(solved @ (white @ parts[1].T))[0]
     else:
         if grid.is_exact:
-            respond = partial(exact_responses, grid, shift, tested_modes(krylov, solved, white))
+            respond = partial(exact_responses, grid, shift, tested_modes(krylov, tests, white))
         else:
             respond = partial(stepped_responses, grid, shift, parts)
         each = [

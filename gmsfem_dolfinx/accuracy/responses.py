@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.matrices import Modes
+from ..algebra.modes import Modes
 from ..algebra.terms import Listed, Terms, inner
 from ..algebra.time_grid import TimeGrid
 from ..basis.krylov.space import KrylovSpace
+from ..basis.krylov.span import Tests
 from ..model.model import Model
 from ..stepping.exact.modal import integrate
 from ..stepping.march import march
@@ -50,13 +51,13 @@ class TestedModes(NamedTuple):
     shifted: np.ndarray
 
 
-def tested_modes(krylov: KrylovSpace, solved: np.ndarray, white: np.ndarray) -> TestedModes:
-    """For W = solved · white. Collective."""
+def tested_modes(krylov: KrylovSpace, tests: Tests, white: np.ndarray) -> TestedModes:
+    """For W = tests · white. Collective."""
     (modes, loads, states), comm = krylov.in_modes, krylov.operators.comm
     assert isinstance(loads, Terms)
-    rows = [inner(comm, solved, terms.shapes) for terms in krylov.lifting.loads]
+    rows = [inner(comm, tests.vectors, terms.shapes) for terms in krylov.lifting.loads]
     mass, stiffness = (
-        white.T @ inner(comm, product(solved), krylov.span.functions) @ modes.vectors
+        white.T @ tests.across(product).T @ modes.vectors
         for product in (krylov.operators.M, krylov.matrices.fixed_part)
     )
     tested, shifted = white.T @ krylov.loads_on(rows).shapes, stiffness + krylov.solver.shift * mass

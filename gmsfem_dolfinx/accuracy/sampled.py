@@ -14,7 +14,8 @@ import numpy as np
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
-from ..basis.methods import LOCALIZED, LONGEST_HISTORY, BasisMethod
+from ..basis.methods import LOCALIZED, BasisMethod
+from ..basis.workload import LONGEST_HISTORY
 from ..basis.space import CoarseSpace
 from ..basis.workload import Workload
 from ..model.fine import FineModel
@@ -22,7 +23,7 @@ from ..model.lifting import Lifting
 from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES, STALLED, UNSEEN
 from .growth import Finding, Goal, grow
 from .norms import ErrorNorms
-from .samples import ErrorSamples, sample_error
+from .samples import ErrorSamples, Sampler
 from .scales import OUTPUTS, Assessment, Scales
 from .trials import trial_runs
 
@@ -32,6 +33,10 @@ _MOST_ROUNDS = 8
 # A round may leave this share of the tolerance in the samples. The next estimate comes to some
 # four times that, and one more round costs far more than a few more functions.
 _LEFT = 0.18
+# Samples of a run that is far off are far too large, so the first round leaves this share of them.
+_FIRST_LEFT = 0.001
+# The passes through the time scales, for samples below the tolerance, above it, and far above it.
+_DEPTHS = 3, 6, 12
 # After the first rounds, none leaves less than this share of the error.
 _BEST_SHRINK = 0.4
 
@@ -43,6 +48,7 @@ class Round:
     space: CoarseSpace
     norms: ErrorNorms
     scales: Scales
+    sampler: Sampler
     samples: ErrorSamples
 
     @property
@@ -100,16 +106,17 @@ class SampleEstimator:
     def estimate(self, model: FineModel, space: CoarseSpace) -> Finding:
         self._done += 1
         if self._done == 1:
-            self._first = self._last = self._round(space, None)
+            self._first = self._last = self._round(space, None, False)
             return Finding(space, math.inf, self._lack)
         if space.local_size * model.grid.steps * len(model.names) > 0.9 * LONGEST_HISTORY:
             return Finding(space, math.inf)
-        before, self._last = self._last, self._round(space, self._last.norms.lifting)
+        # A change from a solution that was nowhere near says little of what is left.
+        before, was_near = self._last, self._last.samples.energy < FAR_OFF
+        self._last = self._round(space, before.norms.lifting, was_near)
         old, new = before.samples, self._last.samples
         if min(shrunk := (new.energy / old.energy, new.nodal / old.nodal)) > STALLED:
             return Finding(space, math.inf)
-        # A change from a solution that was nowhere near says little of what is left.
-        is_near = max(old.energy, new.energy) < FAR_OFF
+        is_near = was_near and new.energy < FAR_OFF
         is_near = is_near and new.energy < max(self._tolerance, 0.3 * self._first.samples.energy)
         left = self._left(before, *shrunk) if is_near else None
         if left and self._judge(self, left):
@@ -119,7 +126,8 @@ class SampleEstimator:
             np.clip(shrunk[0], _BEST_SHRINK, STALLED)
         )
         assert space.counts is not None
-        if coming * self._work.local_round(space.counts.shape, space.size) > self._budget:
+        each = self._work.local_round(space.counts.shape, space.size, space.is_in_pieces)
+        if coming * each > self._budget:
             return Finding(space, math.inf)
         return Finding(space, math.inf, self._lack)
 
@@ -157,21 +165,20 @@ class SampleEstimator:
         samples, tolerance = self._last.samples, self._tolerance
         if self._done > _MOST_ROUNDS:
             return None
-        # Far from the goal, it pays to add what the error turns into over the next steps too.
-        followers = 2 if samples.energy > 10 * tolerance else int(samples.energy > 2 * tolerance)
         energy = min(_LEFT * tolerance * np.hypot(1, samples.energy), 0.3 * samples.energy)
-        spare = (
-            energy,
-            min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal),
-        )
-        return Lack(samples.with_followers(self.solver, followers), self.solver.shift, spare=spare)
+        energy = energy if samples.energy < FAR_OFF else _FIRST_LEFT * samples.energy
+        nodal = min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal)
+        depth = _DEPTHS[sum(samples.energy > times * tolerance for times in (1, 10))]
+        histories = self._last.sampler.histories(depth, samples.energy)
+        fields = np.vstack([samples.fields.T, histories.T])
+        return Lack(fields.T, self.solver.shift, spare=(energy, nodal))
 
-    def _round(self, space: CoarseSpace, lifting: Lifting | None) -> Round:
+    def _round(self, space: CoarseSpace, lifting: Lifting | None, marches: bool) -> Round:
         lifting, run = trial_runs(self.model, space, [self.goal.scheme], self.goal, lifting)
         norms = ErrorNorms(KrylovSpace(self.model, lifting, self.solver, run, None, 1))
         scales = norms.scales()
-        samples = sample_error(norms, scales, self.goal.first_level, self._random)
-        return Round(space, norms, scales, samples)
+        sampler = Sampler(norms, scales, self.goal.first_level, self._random)
+        return Round(space, norms, scales, sampler, sampler.samples(marches))
 
     def _left(self, before: Round, *shrunk: float) -> Assessment:
         """If the error shrinks by the factor ρ, what is left is ρ / √(1 − ρ²) times the change.

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from numpy.random import Generator
 
 from ..basis.krylov.space import KrylovSpace
-from ..model.fine_matrices import ShiftedSolver
+from ..basis.krylov.span import Tests
 from ..parallel.collective import reduce_array
 from ..tolerances import FAR_OFF
 from .norms import ErrorNorms
@@ -21,6 +21,8 @@ from .scales import Errors, Scales
 
 # Random sums over the run, single levels that stand out, and sums that change slowly in time.
 _TYPICAL, _OUTSTANDING, _LASTING = 6, 3, 3
+# The fields of each pass through the time scales. The frontal factor solves for eight at once.
+_ABREAST = 8
 # Samples only have to show the error's shape.
 _ACCURACY = 0.02
 
@@ -39,63 +41,98 @@ class ErrorSamples:
     #: It is left out for a run that is far off.
     seen: Errors | None
 
-    def with_followers(self, solver: ShiftedSolver, count: int) -> np.ndarray:
-        """The fields, and (K⁻¹sM)^k times the typical ones: what becomes of them in time."""
-        operators, chain = solver.operators, [self.fields[:, :_TYPICAL]]
-        for _ in range(count):
-            loads = solver.shift * operators.M(chain[-1]) * operators.free[:, None]
-            chain.append(solver(loads, _ACCURACY))
-        return np.hstack([self.fields, *chain[1:]])
 
+class Sampler:
+    """Samples the error of the run that some `norms` measure. Every method is collective."""
 
-def sample_error(
-    norms: ErrorNorms, scales: Scales, first_level: int, random: Generator
-) -> ErrorSamples:
-    """Sample the error of a run, and add the samples to its global functions. Collective.
+    def __init__(self, norms: ErrorNorms, scales: Scales, first_level: int, random: Generator):
+        self._norms, self._scales, self._random = norms, scales, random
+        self._krylov, self._solver, steps = (
+            norms.krylov,
+            norms.krylov.solver,
+            norms.krylov.grid.steps,
+        )
+        self._weights = np.ones(steps + 1)
+        self._weights[first_level:] = (scales.energy / scales.energy_by_level[first_level:]).max(
+            axis=1
+        )
+        # Constant over the whole run, over its first tenth, and over its first hundredth.
+        self._lasting = np.arange(steps + 1)[:, None] <= np.ceil(steps * 0.1 ** np.arange(_LASTING))
 
-    K⁻¹r is about the error that fades within a few steps. A small residual that lasts builds up a
-    much larger one, which only a march on the samples shows.
-    """
-    krylov, solver = norms.krylov, norms.krylov.solver
-    comm, peaks = solver.operators.comm, scales.energy
-    steps, count = krylov.grid.steps, krylov.scenarios
-    weights = np.ones(steps + 1)
-    weights[first_level:] = (peaks / scales.energy_by_level[first_level:]).max(axis=1)
+    def _noise(self, count: int) -> np.ndarray:
+        noise = self._random.standard_normal((len(self._weights), count))
+        return noise * self._weights[:, None] / np.sqrt(len(noise) - 1)
 
-    def sums(levels: np.ndarray) -> np.ndarray:
-        signs = random.choice([-1, 1], (count, levels.shape[1]))
-        return krylov.residual_sums(levels, signs / peaks[:, None] / np.sqrt(count))
+    def _sums(self, levels: np.ndarray) -> np.ndarray:
+        count = self._krylov.scenarios
+        signs = self._random.choice([-1, 1], (count, levels.shape[1]))
+        return self._krylov.residual_sums(levels, signs / self._scales.energy[:, None] / count**0.5)
 
-    noise = random.standard_normal((steps + 1, _TYPICAL)) * weights[:, None] / np.sqrt(steps)
-    # Constant over the whole run, over its first tenth, and over its first hundredth.
-    lasting = np.arange(steps + 1)[:, None] <= np.ceil(steps * 0.1 ** np.arange(_LASTING))
-    loads = sums(np.hstack([noise, lasting]))
-    first = solver(loads, _ACCURACY)
-    typical, loads = first[:, :_TYPICAL], loads[:, :_TYPICAL]
-    span = float((scales.range / peaks).min())
-    energy = float(np.sqrt(abs(comm.allreduce(np.vdot(typical.T, loads.T)) / _TYPICAL)))
-    nodal = np.sqrt(comm.allreduce((typical**2).mean(axis=1).max(initial=0), MPI.MAX))
-    if energy > FAR_OFF:
-        return ErrorSamples(typical / np.sqrt(_TYPICAL), energy, float(nodal), span, None)
-    tests = typical, loads * solver.weights[1][:, None] ** 2
-    single = _outstanding(krylov, tests, weights[:, None] / peaks)
-    krylov.add(first)
-    second = solver(np.hstack([single, sums(lasting)]), _ACCURACY)
-    krylov.add(second)
+    def samples(self, marches: bool) -> ErrorSamples:
+        """K⁻¹r is about the error that fades within a few steps.
 
-    worst = second[:, :_OUTSTANDING]
-    squares = reduce_array(comm, np.einsum("nb,nb->b", worst, single))
-    error = krylov.since()
-    signs = random.choice([-1, 1], count) / peaks / np.sqrt(count)
-    marched = [norms.fields(error, np.full(count, level)) @ signs for level in lasting.sum(0) - 1]
-    marched[0] *= weights[-1]
-    return ErrorSamples(
-        np.column_stack([typical / np.sqrt(_TYPICAL), worst / np.sqrt(_OUTSTANDING), *marched]),
-        max(energy, float(np.sqrt(abs(squares).max()))),
-        comm.allreduce(float(max(nodal, abs(worst).max(initial=0))), MPI.MAX),
-        span,
-        norms.errors_and_map(error, scales)[0],
-    )
+        A small residual that lasts builds up a much larger one, which only a march on the samples
+        shows. If it `marches`, they join the run's global functions.
+        """
+        krylov, solver, scales, weights = self._krylov, self._solver, self._scales, self._weights
+        comm, peaks, count = solver.operators.comm, scales.energy, krylov.scenarios
+        loads = self._sums(np.hstack([self._noise(_TYPICAL), self._lasting][: 1 + marches]))
+        first = solver(loads, _ACCURACY)
+        typical, loads = first[:, :_TYPICAL], loads[:, :_TYPICAL]
+        span, fields = float((scales.range / peaks).min()), [typical / np.sqrt(_TYPICAL)]
+        energy = float(np.sqrt(abs(comm.allreduce(np.vdot(typical.T, loads.T)) / _TYPICAL)))
+        nodal = np.sqrt(comm.allreduce((typical**2).mean(axis=1).max(initial=0), MPI.MAX))
+        if energy > FAR_OFF:
+            # Such a run cannot tell at which levels u is small.
+            self._weights = np.ones(len(weights))
+            return ErrorSamples(fields[0], energy, float(nodal), span, None)
+        tests = typical, loads * solver.weights[1][:, None] ** 2
+        loads = _outstanding(krylov, tests, weights[:, None] / peaks)
+        if marches:
+            krylov.add(first)
+            loads = np.vstack([loads.T, self._sums(self._lasting).T]).T
+        second = solver(loads, _ACCURACY)
+        worst, seen = second[:, :_OUTSTANDING], None
+        fields.append(worst / np.sqrt(_OUTSTANDING))
+        squares = reduce_array(comm, np.einsum("nb,nb->b", worst, loads[:, :_OUTSTANDING]))
+        if marches:
+            krylov.add(second)
+            error, signs = krylov.since(), self._random.choice([-1, 1], count) / peaks / count**0.5
+            for level in self._lasting.sum(axis=0) - 1:
+                field = self._norms.fields(error, np.full(count, level)) @ signs[:, None]
+                fields.append(field * weights[level] if level == len(weights) - 1 else field)
+            seen = self._norms.errors_and_map(error, scales)[0]
+        energy = max(energy, float(np.sqrt(abs(squares).max())))
+        nodal = comm.allreduce(float(max(nodal, abs(worst).max(initial=0))), MPI.MAX)
+        return ErrorSamples(np.vstack([one.T for one in fields]).T, energy, nodal, span, seen)
+
+    def histories(self, depth: int, size: float) -> np.ndarray:
+        """Fields like those that the residual causes at all time scales, with this `size` in all.
+
+        With S = K⁻¹sM, they follow Chebyshev's recurrence x⁺ = 2 (2S − 1) x − x⁻ + K⁻¹r, which lets
+        neither fast nor slow modes fade. Each pass takes new sums r, so each field is a new mixture
+        of the inputs too.
+        """
+        solver, operators = self._solver, self._solver.operators
+        lasting = 3 * self._lasting / self._lasting.sum(axis=0)
+        noise = [self._noise(_ABREAST - _LASTING) for _ in range(depth)]
+        levels = np.hstack([np.hstack([one, lasting]) for one in noise])
+        found, last, older = self._sums(levels), None, None
+        for first in range(0, found.shape[1], _ABREAST):
+            # The recurrence is that of K x. Each x then takes the place of its sums.
+            x = found[:, first : first + _ABREAST]
+            loads = x.copy("F") if last is None else x + last
+            solved = solver(loads, _ACCURACY)
+            squares = reduce_array(operators.comm, np.einsum("nb,nb->b", solved, loads))
+            np.multiply(solved, size / np.sqrt(found.shape[1] * abs(squares) + 1e-300), out=x)
+            if first + _ABREAST < found.shape[1]:
+                last = operators.M(solved)
+                last[~operators.free] = 0
+                last *= 2 * solver.shift
+                last -= loads
+                last *= 2
+                last, older = last if older is None else np.subtract(last, older, out=last), loads
+        return found
 
 
 def _outstanding(
@@ -107,7 +144,8 @@ def _outstanding(
     sums' solutions brings it out. The second kind of test sees tight rock.
     """
     half = _TYPICAL // 2
-    tested = krylov.tested_residual(np.hstack([tests[0][:, :half], tests[1][:, half:]]))
+    vectors = np.vstack([tests[0].T[:half], tests[1].T[half:]]).T
+    tested = krylov.tested_residual(Tests(krylov.span, vectors))
     tested *= weights[:, :, None]
     tested[0] = 0
     levels, scenarios = (np.zeros((length, _OUTSTANDING)) for length in weights.shape)

@@ -42,7 +42,7 @@ def with_background(model: FineModel, space: CoarseSpace) -> CoarseSpace:
     if operators.shares:
         states = states - space.lift(states * operators.dirichlet[:, None])
     states = states * operators.free[:, None]
-    if space.local:
+    if space.local_size:
         left, gram = _projected_off(model, space, states, shift)
         # A whole state keeps the background out of the local matrices, whose rounding is larger.
         # But one that they nearly hold would make the coarse matrices too nearly singular.

@@ -7,7 +7,7 @@ import numpy as np
 from ..algebra.compression import compress
 from ..algebra.linear import free_dropped
 from ..basis.krylov.trajectory import CoarseRun
-from ..basis.methods import LONGEST_HISTORY
+from ..basis.workload import LONGEST_HISTORY
 from ..basis.space import CoarseSpace
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
@@ -31,7 +31,7 @@ def trial_runs(
     """
     width = (3 if fine.grid.is_exact else len(schemes)) * len(fine.names)
     comm, shape = space.comm, (fine.grid.steps + 1, width)
-    model = fine.project(space.placed(schemes[-1], goal.placement), lifting)
+    model = fine.project(space.for_steps(fine, schemes[-1], goal.placement), lifting)
     is_kept = np.prod(shape) * space.size <= LONGEST_HISTORY
     # Ranks that all stepped their own copy of the system would only share out the cache.
     is_copied, zero = model.matrices.comm.size < comm.size, model.zero()

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.collective import reduce_array
+from .terms import in_rows
 from .unknowns import Unknowns
 
 
@@ -39,6 +40,10 @@ class Coupling:
         result = np.zeros(vectors.shape[::-1]).T
         result[self.rows] = self.on_rows(vectors)
         return result
+
+    def sparse(self, vectors: np.ndarray) -> scipy.sparse.csc_array:
+        """The same product, as sparse columns."""
+        return in_rows(self.on_rows(vectors), self.rows, len(vectors))
 
     def columns(self) -> scipy.sparse.csc_array:
         """Uᵀ, as a fine vector. Not collective."""

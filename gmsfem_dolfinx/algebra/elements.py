@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from ..parallel.jit import kernel
-from .simd import add_four
+from .simd import add_combination, add_four
 
 #: Numba types that the kernels share.
 MATRIX, TEMPLATES, CONNECTIVITY = "f8[:,::1]", "f8[:,:,::1]", "i4[:,::1]"
@@ -46,9 +46,7 @@ def _multiply(
             starts[j] = connectivity[element, j] * columns
         for i in range(size):
             for k in range(0, columns - 3, 4):
-                for j in range(size):
-                    target, source = np.int64(starts[i]) + k, np.int64(starts[j]) + k
-                    add_four(y, target, matrix[i * size + j], x, source)
+                add_combination(y, np.int64(starts[i]) + k, matrix, i * size, size, x, starts, k)
             for k in range(np.uint64(columns - columns % 4), np.uint64(columns)):
                 total = 0.0
                 for j in range(size):

@@ -1,28 +1,23 @@
-"""What a time scheme needs of the matrices C and B, and two serial ways to store them."""
+"""What a time scheme needs of the matrices C and B, and a serial way to store them."""
 
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from mpi4py import MPI
-from scipy.linalg import lapack
 
 from ..parallel.collective import reduce_array
 from ..parallel.jit import kernel
 from .banded import BandFactors
-from .orthonormal import whitening
 
 #: The factor of each part that is added to B, at one time level.
 type Weights = tuple[float, ...]
 # The functions of a neighborhood share their columns, so this many rows are still nearly dense.
 _ROWS = 16
-# Functions that each keep this share of their square beside the others need no search for
-# dependent ones, which would double the time.
-_APART = 1e-3
 
 
 class Inverse(Protocol):
@@ -103,8 +98,12 @@ class Slabs:
     def __init__(self, matrix: scipy.sparse.csr_array):
         self.rows, self._slabs = matrix.shape[0], []
         place = np.zeros(matrix.shape[1], int)
-        for first in range(0, self.rows, _ROWS):
-            starts = matrix.indptr[first : first + _ROWS + 1]
+        # A slab ends only where the columns change, as the first of them or their number shows.
+        firsts, leading = [0], np.append(matrix.indices, 0)[matrix.indptr[:-1]]
+        for first in (1 + np.flatnonzero(np.diff(matrix.indptr, 2) | np.diff(leading))).tolist():
+            firsts += [first] * (first - firsts[-1] >= _ROWS)
+        for first, end in pairwise(np.unique([*firsts, self.rows]).tolist()):
+            starts = matrix.indptr[first : end + 1]
             entries, count = slice(starts[0], starts[-1]), len(starts) - 1
             columns = np.unique(matrix.indices[entries])
             place[columns] = np.arange(len(columns))
@@ -118,47 +117,3 @@ class Slabs:
         for rows, columns, block in self._slabs:
             np.matmul(block, vectors.take(columns, axis=0), out=result[rows])
         return result
-
-
-class Modes(Matrices):
-    """Small dense matrices in their eigenvectors, where each mode takes its steps alone.
-
-    With Vᵀ(B + sC)V = I and VᵀCV = diag(c), the system C z' + B z = f becomes
-    c y' + (1 − s c) y = Vᵀf for z = V y. Both matrices must be symmetric, and may be singular.
-
-    Args:
-        stiffness: B, and then each part that is added to it with a weight.
-    """
-
-    def __init__(self, mass: np.ndarray, stiffness: Sequence[np.ndarray], shift: float):
-        shifted = stiffness[0] + shift * mass
-        factor, failed = lapack.dpotrf(shifted)
-        if (
-            len(mass)
-            and not failed
-            and (factor.diagonal() ** 2 > _APART * shifted.diagonal()).all()
-        ):
-            storages, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
-        else:
-            white = whitening(shifted)
-            storages, vectors = np.linalg.eigh(white.T @ mass @ white)
-            vectors = white @ vectors
-        #: V, and the diagonals that C and B become.
-        self.vectors, self.storage = vectors, np.maximum(storages, 0)
-        self.conductance = np.maximum(1 - shift * self.storage, 0)
-        self.parts = [self.vectors.T @ part @ self.vectors for part in stiffness[1:]]
-        self.rows = len(self.storage)
-
-    def mass(self, rows: np.ndarray) -> np.ndarray:
-        return rows * self.storage
-
-    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [rows * self.conductance, *(rows @ part for part in self.parts)]
-
-    def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
-        diagonal = c * self.storage + b * self.conductance
-        if not (self.parts and self.rows):
-            return lambda rows, guess=None, state=None: rows / diagonal
-        added = sum(map(operator.mul, weights, self.parts))
-        factor, pivots, _ = lapack.dgetrf(np.diag(diagonal) + b * added)
-        return lambda rows, guess=None, state=None: lapack.dgetrs(factor, pivots, rows.T)[0].T

@@ -14,9 +14,12 @@ from ..parallel.jit import kernel
 from .coupling import Coupling
 from .elements import CONNECTIVITY, MATRIX, TEMPLATES, Elements
 from .linear import petsc_indices
+from .terms import in_rows
 from .unknowns import Unknowns
 
 _STARTS, _INDICES, _VALUES = "i8[::1]", "i4[::1]", "f8[::1]"
+# A matrix has few rows if it has less than one in so many of the entries.
+_FEW = 20
 
 
 @kernel(f"Tuple(({_STARTS},{_STARTS}))({CONNECTIVITY},i8)")
@@ -266,6 +269,20 @@ class SparseMatrix:
     def plus_diagonal(self, diagonal: np.ndarray) -> "SparseMatrix":
         return replace(self, sums=self.sums + diagonal)
 
+    def beyond(self, part: "SparseMatrix") -> "FewRows | None":
+        """This matrix less a part that has no couplings, if few rows are left. Collective."""
+        pattern, sums = self.pattern, self.sums - part.sums
+        entries = np.flatnonzero(self.data != part.data)
+        rows = np.searchsorted(pattern.starts, entries, "right") - 1
+        if pattern.comm.allreduce(_FEW * len(entries) - len(self.data)) > 0:
+            return None
+        values, own = self.data[entries] - part.data[entries], np.flatnonzero(sums)
+        # Each entry is taken off the diagonal again, which then holds the row's sum.
+        places = np.concatenate([rows, rows, own]), np.r_[pattern.columns[entries], rows, own]
+        return FewRows(
+            pattern, np.concatenate([values, -values, sums[own]]), places, self.couplings
+        )
+
     def to_petsc(self, free: np.ndarray) -> PETSc.Mat:
         """For PETSc, with rows and columns of the identity at unknowns not `free`. Collective."""
         pattern = self.pattern
@@ -287,6 +304,31 @@ class SparseMatrix:
         create(((pattern.owned, None),) * 2, csr=csr, comm=pattern.comm)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+
+class FewRows:
+    """A fine matrix that is zero in most rows. Its products are sparse, and cheap."""
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        values: np.ndarray,
+        places: tuple[np.ndarray, np.ndarray],
+        couplings: tuple[tuple[float, Coupling], ...],
+    ):
+        self._pattern, self._couplings = pattern, couplings
+        (self._rows, row), (self._read, column) = (
+            np.unique(k, return_inverse=True) for k in places
+        )
+        shape = len(self._rows), len(self._read)
+        self._compact = scipy.sparse.csr_array((values, (row, column)), shape)
+
+    def __call__(self, vectors: np.ndarray) -> Any:
+        """Collective."""
+        mine, theirs = np.split(self._read, [np.searchsorted(self._read, len(vectors))])
+        read = np.vstack([vectors[mine], self._pattern.foreign(vectors)[theirs - len(vectors)]])
+        own = in_rows(self._compact @ read, self._rows, len(vectors))
+        return sum((factor * one.sparse(vectors) for factor, one in self._couplings), own)
 
 
 #: A matrix that multiplies columns when it is called.

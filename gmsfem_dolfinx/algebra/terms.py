@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
+from scipy.linalg import blas
 
 from ..parallel.collective import reduce_array
 
@@ -79,9 +80,20 @@ class Terms:
 
     def mixtures(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """Column b sums all levels l and scenarios s, weighted by levels[l, b] scenarios[s, b]."""
+        return (self._mixed(levels, scenarios).T @ self.shapes.T).T
+
+    def _mixed(self, levels: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         factors = np.zeros((self.shapes.shape[1], levels.shape[1]))
         np.add.at(factors, self.column, (self.weights.T @ levels) * scenarios[self.scenario])
-        return (factors.T @ self.shapes.T).T
+        return factors
+
+    def add_mixtures(self, sums: np.ndarray, levels: np.ndarray, scenarios: np.ndarray) -> None:
+        """Add them in place, to `sums` that are stored by columns."""
+        if scipy.sparse.issparse(self.shapes):
+            rows, compact = _filled_rows(self.shapes)
+            sums[rows] += compact @ self._mixed(levels, scenarios)
+        else:
+            add_product(sums, self.shapes, self._mixed(levels, scenarios))
 
     def mapped(self, operator: Callable[[np.ndarray], np.ndarray]) -> "Terms":
         return replace(self, shapes=operator(self.shapes))
@@ -138,23 +150,48 @@ def dense(shapes: Any) -> np.ndarray:
     return shapes.toarray() if scipy.sparse.issparse(shapes) else shapes
 
 
+def add_product(sums: np.ndarray, columns: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """sums += columns @ factors, with no copy of a fine vector that is stored by columns."""
+    if not (sums.size and factors.size):
+        return sums
+    if not sums.flags.f_contiguous:
+        return np.add(sums, columns @ factors, out=sums)
+    return blas.dgemm(1.0, columns, factors, 1.0, sums, overwrite_c=True)
+
+
+def in_rows(values: np.ndarray, rows: np.ndarray, count: int) -> scipy.sparse.csc_array:
+    """Sparse shapes with `count` rows, of which some have these values."""
+    compact = scipy.sparse.csc_array(values)
+    entries = compact.data, rows[compact.indices], compact.indptr
+    return scipy.sparse.csc_array(entries, shape=(count, values.shape[1]))
+
+
+def _filled_rows(shapes: Any) -> tuple[np.ndarray, scipy.sparse.csc_array]:
+    """The numbers of the rows in which sparse shapes have entries, and those rows."""
+    shapes = shapes.tocsc()
+    rows, places = np.unique(shapes.indices, return_inverse=True)
+    csc = shapes.data, places, shapes.indptr
+    return rows, scipy.sparse.csc_array(csc, shape=(len(rows), shapes.shape[1]))
+
+
 def inner(comm: MPI.Comm, first: np.ndarray, second: Any) -> np.ndarray:
     """firstᵀ · second for two fine vectors, of which the second may be sparse. Collective."""
     if scipy.sparse.issparse(second):
-        rows = np.unique(second.tocsc().indices)
-        return reduce_array(comm, (second.tocsr()[rows].T @ first[rows]).T)
+        rows, compact = _filled_rows(second)
+        return reduce_array(comm, (compact.T @ first[rows]).T)
     return reduce_array(comm, first.T @ second)
 
 
 def join(parts: Sequence[Terms]) -> Terms:
-    """The sum of several `Terms` with dense shapes."""
+    """The sum of several `Terms`, whose shapes are all dense or all sparse."""
     filled = [part for part in parts if part.shapes.shape[1]]
     if len(filled) < 2:
         return (filled or parts)[0]
     starts = np.cumsum([0] + [part.shapes.shape[1] for part in filled[:-1]])
     moments = [part.moments for part in filled if part.moments is not None]
+    stack: Any = scipy.sparse.vstack if scipy.sparse.issparse(filled[0].shapes) else np.vstack
     return Terms(
-        np.vstack([part.shapes.T for part in filled]).T,
+        stack([part.shapes.T for part in filled]).T,
         np.hstack([part.weights for part in filled]),
         np.concatenate([part.column + start for part, start in zip(filled, starts, strict=True)]),
         np.concatenate([part.scenario for part in filled]),

@@ -107,8 +107,18 @@ def among_local(
 
     def add(cell: int) -> None:
         members = region.members(cell)
-        patch = region.patch(members[region.coarse_cell[members] == cell], banded=False)
-        nodes = sorted(by_cell[cell])
+        members, nodes = members[region.coarse_cell[members] == cell], sorted(by_cell[cell])
+        if spaces.is_in_pieces and cell in nodes:
+            # Only the elements along the rim of a piece have any functions but its own.
+            row_of[by_cell[cell][cell][0]] = 0
+            is_inside = (row_of[region.connectivity[members]] == 0).all(axis=1)
+            row_of[by_cell[cell][cell][0]] = -1
+            add_elements(cell, members[is_inside], [cell])
+            members = members[~is_inside]
+        add_elements(cell, members, nodes)
+
+    def add_elements(cell: int, members: np.ndarray, nodes: list[int]) -> None:
+        patch = region.patch(members, banded=False)
         dofs = np.concatenate([np.arange(*spaces.starts[node : node + 2]) for node in nodes])
         block, first = np.zeros((len(patch.unknowns), len(dofs))), 0
         row_of[patch.unknowns] = np.arange(len(patch.unknowns))

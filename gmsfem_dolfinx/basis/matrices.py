@@ -35,7 +35,7 @@ class CoarseSolvers:
     def entries(self, rows: int | None = None) -> float:
         """The entries of a factor of the whole system, or of a block of so many rows of it."""
         rows = rows or self.size
-        if self.counts is None:
+        if self.counts is None or not self.counts.any():
             return rows**2 / 2
         shape = np.array(self.counts.shape)
         return float(rows**2 / np.count_nonzero(self.counts) * factor_entries(shape))

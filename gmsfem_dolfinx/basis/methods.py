@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from .space import CoarseSpace
     from .workload import Workload
 
-#: A longer history of coarse states, in numbers, is kept compressed.
-LONGEST_HISTORY = 5e7
-
 type Start = CoarseSpace | None
 
 
@@ -162,30 +159,30 @@ class Paper(Transient):
 
 
 class Localized(Transient):
-    """Local functions that start from χ alone, and are cut from samples of the error.
+    """Local functions on pieces of the domain, which are cut from samples of a run's error."""
 
-    No local solve grows with the width of their coarse cells, so those are twice the default.
-    """
+    def start(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> CoarseSpace:
+        from .local.build import region_for
+        from .local.localized import pieces
+        from .space import CoarseSpace
 
-    def start(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> Start:
-        """None if every coarse cell touches a Dirichlet side."""
-        from .local.build import first_localized
+        settings, seeds = self.for_cutting(work, settings, work.pieces()), space.spanning
+        if not seeds.size:
+            work.solver(for_samples=True)
+            seeds = GLOBAL.start(work, space, settings).spanning
+        return CoarseSpace(pieces(region_for(work.model.operators, settings), settings), seeds)
 
-        grid, wide = work.model.grid, self._wide(settings)
-        settings = replace(settings, method=self.name, coarse=wide, oversampling=0.0)
+    def for_cutting(
+        self, work: Workload, settings: BasisSettings, coarse: Sequence[int]
+    ) -> BasisSettings:
+        """The settings of functions that are cut from fields, on these coarse cells."""
+        grid = work.model.grid
+        settings = replace(settings, method=self.name, coarse=tuple(coarse), oversampling=0.0)
         snapshots = "local" if grid.steady else "global"
-        settings = replace(settings, end=grid.duration or None, snapshots=snapshots)
-        return first_localized(work.model.operators, settings)
+        return replace(settings, end=grid.duration or None, snapshots=snapshots)
 
     def cost(self, work: Workload, space: CoarseSpace, settings: BasisSettings) -> float:
-        shape = np.add(self._wide(settings), 1)
-        is_kept = 20 * shape.prod() * work.samples < LONGEST_HISTORY
-        suits = is_kept and not work.model.grid.steady and np.sort(shape)[-2] > 4
-        return work.local_functions(tuple(shape)) if suits else math.inf
-
-    @staticmethod
-    def _wide(settings: BasisSettings) -> tuple[int, ...]:
-        return tuple((count + 1) // 2 for count in settings.coarse or ())
+        return math.inf if work.model.grid.steady else work.functions_on_pieces()
 
 
 FINE, AUTO, GLOBAL, TRANSIENT, LOCALIZED = Fine(), Automatic(), Global(), Transient(), Localized()

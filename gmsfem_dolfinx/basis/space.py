@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
 from ..algebra.blocks import BlockMatrices, block_of
 from ..algebra.elements import Elements
 from ..algebra.linear import Operator
-from ..algebra.terms import inner
+from ..algebra.modes import Modes
+from ..algebra.terms import add_product, inner
 from ..model.costs import factors_kept
+from ..model.fine import FineModel
 from ..model.fine_matrices import FineMatrices
 from ..model.operators import Operators, Transfer, on_all_elements
 from ..model.space import Space
-from ..stepping.schemes import Scheme
+from ..parallel.collective import on_root
+from ..parallel.options import parse_options
+from ..stepping.schemes import Implicit, Scheme
 from .galerkin import Summand, among_local, bordered
 from .krylov.functions import GlobalFunctions, Lack
 from .krylov.span import Span
@@ -24,6 +29,8 @@ from .local.functions import LocalFunctions
 from .local.lifting import lift
 from .local.localized import with_localized
 from .matrices import CoarseSolvers, Layout
+from .modal import ModalSpace
+from .workload import suits_modes
 
 
 class CoarseSpace(Space):
@@ -50,7 +57,7 @@ class CoarseSpace(Space):
         self._layout: Layout | None = None
         self._has_blocks = False
         # Placed copies share this, so that no product is made twice.
-        self._known = {"local": local_part} if local_part else {}
+        self._known: dict[str, Any] = {"local": local_part} if local_part else {}
 
     @classmethod
     def of(cls, operators: Operators, local: LocalFunctions | None = None) -> "CoarseSpace":
@@ -87,6 +94,11 @@ class CoarseSpace(Space):
         local = with_localized(self.local, lack.shapes, lack.shift, *lack.spare)
         return CoarseSpace(local, self.spanning)
 
+    @property
+    def is_in_pieces(self) -> bool:
+        """Whether it has local functions that do not overlap."""
+        return bool(self.local and self.local.is_in_pieces)
+
     def mode_numbers(self) -> np.ndarray:
         """Each function's place in its neighborhood. Global functions come after all of those."""
         if self.local is None:
@@ -113,6 +125,23 @@ class CoarseSpace(Space):
         placed._has_blocks = scheme.needs_blocks  # noqa: SLF001
         return placed
 
+    def for_steps(self, model: FineModel, scheme: Scheme, placement: str) -> Space:
+        given = [*parse_options(model.options), *PETSc.Options().getAll()]
+        # A user who says how to lay out or solve the coarse system gets just that.
+        is_free = placement == "auto" and not any(name.startswith("coarse_") for name in given)
+        is_plain = is_free and self.is_in_pieces and isinstance(scheme, Implicit)
+        if not (is_plain and suits_modes(model, self.size)):
+            return self.placed(scheme, placement)
+        if self._known.get("modes", [None])[0] is not model.matrices:
+            summands: Any = self.comm.gather(self._summands_for(model.matrices))
+
+            def diagonalized() -> Modes:
+                C, B, *parts = (sum(one[1:], one[0]) for one in zip(*summands, strict=True))
+                return Modes(C.toarray(), [B.toarray(), *parts], model.grid.shift, model.changes)
+
+            self._known["modes"] = [model.matrices, on_root(self.comm, diagonalized)]
+        return ModalSpace(self, self._known["modes"][1])
+
     @property
     def rows(self) -> np.ndarray:
         return self._layout.rows if self._layout else np.arange(self.size)
@@ -122,10 +151,9 @@ class CoarseSpace(Space):
 
     def prolong(self, z: np.ndarray) -> np.ndarray:
         z = self.whole(z)
-        if self.local and not self.spanning.size:
-            return self.local.prolong(z)
-        fine = (z[self.local_size :].T @ self.spanning.values.T).T
-        return fine + self.local.prolong(z) if self.local else fine
+        if self.local is None:
+            return (z.T @ self.spanning.values.T).T
+        return add_product(self.local.prolong(z), self.spanning.values, z[self.local_size :])
 
     def restrict(self, fine: Any) -> np.ndarray:
         coarse = inner(self.comm, self.spanning.values, fine)
@@ -134,7 +162,7 @@ class CoarseSpace(Space):
 
     def lift(self, data: np.ndarray) -> np.ndarray:
         """One less the lifting of one is in the space, which balances mass."""
-        if self.local is None:
+        if self.local is None or self.is_in_pieces:
             return self.spanning.lift(data)
         return lift(self.local.region, self.local.settings, self.local.local, data)
 
@@ -172,24 +200,32 @@ class CoarseSpace(Space):
         """The same for the L2 norm and the energy norm, which mostly are those very matrices."""
         if "norms" not in self._known:
             fine = self.operators
-            differ = fine.l2_product is not fine.M, fine.energy_product is not fine.A
+            (mass, stiffness), storage = self.summands(), fine.even_storage
+            differ = not storage, fine.energy_product is not fine.A
             own = self.galerkin([fine.unit_mass] * differ[0] + [fine.diffusion] * differ[1])
-            pairs = zip(differ, self.summands(), strict=True)
+            pairs = zip(differ, (mass / (storage or 1), stiffness), strict=True)
             self._known["norms"] = [own.pop(0) if differs else same for differs, same in pairs]
         return self._known["norms"]
 
-    def _summand_of(self, matrix: Any) -> Summand:
-        if isinstance(matrix, Transfer):
-            return self.galerkin([on_all_elements([matrix])])[0]
-        as_built = CoarseSpace(self.local, self.spanning)
-        means = scipy.sparse.csr_array(as_built.restrict(matrix.columns()))
-        summand = scipy.sparse.csr_array(means @ matrix.D @ means.T)
-        return scipy.sparse.csr_array(summand.shape) if self.comm.rank else summand
+    def _summands_of(self, matrices: Sequence[Any]) -> list[Summand]:
+        """For what transfers and wells add to A."""
+        wells = [one.columns() for one in matrices if not isinstance(one, Transfer)]
+        if wells:
+            as_built = CoarseSpace(self.local, self.spanning)
+            means = scipy.sparse.csc_array(as_built.restrict(scipy.sparse.hstack(wells, "csc")))
+        found, first = [], 0
+        for matrix in matrices:
+            if isinstance(matrix, Transfer):
+                found.append(self.galerkin([on_all_elements([matrix])])[0])
+                continue
+            own = means[:, first : (first := first + matrix.D.shape[0])]
+            summand = scipy.sparse.csr_array(own @ matrix.D @ own.T)
+            found.append(scipy.sparse.csr_array(summand.shape) if self.comm.rank else summand)
+        return found
 
-    def project_matrices(self, fine: FineMatrices) -> BlockMatrices:
-        """With what wells, changing transfers and springs add to B. The space must be `placed`."""
-        assert self._layout is not None
-        layout, operators, parts = self._layout, self.operators, []
+    def _summands_for(self, fine: FineMatrices) -> list[Summand]:
+        """Those of C, of B with all that is fixed in A, and of each part that varies."""
+        operators, parts = self.operators, []
         mass, stiffness = self.summands()
         if fine.springs is not None:
             connectivity = operators.unknowns.connectivity
@@ -197,12 +233,19 @@ class CoarseSpace(Space):
             units = np.eye(connectivity.shape[1])
             springs = Elements(weights[connectivity], units[:, :, None] * units)
             stiffness = stiffness + self.galerkin([springs])[0]
-        for one in fine.additions:
+        added = self._summands_of([one.matrix for one in fine.additions])
+        for one, summand in zip(fine.additions, added, strict=True):
             if one.is_fixed:
-                stiffness = stiffness + self._summand_of(one.matrix)
+                stiffness = stiffness + summand
             else:
-                parts.append(self._summand_of(one.matrix))
-        C, B, *parts = map(layout.matrix, (mass, stiffness, *parts))
+                parts.append(summand)
+        return [mass, stiffness, *parts]
+
+    def project_matrices(self, fine: FineMatrices) -> BlockMatrices:
+        """The space must be `placed`."""
+        assert self._layout is not None
+        layout, operators = self._layout, self.operators
+        C, B, *parts = map(layout.matrix, self._summands_for(fine))
         if self._solvers.is_dense(layout.comm.size == 1, fine.scenarios) and not self._has_blocks:
             C, B, *parts = (matrix.convert("dense") for matrix in (C, B, *parts))
         kept = factors_kept(24 * self._solvers.entries() / layout.comm.size + 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.terms import Terms, inner
 from ..algebra.time_grid import TimeGrid
-from ..model.costs import SolverKind, factor_entries
+from ..model.costs import SolverKind
 from ..model.fine import FineModel
 from ..model.fine_matrices import ShiftedSolver
 from ..model.forcing import Forcing
@@ -19,6 +19,9 @@ from ..stepping.exact.series import REACH, likely_solves
 from ..tolerances import DEFAULT_TOLERANCE, SERIES_SHARE, TIME_TOLERANCE
 from .krylov.directions import MOST_DIRECTIONS
 
+#: A longer history of coarse states, in numbers, is kept compressed.
+LONGEST_HISTORY = 5e7
+
 # A multiply-add in a dense matrix product, and a number read from memory.
 _DENSE, _STREAM = 7e-11, 6e-10
 
@@ -26,12 +29,18 @@ _DENSE, _STREAM = 7e-11, 6e-10
 _STEP = 6e-5
 
 # The fine solves that local functions are cut from.
-_SAMPLE_CALLS, _SAMPLES_PER_CALL = 14, 7
+_SAMPLE_CALLS, _SAMPLES_PER_CALL = 20, 8
 
 # Inputs are counted on about so many unknowns, and down to this share of the largest.
 _LOOKED_AT, _SMALLEST = 5000, 0.01
 # Local functions hold the slow modes already, so their samples are taken nearer to the time step.
-_LOCAL_SHIFT = 4
+_LOCAL_SHIFT = 2
+
+# Smaller pieces take fewer rounds, but make a larger coarse system.
+_WELLS_PER_PIECE, _FEWEST_PIECES, _NARROWEST_PIECE = 4, 9, 4
+# Eigenvectors cost the cube of the size. Up to the first, that is less than any other way to take
+# the steps. Up to the second it is less than new factors whenever the matrix or the step changes.
+_MODES_ALWAYS, _MODES_AT_MOST = 900, 3500
 
 
 class Workload:
@@ -50,6 +59,9 @@ class Workload:
         #: The global functions that a round adds. Each well needs its own, but shapes that overlap
         #: soon diffuse into each other's span.
         self.width = 1 + self.inputs - 0.75 * max(self.spread - 5, 0)
+        # Wells with fewer rates than there are wells still each need their own local functions.
+        self._places = min(max(len(model.operators.wells), self.inputs), 10 * self.inputs)
+        self._sharper = max(math.log(self.tolerance) / math.log(DEFAULT_TOLERANCE), 0.7)
 
     @property
     def has_many_wells(self) -> bool:
@@ -104,8 +116,9 @@ class Workload:
         coarse = total * self.samples * (2e-8 + 10 * _DENSE * total)
         vectors = 25 * _STREAM * costs.share * sums
         each = 2.5e-3 + solver.call + width * solver.each + products + dense + vectors + coarse
-        # Each part of A that varies has products of its own, and a round then adds functions twice.
-        of_parts = parts * total * _DENSE * (3 * costs.share * width + 2 * total**2)
+        # A transfer that varies has products of its own. If A varies, a round adds functions twice.
+        transfers = sum(bool(one.side) for one in self.model.matrices.additions if not one.is_fixed)
+        of_parts = transfers * total * _DENSE * (3 * costs.share * width + 2 * total**2)
         return (each + of_parts) * (2 if parts else 1)
 
     def global_rounds(self) -> int:
@@ -121,25 +134,45 @@ class Workload:
         run = self.steps * (_STEP + entries * (2 * _STREAM + self.scenarios * _DENSE))
         return 0.01 + self.costs.of_solver(kind).setup + growing + run
 
-    def local_round(self, shape: tuple[int, ...], size: float) -> float:
-        """A run on `size` local functions on this grid of coarse nodes, and adding some more."""
-        nodes, dim = math.prod(shape), self.costs.dim
-        entries = size**2 / nodes * (2 * factor_entries(np.array(shape)) + 3**dim)
-        matrices = 1 + self.model.grid.matrix_numbers(self.model.changes)[1:].max()
-        run = self.solves * (_STEP + self.scenarios * entries * _STREAM)
-        run += entries * 1e-7 * (matrices if self.model.changes else 1)
-        patches = nodes / self.costs.ranks * 1e-3 + self.costs.share * 6**dim * 1e-7
-        return float(run + patches + 100 * self.costs.product)
+    def pieces(self) -> tuple[int, ...]:
+        """The coarse cells along each axis, for functions on pieces."""
+        cells, count = self.costs.along_axes, max(self._places / _WELLS_PER_PIECE, _FEWEST_PIECES)
+        # An axis that is shorter than a piece is not cut.
+        for axes in range(len(cells), 0, -1):
+            longest = np.sort(cells)[-axes:]
+            if (edge := (longest.prod() / count) ** (1 / axes)) <= longest[0]:
+                break
+        return tuple(int(n) for n in np.maximum(np.rint(cells / max(edge, _NARROWEST_PIECE)), 1))
 
-    def local_functions(self, shape: tuple[int, ...], size: int = 0) -> float:
-        """Rounds of local functions on this grid of coarse nodes, from `size` functions or none."""
-        nodes, sharper = math.prod(shape), math.log(1 / self.tolerance) / math.log(50)
-        each = self.local_round(shape, max(size, 6 * self.costs.dim * sharper * nodes))
-        calls = _SAMPLE_CALLS * sharper
-        solving = self.costs.solving(self.sample_solver(), calls, _SAMPLES_PER_CALL, True)
-        # With more than three wells to a neighborhood, the rounds get both larger and more.
-        crowding = max((self.inputs - self.spread) * 2**self.costs.dim / nodes / 3, 1) ** 1.5
-        return crowding * (solving + 6 * sharper * each)
+    def functions_on_pieces(self) -> float:
+        """Growing them from none. Each piece gets some dozens, and each input a few more."""
+        pieces = self.pieces()
+        size = self._sharper * (35 * math.prod(pieces) + 6 * self._places)
+        return self.local_functions(pieces, round(size), True)
+
+    def local_functions(self, shape: tuple[int, ...], size: int, is_in_pieces: bool) -> float:
+        """The rounds on about `size` local functions. Infinite if their states cannot be kept."""
+        if 1.5 * size * self.samples > LONGEST_HISTORY:
+            return math.inf
+        setup = self.costs.of_solver(self.sample_solver()).setup
+        return 0.05 + setup + 2.2 * self._sharper * self.local_round(shape, size, is_in_pieces)
+
+    def local_round(self, shape: tuple[int, ...], size: int, is_in_pieces: bool) -> float:
+        """Adding some to `size` local functions on a grid of this shape, and a run on them."""
+        costs, model, count = self.costs, self.model, math.prod(shape)
+        solver = costs.of_solver(self.sample_solver(), costs.iterations(True))
+        solving = _SAMPLE_CALLS / 2 * (solver.call + _SAMPLES_PER_CALL * solver.each)
+        overlap = 1 if is_in_pieces else 2**costs.dim
+        cutting = count / costs.ranks * 2e-3 + overlap * (400 * costs.product + 1e-5 * costs.share)
+        # A function meets those of the neighbors, along the axes that are cut.
+        entries = size**2 * min(3 ** np.count_nonzero(np.array(shape) > 1) / count, 1)
+        if is_in_pieces and suits_modes(model, size):
+            run = 3e-10 * size**3 + self.samples * (_STEP + 3 * _DENSE * size**2)
+        else:
+            matrices = 1 + model.grid.matrix_numbers(model.changes)[1:].max() * bool(model.changes)
+            run = self.solves * (_STEP + 2.5 * _STREAM * self.scenarios * entries)
+            run += matrices * entries * 2e-7
+        return float(solving + cutting + run + self.samples * entries * 4 * _DENSE)
 
 
 def _count_inputs(operators: Operators, forcing: Forcing) -> tuple[int, int]:
@@ -176,3 +209,9 @@ def _rank(operators: Operators, terms: Terms) -> int:
     values = np.linalg.eigvalsh(inner(operators.comm, sums, sums))
     found = max(int((values > _SMALLEST**2 * values[-1]).sum()), 1)
     return found if found < 0.9 * MOST_DIRECTIONS else count
+
+
+def suits_modes(model: FineModel, size: int) -> bool:
+    """Whether a run on so many functions is quickest in their eigenvectors."""
+    is_steady_going = model.grid.is_uniform and not (model.changes or model.grid.is_exact)
+    return size <= (_MODES_ALWAYS if is_steady_going else _MODES_AT_MOST)

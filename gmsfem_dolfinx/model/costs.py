@@ -21,8 +21,8 @@ _STEP_ITERATIONS, _ROUGH_ITERATIONS = 14, 6
 # What the factors that are kept for later steps may take on a rank.
 _MEMORY_FOR_FACTORS, _MOST_FACTORS = 5e8, 32
 # The frontal factor serves so many ranks at most, and pays for loading its kernels from so many
-# unknowns and right-hand sides on.
-_FRONTAL_RANKS, _FRONTAL_FROM, _FRONTAL_WIDTH = 4, 10_000, 3
+# unknowns on.
+_FRONTAL_RANKS, _FRONTAL_FROM = 4, 10_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class SolverCosts:
         box, self.comm, self.size = operators.box, operators.comm, operators.size
         self.dim, self.ranks = len(box.size), self.comm.size
         shape = box.size if box.lattice is None else box.lattice + 1.0
-        self._shape = np.sort(np.maximum(shape * (self.size / shape.prod()) ** (1 / self.dim), 1))
+        #: About how many unknowns lie along each axis.
+        self.along_axes = np.maximum(shape * (self.size / shape.prod()) ** (1 / self.dim), 1)
+        self._shape = np.sort(self.along_axes)
         self._is_boxed = operators.suits_multigrid
         #: The unknowns of a rank, and the seconds of a product with a fine matrix.
         self.share = self.size / self.ranks
@@ -77,12 +79,10 @@ class SolverCosts:
             setup = 1e-3 + 1.5e-6 * size + 2.5e-9 * work
             return SolverCost(setup, 0.0, 1e-5 + 2.1e-9 * entries, matrices + 20 * entries)
         if kind == "frontal":
-            setup, own = (
-                3e-3 + (1e-6 * size + 7e-11 * work) / self.ranks,
-                1.3 * entries / self.ranks,
-            )
-            each = 6e-9 * share + 1.5e-10 * own
-            return SolverCost(setup, 1e-7 * share + 1.2e-9 * own, each, matrices + 12 * own)
+            setup, own = 3e-3 + (1.6e-6 * size + 7e-11 * work) / self.ranks, entries / self.ranks
+            each = 1e-8 * share + 2.5e-10 * own
+            # It solves for eight right-hand sides at the least.
+            return SolverCost(setup, 1e-4 + 4 * each + 2e-9 * own, each, matrices + 16 * own)
         # MUMPS gains less from more ranks than all else here.
         gain = self.ranks**0.3
         setup = 2e-3 + size * (7e-6 if is_3d else 2e-6) + 8e-11 * work / gain
@@ -91,10 +91,10 @@ class SolverCosts:
         each += 5e-8 * size * (self.ranks > 1)
         return SolverCost(setup, call, each, matrices + 14 * entries / self.ranks)
 
-    def _kinds(self, is_wide: bool = False) -> list[SolverKind]:
+    def _kinds(self) -> list[SolverKind]:
         """Those that fit in memory. Multigrid is the last resort, as it needs the least."""
         direct: list[SolverKind] = ["mumps", "cholesky"] if self.ranks == 1 else ["mumps"]
-        if is_wide and self.ranks <= _FRONTAL_RANKS and self.size >= _FRONTAL_FROM:
+        if self.ranks <= _FRONTAL_RANKS and self.size >= _FRONTAL_FROM:
             direct.insert(0, "frontal")
         if self.of_solver(direct[-1]).memory > 2e8:
             room = 0.7 * memory_available(self.comm)
@@ -122,7 +122,7 @@ class SolverCosts:
             caution = 1.0 if kind != "multigrid" else 1.2 if rough or self.dim == 3 else 2.0
             return caution * self.solving(kind, calls, each, rough) + 0.1 * (kind == "multigrid")
 
-        return min(self._kinds(rough and each >= _FRONTAL_WIDTH), key=seconds)
+        return min(self._kinds(), key=seconds)
 
     def factors_kept(self) -> int:
         """How many fine solvers may be alive at once, for runs whose step sizes come back."""
@@ -130,8 +130,6 @@ class SolverCosts:
 
     def fallback(self, kind: SolverKind) -> SolverKind | None:
         """The solver to take if this one fails."""
-        if kind == "frontal":
-            return self._kinds()[0]
         return "mumps" if kind == "multigrid" and "mumps" in self._kinds() else None
 
     def room_for_functions(self, count: int, samples: int) -> bool:

@@ -16,6 +16,7 @@ from ..parallel.options import Options, parse_options
 from .costs import SolverCosts, SolverKind
 from .forcing import Addition
 from .operators import Operators, Transfer, on_all_elements
+from .switching import Switching
 
 _MULTIGRID = {
     "ksp_type": "cg",
@@ -78,7 +79,10 @@ def fine_solver(
     whole = matrix.to_petsc(operators.free)
     whole.scale(scale)
     whole.setAttr("points", operators.x[: operators.owned])
-    return Solver(whole, "fine_", defaults, options, None, is_ours and approximate, simpler)
+    solver = Solver(whole, "fine_", defaults, options, None, is_ours and approximate, simpler)
+    if solver.has_failed():
+        return fine_solver(operators, matrix, "mumps", options, approximate, scale)
+    return solver
 
 
 class FineMatrices(Matrices):
@@ -117,9 +121,21 @@ class FineMatrices(Matrices):
         return A
 
     @cached_property
+    def exchange(self) -> Product | None:
+        """What sides and wells add to the diffusion in that part, if they touch few unknowns."""
+        diffusion = self.operators.energy_product
+        return None if self.fixed_part is diffusion else self.fixed_part.beyond(diffusion)
+
+    @cached_property
     def parts(self) -> list[SparseMatrix | Coupling]:
         """The parts of A that do."""
         return [self._assembled(one.matrix) for one in self.additions if not one.is_fixed]
+
+    @cached_property
+    def switching(self) -> Switching | None:
+        """Those parts that wells add as they open and shut."""
+        wells = [one for one in self.additions if not (one.is_fixed or one.side)]
+        return Switching(self.operators.unknowns, wells) if wells else None
 
     def with_weights(self, weights: Weights) -> SparseMatrix:
         if weights not in self._latest:
@@ -198,11 +214,7 @@ class ShiftedSolver:
         changes = [one.change[1:] for one in matrices.additions if not one.is_fixed]
         weights = tuple(one.min() + self._share * (one.mean() - one.min()) for one in changes)
         matrix = matrices.with_weights(weights).plus(self.shift, self.operators.M)
-        solver = fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
-        if self._fallback and solver.has_failed():
-            self.kind, self._fallback = self._fallback, None
-            solver = fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
-        return solver
+        return fine_solver(self.operators, matrix, self.kind, matrices.options, self._is_ours)
 
     @cached_property
     def weights(self) -> list[np.ndarray]:

@@ -4,13 +4,14 @@ The solution is u = R z + k(t) + offset. The known part k is the lifting of the 
 except at level 0, where it is the initial state. Then C z' + B z = Rᵀ(loads − A k − M k').
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from ..algebra.coupling import Coupling
 from ..algebra.sparse import Product
 from ..algebra.terms import Terms, join
 from ..algebra.time_grid import TimeGrid
@@ -62,17 +63,25 @@ class Lifting:
         #: The summands of loads − A k − M k', as the formula has them. There is at least one.
         self.loads = [terms for terms in loads if terms.column.size] or loads[:1]
 
-    def _stiffness_parts(self) -> list[tuple[Product, np.ndarray]]:
-        """The summands of A(t), each with its factor at every level."""
+    def _stiffness_loads(self, terms_for: Callable[[np.ndarray], Terms]) -> list[Terms]:
+        """Each summand of A(t), times the terms for its factors by level. Wells come as one."""
         parts = [(one.matrix, one.change) for one in self.forcing.additions]
-        return [*parts, (self.products.A, np.ones(self.grid.steps + 1))]
+        loads, of_wells = list[Terms](), list[Terms]()
+        for matrix, factor in [*parts, (self.products.A, np.ones(self.grid.steps + 1))]:
+            if not (terms := terms_for(factor)).column.size:
+                continue
+            if isinstance(matrix, Coupling):
+                of_wells.append(terms.mapped(matrix.sparse))
+            else:
+                loads.append(terms.mapped(matrix))
+        return [join(of_wells), *loads] if of_wells else loads
 
     def _stepped_loads(self) -> list[Terms]:
         grid, known = self.grid, self.known
         loads = [replace(one, weights=grid.blended(one.weights)) for one in self.forcing.loads()]
-        for matrix, factor in self._stiffness_parts():
-            terms = self._after_start(known, -grid.blended(factor[:, None] * known.weights))
-            loads += [terms.mapped(matrix)] if terms.column.size else []
+        loads += self._stiffness_loads(
+            lambda factor: self._after_start(known, -grid.blended(factor[:, None] * known.weights))
+        )
         rates = known.weighted(-grid.derivative(known.weights))
         return loads + ([rates.mapped(self.products.M)] if rates.column.size else [])
 
@@ -86,9 +95,9 @@ class Lifting:
         loads = [smooth(terms, grid.polynomials(terms.weights)) for terms in data.loads()]
         known = join([self._after_start(self.values, data.dirichlet.weights), data.initial])
         powers, ends = grid.polynomials(known.weights), known.weights[:: grid.formula.points]
-        for matrix, factor in self._stiffness_parts():
-            terms = smooth(known, -factor[:, None, None] * powers)
-            loads += [terms.mapped(matrix)] if terms.column.size else []
+        loads += self._stiffness_loads(
+            lambda factor: smooth(known, -factor[:, None, None] * powers)
+        )
         slopes = np.zeros((grid.steps + 1, 1 + powers.shape[1], powers.shape[2]))
         slopes[1:, 0] = powers[1:, 0] - ends[:-1]
         self.shocks = np.flatnonzero(

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..algebra.coupling import Coupling
+from ..algebra.sparse import Product
 from ..algebra.terms import Terms, inner
 from ..readable import labelled
 from ..tolerances import FAINT
@@ -78,7 +80,7 @@ class Outputs:
         self._functionals.append(np.hstack(functionals))
         couplings = [well.coupling for well in forcing.well_data.values() if well.coupling]
         if couplings and lifting.side_tests:
-            images = [scipy.sparse.csc_array(coupling(tests[:, 1:])) for coupling in couplings]
+            images = [_sparse_product(coupling, tests[:, 1:]) for coupling in couplings]
             self._functionals.append(scipy.sparse.hstack(images, "csc"))
         at_gauges = inner(products.comm, tests[:, 1:], products.gauges)
         self._well_tests = at_gauges.T[len(products.probes) :]
@@ -187,6 +189,12 @@ class Outputs:
             np.array([label.startswith(("inflow:", "rate:")) for label in outputs], bool),
             np.array([label in given for label in outputs], bool),
         )
+
+
+def _sparse_product(matrix: Product, vectors: np.ndarray) -> scipy.sparse.csc_array:
+    if isinstance(matrix, Coupling):
+        return matrix.sparse(vectors)
+    return scipy.sparse.csc_array(matrix(vectors))
 
 
 def map_histories(function: Callable[..., Any], *nested: Any) -> Any:

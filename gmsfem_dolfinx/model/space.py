@@ -55,6 +55,10 @@ class Space(Protocol):
         """The same space, with its rows laid out over the ranks to suit a scheme."""
         return self
 
+    def for_steps(self, model: Any, scheme: Any, placement: str) -> "Space":
+        """The like, in the coordinates in which the fine model's steps cost least."""
+        return self.placed(scheme, placement)
+
     @property
     def rows(self) -> np.ndarray:
         """The place of each of this rank's rows, in an order that no partition changes."""
@@ -63,6 +67,10 @@ class Space(Protocol):
     def whole(self, z: np.ndarray) -> np.ndarray:
         """The rows of all ranks, in that order."""
         return z
+
+    def own(self, whole: np.ndarray) -> np.ndarray:
+        """The reverse of that."""
+        return whole[self.rows]
 
 
 class FineGrid(Space):

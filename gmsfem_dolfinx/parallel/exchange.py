@@ -8,8 +8,8 @@ from mpi4py import MPI
 from .jit import kernel
 
 
-@kernel("void(f8[:,::1],i8[:],f8[:,::1])")
-def add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+@kernel("void(f8[:,:],i8[:],f8[:,::1])")
+def _add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     """target[rows] += values, without NumPy's two copies."""
     for index, row in enumerate(rows):
         for column in range(values.shape[1]):
@@ -58,6 +58,7 @@ class Window:
 
     def __init__(self, comm: MPI.Comm, owned: int, rows: np.ndarray):
         self._owned, self._ends = owned, np.cumsum(comm.allgather(owned))
+        self.count = len(rows)
         #: The number of this rank's first row, and the rows of all ranks together.
         self.first, self.total = int(self._ends[comm.rank]) - owned, int(self._ends[-1])
         self._route = Route(comm, self.owners(rows))
@@ -75,15 +76,19 @@ class Window:
         asked = owned_values.take(self._asked, axis=0) if is_by_rows else owned_values[self._asked]
         return asked if self._route.comm.size == 1 else self._route.reply(asked)
 
+    def add_to(self, owned_values: np.ndarray, values: np.ndarray) -> None:
+        """Add what all ranks hold in their windows to the owned rows, in place."""
+        _add_rows(owned_values, self._asked.astype(np.int64, copy=False), self._route.send(values))
+
     def combine(
         self, values: np.ndarray, operation: np.ufunc = np.add, start: float = 0
     ) -> np.ndarray:
         """The owned rows of what all ranks hold in their windows, summed by default."""
-        received = self._route.send(values)
         result = np.full((self._owned, *values.shape[1:]), start, values.dtype)
         if operation is np.add and values.ndim == 2 and values.dtype == float:
-            add_rows(result, self._asked.astype(np.int64, copy=False), received)
+            self.add_to(result, values)
             return result
+        received = self._route.send(values)
         for first, last in zip(self._askers[:-1], self._askers[1:], strict=True):
             rows = self._asked[first:last]
             result[rows] = operation(result[rows], received[first:last])

@@ -23,6 +23,7 @@ from ..accuracy.seeds import with_background
 from ..algebra.linear import free_dropped
 from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import metric_of
+from ..basis.local.build import first_localized
 from ..basis.methods import AUTO, FINE, GLOBAL, LOCALIZED, TRANSIENT, method_of
 from ..basis.settings import BasisSettings, ParameterCoverage
 from ..basis.space import CoarseSpace
@@ -96,7 +97,10 @@ class Grower:
         likely = int(control.workload.inputs * (2 if home.grid.steady else 8) * variety)
         has_room = home.costs.room_for_functions(likely, home.grid.steps)
         wants_local = method is AUTO and (likely > _MOST_GLOBAL or not has_room)
-        if wants_local and (start := LOCALIZED.start(control.workload, space, settings)):
+        # No local solve grows with the width of the coarse cells, so those are twice the default.
+        wide = [(count + 1) // 2 for count in settings.coarse or ()]
+        cut = LOCALIZED.for_cutting(control.workload, settings, wide)
+        if wants_local and (start := first_localized(home.operators, cut)):
             return start
         self.settings = replace(settings, method=GLOBAL.name)
         space = GLOBAL.start(control.workload, space, settings)

@@ -151,8 +151,7 @@ class Simulation:
         # States of format 1 have no offset.
         if not np.array_equal(offset := state.pop("offset", 0 * self.offset), self.offset):
             self._start(replace(plan, model=plan.model.with_offset(offset), states=None))
-        rows = plan.space.rows
-        state = {k: v[rows].T.copy() if np.ndim(v) == 2 else v for k, v in state.items()}
+        state = {k: plan.space.own(v).T.copy() if np.ndim(v) == 2 else v for k, v in state.items()}
         names = [name for name in state if name.startswith("sample-")]
         samples = {int(name.removeprefix("sample-")): state.pop(name) for name in names}
         now = State(level, state.pop("z"), state.pop("increment"), state)

@@ -168,9 +168,13 @@ class Task:
                 "This basis has no functions yet. Solve with it, and use the result's."
             )
         scheme = goal.scheme.on(space)
-        space = space.placed(scheme, goal.placement)
+        space = space.for_steps(model, scheme, goal.placement)
         assessment, states = (outcome.assessment, outcome.states) if outcome else (None, None)
-        states = None if states is None or model.grid.is_exact else states[:, :, space.rows]
+        if model.grid.is_exact:
+            states = None
+        elif states is not None:
+            rows = space.own(states.reshape(-1, states.shape[2]).T).T
+            states = np.ascontiguousarray(rows).reshape(*states.shape[:2], rows.shape[1])
         return Plan(self, model, basis, space, scheme, goal, notes, assessment, states)
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.linear import free_dropped
-from ..algebra.matrices import Inverse, Modes
+from ..algebra.matrices import Inverse
+from ..algebra.modes import Modes
 from ..model.model import Model
 from ..parallel.jit import kernel
 from .stepper import Stepper

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..algebra.matrices import Modes
+from ..algebra.modes import Modes
 from ..algebra.terms import Listed, Terms
 from ..algebra.time_grid import TimeGrid
 from ..errors import InputError, RunError
@@ -113,11 +113,8 @@ def march_in_modes(
     Args:
         matrices: C, B, and the parts of B that have `changes` as their weights.
     """
-    # Where only an open well holds u, B + sC alone can be singular.
-    (mass, stiffness, *parts), means = matrices, [change[1:].mean() for change in changes]
-    modes = Modes(mass, [sum(map(np.multiply, means, parts), stiffness), *parts], shift)
-    rest = [*map(np.subtract, changes, means)]
-    in_modes = Model(grid, modes, [loads.mapped(modes.vectors.T.__matmul__)], rest)
+    modes = Modes(matrices[0], matrices[1:], shift, changes)
+    in_modes = Model(grid, modes, [loads.mapped(modes.vectors.T.__matmul__)], changes)
     return march(in_modes, scheme), modes
 
 

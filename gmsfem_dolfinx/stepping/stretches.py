@@ -31,7 +31,7 @@ _MISMATCH = 1e-9
 
 def states_of_stretches(model: Model, team: MPI.Comm) -> np.ndarray | None:
     """The states of the first levels, if the model suits this and is large enough. Collective."""
-    matrices, grid, length = model.matrices, model.grid, model.grid.whole_steps // STRETCHES
+    matrices, grid, length = model.matrices, model.grid, -(model.grid.whole_steps // -STRETCHES)
     is_plain = grid.formula == EULER_FORMULA and grid.is_uniform and not model.changes
     if not (is_plain and isinstance(matrices, BlockMatrices) and model.loads[0].scenarios == 1):
         return None
@@ -40,7 +40,9 @@ def states_of_stretches(model: Model, team: MPI.Comm) -> np.ndarray | None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         states = march_in_stretches(team, matrices, model.loads[0], grid.lengths[1], length)
-    return None if states is None else np.vstack([0 * states[0], states])[:, None]
+    return (
+        None if states is None else np.vstack([0 * states[0], states[: grid.whole_steps]])[:, None]
+    )
 
 
 def march_in_stretches(
@@ -55,10 +57,12 @@ def march_in_stretches(
     mass, stiffness = Slabs(as_scipy(matrices.C)), Slabs(as_scipy(matrices.B))
     shapes = np.ascontiguousarray(load.shapes.T[load.column])
     levels, steps = length * mine, length * STRETCHES
-    starts = z = _states_at(matrices, mass, load.weights, shapes, step, levels, steps)
+    # The last stretch may reach past the end of the run.
+    weights = load.weights.take(np.arange(steps + 1), axis=0, mode="clip")
+    starts = z = _states_at(matrices, mass, weights, shapes, step, levels, steps)
     solve, states = matrices.solver(1, step, (), 1), np.empty((STRETCHES, length, matrices.rows))
     for k in range(length):
-        residual = load.weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
+        residual = weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
         states[mine, k] = z = z + solve(step * residual)
         progress.get()("Trial run", k + 1, length)
     counts = np.array(world.allgather(len(mine))) * length * matrices.rows

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from ..algebra.matrices import Modes
+from ..algebra.modes import Modes
 from ..algebra.terms import Terms, dense, inner
 from ..algebra.time_grid import ROUNDING, TimeGrid
 from ..model.fine import FineModel
@@ -173,14 +173,14 @@ class TimeErrorModel:
         self._rows = model.outputs.rows(space.restrict)
         self._parts = fine.finer.steps // self.grid.steps
         is_shared = is_own_model(space)
-        self._shared = self._modes(np.eye(space.size)[:, space.rows]) if is_shared else None
+        self._shared = self._modes(space.own(np.eye(space.size)).T) if is_shared else None
 
     def _modes(self, rows: np.ndarray) -> tuple[Modes, np.ndarray]:
         """The modes in the span of some states, and those modes as states."""
         images = self.matrices.mass(rows), *self.matrices.stiffness_parts(rows)
         grams = (inner(self.matrices.comm, rows.T, image.T) for image in images)
         mass, *stiffness = ((gram + gram.T) / 2 for gram in grams)
-        modes = Modes(mass, stiffness, self.grid.shift)
+        modes = Modes(mass, stiffness, self.grid.shift, self.lifting.forcing.changes())
         return modes, modes.vectors.T @ rows
 
     def _marched(self, scenario: int) -> tuple[Modes, np.ndarray, np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ import numpy as np
 from ...parallel.jit import kernel
 
 # A piece this small is one dense block. Smaller ones would save entries, but cost more calls.
-_LEAF = 24
+_LEAF = 16
 
 
 @kernel("f8[:,::1](i8[::1],i8[::1],f8[:,::1])")

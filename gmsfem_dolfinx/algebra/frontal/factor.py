@@ -15,8 +15,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...parallel.collective import reduce_array
+from ..simd import LANES
 from .dissection import dissect
-from .fronts import borders_of, exchange, factor_fronts, sweep
+from .fronts import borders_of, factor_fronts
+from .sweeps import backward, exchange, forward
 
 #: PETSc's options for it. The matrix needs the places of its rows as the attribute "points".
 FRONTAL_METHOD = {
@@ -73,17 +75,18 @@ class Frontal:
         self.has_failed = comm.allreduce(failed, MPI.LOR)
 
     def _solve(self, rows: np.ndarray, result: np.ndarray) -> None:
-        parts = np.linspace(0, len(rows), 1 - len(rows) // -_WIDTH).astype(int)
-        for first, last in zip(parts, parts[1:], strict=False):
-            x = np.zeros((self._size, last - first))
+        for first in range(0, len(rows), _WIDTH):
+            last = min(first + _WIDTH, len(rows))
+            x = np.empty((self._size, -((first - last) // LANES) * LANES))
+            x[self._inside :] = 0
             exchange(rows[first:last], self._places, x, True)
-            sweep(*self._factor, x, True)
+            forward(*self._factor, x)
             if len(self._schur):
                 loads = reduce_array(self._comm, x[self._inside :])
                 x[self._inside :] = scipy.linalg.cho_solve(
                     (self._schur, True), loads, check_finite=False
                 )
-            sweep(*self._factor, x, False)
+            backward(*self._factor, x)
             exchange(result[first:last], self._places, x, False)
 
     def apply(self, pc: Any, right: PETSc.Vec, solution: PETSc.Vec) -> None:

@@ -1,8 +1,7 @@
 """The multifrontal method (Duff and Reid, 1983) on one rank, with dense products throughout.
 
 A front eliminates its own unknowns, and hands the Schur complement on its *border* to its parent.
-It keeps L⁻¹ for its own unknowns, and below that the rows of L for its border. A sweep through the
-factor is then two dense products for each front, which BLAS takes at nearly its full speed.
+It keeps L⁻¹ for its own unknowns, and below that the rows of L for its border.
 """
 
 import numpy as np
@@ -120,57 +119,3 @@ def factor_fronts(
         used += panel.size
         waiting.append((front, rest))
     return waiting[-1][1]
-
-
-@kernel(f"void({_FRONTS},{_ROWS},f8[::1],{_BLOCK},b1)")
-def sweep(
-    fronts: np.ndarray,
-    ends: np.ndarray,
-    borders: np.ndarray,
-    factor: np.ndarray,
-    x: np.ndarray,
-    is_forward: bool,
-) -> None:
-    """Multiply the columns of x by L⁻¹, or else by L⁻ᵀ, in place."""
-    width, used = x.shape[1], 0 if is_forward else len(factor)
-    inner = np.empty(((fronts[:, 2] - fronts[:, 1]).max(), width))
-    outer = np.empty((np.diff(ends).max(), width))
-    for front in range(len(fronts)) if is_forward else range(len(fronts) - 1, -1, -1):
-        own, border = x[fronts[front, 1] : fronts[front, 2]], borders[ends[front] : ends[front + 1]]
-        size, rows = len(own), len(own) + len(border)
-        if not size:
-            continue
-        first = used if is_forward else used - size * rows
-        kept = factor[first : first + size * rows].reshape((rows, size))
-        mine, theirs, used = inner[:size], outer[: len(border)], first + kept.size * is_forward
-        if is_forward:
-            np.dot(kept[:size], own, mine)
-            np.dot(kept[size:], mine, theirs)
-            for i in range(size):
-                for k in range(width):
-                    own[i, k] = mine[i, k]
-            for i, row in enumerate(border):
-                for k in range(width):
-                    x[row, k] -= theirs[i, k]
-        else:
-            for i, row in enumerate(border):
-                for k in range(width):
-                    theirs[i, k] = x[row, k]
-            np.dot(kept[size:].T, theirs, mine)
-            for i in range(size):
-                for k in range(width):
-                    mine[i, k] = own[i, k] - mine[i, k] if len(border) else own[i, k]
-            np.dot(kept[:size].T, mine, own)
-
-
-@kernel(f"void({_BLOCK},{_INDICES},{_BLOCK},b1)")
-def exchange(rows: np.ndarray, places: np.ndarray, x: np.ndarray, is_forward: bool) -> None:
-    """Copy entry i of each of some `rows` to the row `places`[i] of x, or else back."""
-    # A tile of x stays in the cache while each row is read in order.
-    for first in range(0, len(places), 64):
-        for k in range(len(rows)):
-            for i in range(first, min(first + 64, len(places))):
-                if is_forward:
-                    x[places[i], k] = rows[k, i]
-                else:
-                    rows[k, i] = x[places[i], k]

@@ -9,16 +9,17 @@ directions to G. With exact solves and no R, G spans a rational Krylov space wit
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
+from ...algebra.coupling import Coupling
 from ...algebra.orthonormal import whitening
 from ...algebra.sparse import Product
-from ...algebra.terms import Listed, Terms, inner, join, times
+from ...algebra.terms import Listed, Terms, add_product, inner, join, times
 from ...algebra.time_grid import Course
 from ...model.fine import FineModel
 from ...model.fine_matrices import ShiftedSolver
@@ -28,7 +29,7 @@ from ...stepping.schemes import scheme_for
 from .directions import MOST_DIRECTIONS, Directions
 from .functions import GlobalFunctions, Lack
 from .remainder import Remainder
-from .span import Span
+from .span import Span, Tests
 from .trajectory import CoarseRun, Trajectory
 
 
@@ -81,12 +82,24 @@ class KrylovSpace:
         self.operators, self.matrices, self.grid = model.operators, model.matrices, model.grid
         operators, later, self.scenarios = model.operators, lifting.later, len(model.names)
         fixed = np.vstack([operators.active, later.shapes.T]).T
-        measured = [*self.matrices.parts, operators.l2_product, operators.energy_product]
-        metric = dict.fromkeys(measured, 0.0) | metric_of(model, solver.shift)
+        varying = zip(self.matrices.parts, model.changes, strict=True)
+        #: The parts of A that vary, with their weights, but for those of wells.
+        self._transfers = [pair for pair in varying if not isinstance(pair[0], Coupling)]
+        self._wells, self.loads = self.matrices.switching, lifting.loads
+        if self._wells and run:
+            at_wells = run.restrict(self._wells.columns)
+            self.loads = [*self.loads, self._wells.loads(self.grid, run.course, at_wells)]
+        measured = [*dict(self._transfers), operators.l2_product, operators.energy_product]
+        exchange = self.matrices.exchange
+        metric = dict.fromkeys(measured + ([exchange] if exchange else []), 0.0) | metric_of(
+            model, solver.shift
+        )
         restrict = run.restrict if run else None
         self.span = Span(operators.comm, operators.owned, metric, fixed, restrict)
         if operators.even_storage and operators.l2_product is not operators.M:
-            self.span.multiples[operators.l2_product] = operators.M, 1 / operators.even_storage
+            self.span.sums[operators.l2_product] = {operators.M: 1 / operators.even_storage}
+        if exchange:
+            self.span.sums[self.matrices.fixed_part] = {operators.energy_product: 1, exchange: 1}
         if start is not None:
             self.span.append(start.values, {operators.M: start.mass, operators.A: start.stiffness})
         self._known = later.history(np.eye(fixed.shape[1])[:, 1:]).transpose(0, 2, 1)
@@ -100,7 +113,7 @@ class KrylovSpace:
         self._weak_solver = solver.weakest if model.changes else None
         self._remainder: Remainder | None = None
         self._random, self._sizes = np.random.default_rng(0), np.zeros(self.scenarios)
-        self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in lifting.loads]
+        self._load_rows = [np.empty((0, terms.shapes.shape[1])) for terms in self.loads]
         self._load_sizes = self._sizes_of_loads(solver.weights[0])
         empty = np.zeros((self.grid.steps + 1, self.scenarios, 0))
         self.course = Course(empty, empty, empty if self.grid.is_exact else None)
@@ -148,7 +161,7 @@ class KrylovSpace:
         solver, is_plain = self.solver, not (self.run or self.model.changes or self._abrupt)
         is_sure = not (solver.iterates or self.matrices.needs_refinement(solver.shift))
         if is_plain and is_sure and self.scenarios == 1:
-            self._remainder = Remainder(self.span, solver, self.grid, self.lifting.loads)
+            self._remainder = Remainder(self.span, solver, self.grid, self.loads)
 
     @property
     def most_directions(self) -> float:
@@ -197,7 +210,7 @@ class KrylovSpace:
     def _sizes_of_loads(self, weight: np.ndarray) -> np.ndarray:
         """Per scenario, a rough size of the solution in K, for use until there is a solution."""
         sizes = np.zeros(self.scenarios)
-        for terms in self.lifting.loads if self.scenarios > 1 else ():
+        for terms in self.loads if self.scenarios > 1 else ():
             squares = self.operators.comm.allreduce(_column_squares(terms.shapes, weight))
             largest = abs(terms.weights).max(axis=0) * np.sqrt(squares)[terms.column]
             np.add.at(sizes, terms.scenario, largest)
@@ -210,7 +223,7 @@ class KrylovSpace:
         Without them a short pulse would vanish in a sum over a long run.
         """
         activity = np.zeros(self.grid.steps + 1)
-        for terms in self.lifting.loads:
+        for terms in self.loads:
             jumps = np.diff(terms.weights[1:], axis=0, prepend=0, append=terms.weights[-1:])
             jumps /= abs(terms.weights).max(axis=0) + 1e-300
             shares = jumps**2 / np.maximum((jumps**2).sum(axis=0), 1e-300)
@@ -231,6 +244,15 @@ class KrylovSpace:
             sums += self.residual_sums(signs * levels, scenarios, at_ends=True)
         return sums
 
+    def _at_wells(self) -> np.ndarray:
+        """GᵀUᵀ for the wells that open and shut."""
+        assert self._wells is not None
+        return inner(self.operators.comm, self.span.functions, self._wells.columns)
+
+    def _own_exchange(self) -> list[Terms]:
+        """The load by which such wells answer G y, if there are any."""
+        return [self._wells.loads(self.grid, self.course, self._at_wells())] if self._wells else []
+
     def residual_sums(
         self, levels: np.ndarray, scenarios: np.ndarray, at_ends: bool = False
     ) -> np.ndarray:
@@ -245,38 +267,41 @@ class KrylovSpace:
             return np.einsum("bsm,sb->bm", np.tensordot(weights.T, states, 1), scenarios)
 
         sums = np.zeros((count, operators.owned)).T
-        for terms in self.lifting.loads:
-            sums += (terms.at_ends() if at_ends else terms).mixtures(levels, scenarios)
+        for terms in self.loads + self._own_exchange():
+            (terms.at_ends() if at_ends else terms).add_mixtures(sums, levels, scenarios)
         stiff = grid.adjoint_blended(levels)
-        varying = zip(self.matrices.parts, self.model.changes, strict=True)
         stored = levels if at_ends else grid.adjoint(levels)
         parts: list[Any] = [(self.matrices.fixed_part, stiff), (operators.M, stored)]
         in_mass, in_stiffness = ("rates", "states") if at_ends else ("states", "acting")
-        parts += [(part, change[:, None] * stiff) for part, change in varying]
+        parts += [(part, change[:, None] * stiff) for part, change in self._transfers]
         for matrix, weights in parts if self.run or self.y.size else ():
             states_of = attrgetter(in_mass if matrix is operators.M else in_stiffness)
-            fields = (mixed(states_of(self.course), weights) @ self.span.functions.T).T
+            own = mixed(states_of(self.course), weights)
             if self.run:
-                fields += self.run.prolong(mixed(states_of(self.run.course), weights))
+                fields = self.run.prolong(mixed(states_of(self.run.course), weights))
+                fields = add_product(fields, self.span.functions, own.T)
+            else:
+                fields = (own @ self.span.functions.T).T
             sums -= matrix(fields)
         sums[~operators.free] = 0
         return sums
 
-    def tested_residual(self, vectors: np.ndarray) -> np.ndarray:
-        """vectorsᵀ r for the residual r of the solution, indexed [level, scenario, vector]."""
-        run, comm, images = self.run, self.operators.comm, cache(lambda product: product(vectors))
-        rows = [inner(comm, vectors, terms.shapes) for terms in self.lifting.loads]
-        tested = self._tested(rows, lambda product: run.restrict(images(product)))  # type: ignore[union-attr]
+    def tested_residual(self, tests: Tests) -> np.ndarray:
+        """Vᵀr for the residual r of the solution, indexed [level, scenario, vector]."""
+        run, comm, vectors = self.run, self.operators.comm, tests.vectors
+        rows = [inner(comm, vectors, terms.shapes) for terms in self.loads]
+        tested = self._tested(rows, lambda product: run.restrict(tests.image(product)))  # type: ignore[union-attr]
         if self.y.size:
-            functions = self.span.functions
-            tested -= self._applied(self.course, lambda P: inner(comm, functions, images(P)))
+            tested -= self._applied(self.course, tests.across)
+        for terms in self._own_exchange():
+            tested += terms.history(inner(comm, vectors, terms.shapes)).transpose(0, 2, 1)
         return tested
 
     def _projected_residual(self) -> Terms | Listed:
         """Gᵀr at every level, reusing the products of earlier rounds."""
         span, comm = self.span, self.operators.comm
         new = span.functions[:, len(self._load_rows[0]) :]
-        pairs = zip(self._load_rows, self.lifting.loads, strict=True)
+        pairs = zip(self._load_rows, self.loads, strict=True)
         self._load_rows = [np.vstack([rows, inner(comm, new, one.shapes)]) for rows, one in pairs]
         loads, ends = self.loads_on(self._load_rows), None
         if self.run is None:
@@ -293,7 +318,7 @@ class KrylovSpace:
 
     def loads_on(self, load_rows: list[np.ndarray]) -> Terms:
         """Vᵀ times the loads, from Vᵀ times their shapes."""
-        pairs = zip(self.lifting.loads, load_rows, strict=True)
+        pairs = zip(self.loads, load_rows, strict=True)
         return join([replace(terms, shapes=rows) for terms, rows in pairs])
 
     def _tested(
@@ -307,7 +332,7 @@ class KrylovSpace:
     def _stiff(self, states: np.ndarray, cross: Callable[[Product], np.ndarray]) -> np.ndarray:
         """VᵀA u for u = X · states, from XᵀPV for each fine matrix P."""
         applied = times(states, cross(self.matrices.fixed_part))
-        for part, change in zip(self.matrices.parts, self.model.changes, strict=True):
+        for part, change in self._transfers:
             applied += change[:, None, None] * times(states, cross(part))
         return applied
 
@@ -318,7 +343,11 @@ class KrylovSpace:
 
     def _march(self) -> None:
         products = self.operators.M, self.matrices.fixed_part, *self.matrices.parts
-        grams, loads = [*map(self.span.among_functions, products)], self._projected_residual()
+        known: dict[Any, np.ndarray] = (
+            self._wells.projected(self._at_wells()) if self._wells else {}
+        )
+        grams = [known[P] if P in known else self.span.among_functions(P) for P in products]
+        loads = self._projected_residual()
         grid, changes, shift = self.grid, self.model.changes, self.solver.shift
         y, modes = march_in_modes(grid, scheme_for(grid.formula), grams, loads, changes, shift)
         own = y[:, : self.scenarios]

@@ -1,6 +1,7 @@
 """A growing set of vectors, with their Gram matrices."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,8 @@ class Span:
         fixed = np.empty((rows, 0)) if fixed is None else fixed
         self._restrict = restrict or (lambda fine: np.empty((0, fine.shape[1])))
         self._rows, self.count, self.first = np.empty((0, rows)), 0, fixed.shape[1]
-        #: Matrices that are another one times a factor, and so need no products of their own.
-        self.multiples: dict[Product, tuple[Product, float]] = {}
+        #: Matrices that are a sum of others with these factors, and need no products of their own.
+        self.sums: dict[Product, dict[Product, float]] = {}
         self.gram = {product: np.empty((0, 0)) for product in metric}
         self.cross = dict.fromkeys(metric, self._restrict(fixed[:, :0]))
         self.append(fixed)
@@ -101,8 +102,8 @@ class Span:
             rows[: self.count] = self._rows[: self.count]
             self._rows = rows
         self._rows[self.count : needed] = block.T
-        found: dict[Product, tuple[np.ndarray, ...]] = {}
-        for product in (one for one in self.gram if one not in self.multiples):
+        found: dict[Product, tuple[Any, ...]] = {}
+        for product in (one for one in self.gram if one not in self.sums):
             if product in known:
                 # Only a basis's first functions come so, and no other space stands beside them.
                 border = inner(self.comm, product(self.values), block)
@@ -112,8 +113,8 @@ class Span:
             found[product] = self._restrict(image), inner(self.comm, self._rows[:needed].T, image)
             if product is self.followed:
                 self.newest = image
-        for product, (other, factor) in self.multiples.items():
-            found[product] = tuple(factor * one for one in found[other])
+        for product, parts in self.sums.items():
+            found[product] = tuple(sum(a * found[P][k] for P, a in parts.items()) for k in (0, 1))
         return found
 
     def _keep(self, block: np.ndarray, found: dict[Product, tuple[np.ndarray, ...]]) -> None:
@@ -123,3 +124,13 @@ class Span:
             gram[old:, old:] = (columns[old:] + columns[old:].T) / 2
             self.gram[product], self.cross[product] = gram, np.hstack([self.cross[product], cross])
         self.count += block.shape[1]
+
+
+class Tests:
+    """Fine vectors V that equations are tested with. Each product is made once. Collective."""
+
+    def __init__(self, span: Span, vectors: np.ndarray):
+        self.vectors = vectors
+        #: PV and GᵀPV, for a matrix P.
+        self.image = image = cache(lambda product: product(vectors))
+        self.across = cache(lambda product: inner(span.comm, span.functions, image(product)))

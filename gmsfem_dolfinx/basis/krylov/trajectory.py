@@ -1,7 +1,7 @@
 """Functions of space and time, kept as coefficients: a run on a basis, and what is added to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class CoarseRun:
     course: Course
     #: If the history was too long to keep whole, the coarse vectors that the states combine.
     directions: np.ndarray | None = None
+    _slabs: dict[Any, Slabs] = field(default_factory=dict)
 
     @property
     def states(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class CoarseRun:
         if self.directions is not None:
             matrix = self.directions.T @ (matrix @ self.directions)
         elif len(rows) > _ROWS_AT_ONCE:
-            matrix = Slabs(matrix)
+            matrix = self._slabs[product] = self._slabs.get(product) or Slabs(matrix)
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         squares = np.concatenate([np.einsum("ni,in->n", z, matrix @ z.T) for z in parts])
         return reduce_array(self.space.comm, squares).reshape(states.shape[:2])

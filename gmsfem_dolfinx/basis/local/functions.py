@@ -1,17 +1,49 @@
 """The basis functions, held by the ranks that own their neighborhoods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from ...parallel.collective import reduce_array
-from ...parallel.exchange import add_rows
+from ...parallel.jit import kernel
 from ..settings import BasisSettings
 from .region import Region
 
-_COLUMNS_AT_ONCE = 32
+_COLUMNS_AT_ONCE = 64
+
+
+@kernel("f8[:,::1](f8[:,:],f8[:,:],i8[::1])")
+def _taken(owned: np.ndarray, foreign: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Some rows of an array whose `foreign` rows follow the `owned` ones."""
+    found, count = np.empty((len(places), owned.shape[1])), len(owned)
+    # Fine vectors are mostly stored by columns, and the cache follows only a few of those.
+    for first in range(0, owned.shape[1], 8):
+        some = np.uint64(first), np.uint64(min(first + 8, owned.shape[1]))
+        for i, place in enumerate(places):
+            if place < count:
+                for k in range(*some):
+                    found[i, k] = owned[np.uint64(place), k]
+            else:
+                for k in range(*some):
+                    found[i, k] = foreign[place - count, k]
+    return found
+
+
+@kernel("void(f8[:,::1],f8[:,::1],i8[::1],f8[:,::1])")
+def _add_at(owned: np.ndarray, foreign: np.ndarray, places: np.ndarray, added: np.ndarray) -> None:
+    """The reverse, as a sum. Here all arrays are transposed."""
+    count = owned.shape[1]
+    for k in range(len(added)):
+        for i, place in enumerate(places):
+            if place < count:
+                owned[k, np.uint64(place)] += added[k, i]
+            else:
+                foreign[k, place - count] += added[k, i]
 
 
 @dataclass(frozen=True)
@@ -48,6 +80,9 @@ class LocalFunctions:
         self.counts = reduce_array(self.comm, counts)
         self.starts = np.concatenate([[0], np.cumsum(self.counts)])
         self.size = int(self.starts[-1])
+        is_whole = self.comm.allreduce(all((one.chi == 1).all() for one in local), MPI.LAND)
+        #: Whether the local spaces are those of `localized.pieces`, which do not overlap.
+        self.is_in_pieces = is_whole and settings.snapshots == "global" and not settings.modes
 
     def rows(self, space: LocalSpace) -> slice:
         return slice(*self.starts[space.coarse_node : space.coarse_node + 2])
@@ -60,13 +95,28 @@ class LocalFunctions:
         """The rank that holds each function."""
         return np.repeat(self.region.grid.owner, self.counts)
 
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        return [self.region.rows[space.unknowns] for space in self.local]
+
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """R z."""
-        values = np.zeros((len(self.region.dofs), coarse.shape[1]))
-        for space in self.local:
-            part = space.functions @ coarse[self.rows(space)]
-            add_rows(values, space.unknowns.astype(np.int64), part)
-        return self.region.window.combine(values)
+        region, count = self.region, coarse.shape[1]
+        owned = np.zeros((count, region.operators.owned))
+        foreign = np.zeros((count, region.foreign.count))
+        for space, places in zip(self.local, self._places, strict=True):
+            if space.functions.size:
+                _add_at(owned, foreign, places, coarse[self.rows(space)].T @ space.functions.T)
+        region.foreign.add_to(owned.T, foreign.T)
+        return owned.T
+
+    def reader(self, fine: np.ndarray) -> Callable[[int], np.ndarray]:
+        """Gives the rows of a fine vector for each local space, by its place in `local`.
+
+        Only this call is collective.
+        """
+        foreign = self.region.foreign.read(fine)
+        return lambda number: _taken(fine, foreign, self._places[number])
 
     def restrict(self, fine: Any) -> np.ndarray:
         """Rᵀ f, for dense or sparse columns."""
@@ -80,9 +130,7 @@ class LocalFunctions:
                     coarse[self.rows(space)] = (nearby.T @ space.functions[loaded]).T
         elif coarse.size:
             for first in range(0, fine.shape[1], _COLUMNS_AT_ONCE):
-                some = slice(first, first + _COLUMNS_AT_ONCE)
-                values = self.region.window.read(np.ascontiguousarray(fine[:, some]))
-                for space in self.local:
-                    nearby = values.take(space.unknowns, axis=0)
-                    coarse[self.rows(space), some] = space.functions.T @ nearby
+                read = self.reader(fine[:, (some := slice(first, first + _COLUMNS_AT_ONCE))])
+                for number, space in enumerate(self.local):
+                    coarse[self.rows(space), some] = space.functions.T @ read(number)
         return reduce_array(self.comm, coarse)

@@ -32,6 +32,25 @@ def constants(region: Region, settings: BasisSettings) -> LocalFunctions:
     return LocalFunctions(region, settings, local)
 
 
+def pieces(region: Region, settings: BasisSettings) -> LocalFunctions:
+    """No functions yet, and a χ that is 1 in the coarse cell above each coarse node. Collective.
+
+    A smooth χ makes functions that still serve in another medium. For one medium these are fewer,
+    and cost a quarter as much each, as they do not overlap.
+    """
+    grid, index = region.grid, region.coordinate.astype(int)
+    index = np.where(grid.is_periodic, index % grid.coarse, np.minimum(index, grid.coarse - 1))
+    nodes = np.where(region.dirichlet, -1, index @ grid.strides)
+    order = np.argsort(nodes, kind="stable").astype(np.int32)
+    ends = np.searchsorted(nodes[order], [region.coarse_nodes, region.coarse_nodes + 1])
+    local = [
+        LocalSpace.empty(node, order[first:last], np.ones(last - first))
+        for node, first, last in zip(region.coarse_nodes.tolist(), *ends, strict=True)
+        if last > first
+    ]
+    return LocalFunctions(region, settings, local)
+
+
 def with_localized(
     spaces: LocalFunctions, samples: np.ndarray, shift: float, allowed: float, visible: float
 ) -> LocalFunctions:
@@ -40,14 +59,14 @@ def with_localized(
     Those left out hold at most `allowed`² of the samples' summed squares in Â = A + shift · M, and
     none of them exceeds `visible` at any unknown.
     """
-    region = spaces.region
-    samples = region.window.read(np.ascontiguousarray(samples))
+    region, read = spaces.region, spaces.reader(samples)
     least = allowed**2 / region.grid.size / samples.shape[1]
 
-    def directions(space: LocalSpace) -> tuple[np.ndarray, np.ndarray]:
+    def directions(number: int) -> tuple[np.ndarray, np.ndarray]:
         """Functions of unit size in Â, and the square that each accounts for."""
+        space, cut = spaces.local[number], read(number)
         known = space.functions.shape[1]
-        cut = space.chi[:, None] * samples.take(space.unknowns, axis=0)
+        cut *= space.chi[:, None]
         own = np.hstack([space.functions, cut])
         gram = shifted_gram(region, space.coarse_node, space.unknowns, own, shift)
         old = whitening(gram[:known, :known])
@@ -58,7 +77,7 @@ def with_localized(
         gains = np.where(abs(parts).max(axis=1, initial=0) > visible, np.inf, values)
         return (parts / np.sqrt(values)[:, None])[gains > least].T, gains[gains > least]
 
-    found = map_together(spaces.comm, directions, spaces.local, "Local functions")
+    found = map_together(spaces.comm, directions, range(len(spaces.local)), "Local functions")
     mine = np.concatenate([np.empty(0), *(gains for _, gains in found)])
     gains = np.sort(np.concatenate(spaces.comm.allgather(mine)))
     threshold = gains[np.cumsum(gains) <= allowed**2].max(initial=0)

@@ -64,7 +64,7 @@ def shifted_gram(
     region: Region, coarse_node: int, unknowns: np.ndarray, values: np.ndarray, shift: float
 ) -> np.ndarray:
     """The Gram matrix in Â of functions that have these `values` at some unknowns of a patch."""
-    patch = region.patch(region.members(coarse_node), banded=False)
+    patch = region.patch(region.touching(region.members(coarse_node), unknowns), banded=False)
     columns = np.zeros((len(patch.unknowns), values.shape[1]))
     columns[np.searchsorted(patch.unknowns, unknowns)] = values
     return columns.T @ (shifted_operator(region, patch, shift) @ columns)

@@ -73,6 +73,17 @@ def _renumber(
     return unknowns, own, valence
 
 
+@kernel(f"i4[::1]({CONNECTIVITY},i4[::1],i4[::1])")
+def _with_marked(connectivity: np.ndarray, chosen: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    found, count = np.empty_like(chosen), 0
+    for element in chosen:
+        found[count], marked = element, 0
+        for vertex in range(connectivity.shape[1]):
+            marked |= marks[connectivity[element, vertex]]
+        count += marked
+    return found[:count]
+
+
 def coupled_pairs(connectivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of every entry of the element matrices."""
     size = connectivity.shape[1]
@@ -136,6 +147,12 @@ class Region:
         self.dofs, self.ids = dofs[order], ids[order]
         self.coordinate = grid.coordinate(position[order])
         self.window = Window(comm, operators.owned, self.dofs)
+        is_foreign = self.window.owners(self.dofs) != comm.rank
+        #: The unknowns that other ranks own, and each unknown's row among the owned and then those.
+        self.foreign = Window(comm, operators.owned, self.dofs[is_foreign])
+        self.rows = np.where(
+            is_foreign, operators.owned + np.cumsum(is_foreign) - 1, self.dofs - self.window.first
+        )
         self.valence = self.window.read(operators.valence.astype(np.int32))
         self.dirichlet = self.window.read(operators.dirichlet)
 
@@ -201,6 +218,13 @@ class Region:
     def members(self, coarse_node: int) -> np.ndarray:
         """The elements of a coarse node's oversampled patch."""
         return self._members[self._starts[coarse_node] : self._starts[coarse_node + 1]]
+
+    def touching(self, members: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """Those of some elements that have any of these unknowns."""
+        self._scratch[unknowns] = 1
+        found = _with_marked(self.connectivity, members, self._scratch)
+        self._scratch[unknowns] = 0
+        return found
 
     def patch(self, members: np.ndarray, banded: bool = True) -> Patch:
         """The patch of these elements; with `banded` off, its unknowns keep the region's order."""

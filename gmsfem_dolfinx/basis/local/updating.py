@@ -25,6 +25,8 @@ def rebuilt(
 ) -> LocalFunctions:
     """With new functions at the coarse nodes that are marked. Collective."""
     region, settings = functions.region, functions.settings
+    if functions.is_in_pieces:
+        return functions  # Only a run can tell what they lack.
     # Functions that were cut from whole solutions would take fine solves to make again. So a patch
     # finds others by itself, and keeps the old ones too unless the number of modes is fixed.
     is_cut = settings.snapshots == "global"

@@ -7,7 +7,7 @@ logarithm it is (ln(r₀ / radius) + skin) / 2π, which defines the r₀ of thes
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -23,6 +23,7 @@ from ..mesh.points import Locator
 SPHERE = {1: 2.0, 2: 2 * np.pi, 3: 4 * np.pi}
 # Gauss points along a facet, by the dimension of the mesh. A well can be very near to a facet.
 _FACET_POINTS = {2: 24, 3: 5}
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def _surface_load(
     outer = first[(counts == 1) & ~is_far[facets[first]].all(axis=1)]
     nodes = facets[outer][:, box_corners(sides.shape[1], dim)]
 
-    steps, weights = np.polynomial.legendre.leggauss(_FACET_POINTS[dim + 1])
+    steps, weights = _gauss_rule(_FACET_POINTS[dim + 1])
     values, slopes = shape_functions(tuple((steps + 1) / 2), dim)
     points, normals = values @ tube.x[nodes], normal_to([one @ tube.x[nodes] for one in slopes])
     outward = points - tube.x[tube.cells[outer // len(sides)]].mean(axis=1)[:, None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...algebra.matrices import Modes
+from ...algebra.modes import Modes
 from ...model.fine_matrices import FineMatrices
 from ...model.model import Model
 from ...tolerances import EXACT, SERIES_SHARE

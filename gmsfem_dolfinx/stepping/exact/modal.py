@@ -14,7 +14,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...algebra.matrices import Modes, Weights
+from ...algebra.matrices import Weights
+from ...algebra.modes import Modes
 from ...algebra.terms import times
 from ...model.model import Model
 from ...parallel.jit import kernel
