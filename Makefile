@@ -44,4 +44,8 @@ paper: install
 	$(IN_VENV) python demos/paper/reproduce.py
 
 benchmark: install
-	$(IN_VENV) python benchmarks/speed.py
+	rm -f results/benchmarks/overview.json
+	$(IN_VENV) python benchmarks/fields.py
+	$(IN_VENV) python benchmarks/records.py
+	$(IN_VENV) python benchmarks/speed.py --quick
+	$(IN_VENV) python benchmarks/many_media.py 10

@@ -103,8 +103,8 @@ def spe10(layers: int = 85) -> Case:
     )
 
 
-def many_wells(cells: int = 512, wells: int = 100, steps: int = 2000) -> Case:
-    """A closed field whose wells each change their rate 200 times."""
+def many_wells(cells: int = 512, wells: int = 100, steps: int = 2000, rates: int = 200) -> Case:
+    """A closed field whose wells each have a schedule of so many rates."""
     random, kappa = np.random.default_rng(0), lognormal_field(cells, 2).kappa
     places = random.integers(cells // 20, cells - cells // 20, (wells, 2)).tolist()
     return Case(
@@ -114,7 +114,7 @@ def many_wells(cells: int = 512, wells: int = 100, steps: int = 2000) -> Case:
         steps,
         dirichlet=False,
         wells=tuple((i, j, (-1.0) ** k) for k, (i, j) in enumerate(places)),
-        schedule=random.uniform(0, 2, (min(200, steps), wells)),
+        schedule=random.uniform(0, 2, (min(rates, steps), wells)),
         probes=tuple(map(tuple, random.uniform(0.1, 0.9, (10, 2)))),
     )
 
@@ -147,6 +147,7 @@ CASES = {
     "lognormal": lognormal_field,
     "spe10": spe10,
     "wells": many_wells,
+    "thousand": lambda cells=1024: many_wells(cells, min(cells, 1000), 1200, 120),
     "moving": moving_source,
     "zones": zones,
 }

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,11 @@ import numpy as np
 OUT = Path("results/benchmarks")
 #: Steps that a candidate for the baseline is tried on before it earns a full run.
 SCREENED = 5
+THREADS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def launch(
@@ -23,8 +29,7 @@ def launch(
     beside = Path(sys.executable).with_name("mpirun")
     command = [beside if beside.exists() else "mpirun", "-n", str(ranks), sys.executable]
     command += [Path(__file__).with_name(script), json.dumps(job)]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with subprocess.Popen(command, env=os.environ | threads, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, env=os.environ | THREADS, stdout=subprocess.PIPE) as process:
         try:
             output = process.communicate(timeout=timeout)[0]
         except subprocess.TimeoutExpired:
@@ -88,3 +93,13 @@ def report(name: str, rows: list[dict]) -> None:
     print(f"\n{name}\n\n{text}", flush=True)
     OUT.mkdir(parents=True, exist_ok=True)
     (OUT / f"{name}.md").write_text(text)
+
+
+def headline(case: str, measured: str, error: float, gigabytes: float) -> None:
+    """Put a row into the overview, which all scripts share."""
+    path = OUT / "overview.json"
+    rows = json.loads(path.read_text()) if path.exists() else {}
+    rows[case] = {"case": case, "measured": measured, "worst true error, %": f"{100 * error:.2g}"}
+    rows[case]["GB"] = f"{gigabytes:.2g}"
+    path.write_text(json.dumps(rows))
+    report("overview", [*rows.values()])

@@ -21,7 +21,8 @@ _MOST_ROUNDS = 40
 
 def krylov(case: Case, job: dict) -> dict:
     from baseline import Baseline
-    from worker import on_lattice, peak_megabytes
+    from jobs import peak_megabytes
+    from worker import on_lattice
 
     reference = np.load(job["against"]) if COMM.rank == 0 else None
     start, unpaid, tau = time.perf_counter(), 0.0, case.end / case.steps

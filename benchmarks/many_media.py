@@ -13,7 +13,7 @@ from mpi4py import MPI  # isort: skip  # noqa: F401
 
 import numpy as np
 from cases import zone_labels, zones
-from jobs import OUT, errors, launch, percent, report
+from jobs import OUT, errors, headline, launch, peak_megabytes, percent, report
 from scipy.interpolate import RegularGridInterpolator
 from worker import fields_of, problem_of
 
@@ -70,6 +70,8 @@ def against_others(problem, ensemble, whole: float, periods: int) -> dict:
         ensemble.seconds["stepping"] / SAMPLES,
         {k: max(one[k] for one in found) for k in found[0]},
     )
+    name, error = f"an ensemble's sample, with {periods} rates for each well", max(worst.values())
+    headline(name, f"{np.median(fine) / each:.0f} times faster", error, peak_megabytes() / 1024)
     return {
         "rates per well": periods,
         "functions": ensemble.basis.size,

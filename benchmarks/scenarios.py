@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 from cases import example1, scenario_data
-from jobs import OUT, errors
-from worker import fields_of, on_lattice, peak_megabytes, problem_of
+from jobs import OUT, errors, peak_megabytes
+from worker import fields_of, on_lattice, problem_of
 
 import gmsfem_dolfinx as gms
 

@@ -8,7 +8,7 @@ tried on a few steps, and run in full if that suggests they could win. `--quick`
 
 import sys
 
-from jobs import OUT, SCREENED, launch, median_of, percent, report
+from jobs import OUT, SCREENED, headline, launch, median_of, percent, report
 
 _PLANAR = [("cholesky", 1), ("mumps-amf", 1), ("mumps-amf", 2), ("mumps", 2), ("gamg-vertex", 2)]
 _SOLID = [("gamg-vertex", 2), ("gamg", 2), ("gamg-vertex", 1), ("mumps", 2)]
@@ -20,6 +20,8 @@ PLAN = {
     # A factor is not set up by the time that multigrid has finished.
     "spe10": (200, 1, [("gamg-vertex", 2), ("gamg", 2)], [("gamg-vertex", 2)]),
     "wells": (2000, 1, _PLANAR, [("cholesky", 1)]),
+    # The script would need some 10,000 vectors of 8 MB each.
+    "thousand": (1200, 1, _PLANAR, []),
     # The script needs its inputs as a list, which a moving source is not.
     "moving": (2000, 1, _PLANAR, []),
 }
@@ -67,15 +69,17 @@ def compare(case: str, quick: bool) -> dict:
     if results := [median_of(repeats, n, job | {"solver": s}) for s, n in scripts]:
         best = min(results, key=lambda result: result["whole"])
         script = f"{'' if best['reached'] else 'under '}{fine['whole'] / best['whole']:.1f}x"
+    gain, memory = fine["whole"] / ours["whole"], ours["total"] / 1024
+    headline(case, f"{gain:.1f} times faster", max(ours["errors"].values()), memory)
     return {
         "case": case,
-        "ours": f"{fine['whole'] / ours['whole']:.1f}x",
+        "ours": f"{gain:.1f}x",
         "script": script,
         "method": ours["method"],
         "unknowns": ours["size"],
         "energy, L2, node, %": percent(ours["errors"]),
         "estimated, %": percent(ours["estimate"]),
-        "GB": f"{ours['total'] / 1024:.1f}",
+        "GB": f"{memory:.1f}",
         "seconds": f"{ours['whole']:.3g} on {ranks}",
         "2 ranks against 1": f"{alone['whole'] / shared['whole']:.2f}",
         "baseline": f"{fine['whole']:.3g} s, {baseline}, {fine['total'] / 1024:.1f} GB",

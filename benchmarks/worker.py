@@ -1,7 +1,6 @@
 """One timed job, in a process of its own: `worker.py JOB.json` prints its result as JSON."""
 
 import json
-import resource
 import sys
 import time
 import warnings
@@ -11,13 +10,9 @@ from mpi4py import MPI  # isort: skip
 
 import numpy as np
 from cases import CASES, Case
-from jobs import SCREENED, errors
+from jobs import SCREENED, errors, peak_megabytes
 
 COMM = MPI.COMM_WORLD
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def on_lattice(case: Case, x: np.ndarray, values: np.ndarray) -> np.ndarray | None:
