@@ -15,9 +15,8 @@ from ..basis.krylov.functions import Lack
 from ..basis.krylov.space import KrylovSpace
 from ..basis.krylov.trajectory import Trajectory
 from ..basis.methods import LOCALIZED, BasisMethod
-from ..basis.workload import LONGEST_HISTORY
 from ..basis.space import CoarseSpace
-from ..basis.workload import Workload
+from ..basis.workload import LONGEST_HISTORY, Workload
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..tolerances import DEFAULT_TOLERANCE, FAR_OFF, SAFETY, SETTLED_BY_SAMPLES, STALLED, UNSEEN

@@ -7,8 +7,8 @@ import numpy as np
 from ..algebra.compression import compress
 from ..algebra.linear import free_dropped
 from ..basis.krylov.trajectory import CoarseRun
-from ..basis.workload import LONGEST_HISTORY
 from ..basis.space import CoarseSpace
+from ..basis.workload import LONGEST_HISTORY
 from ..model.fine import FineModel
 from ..model.lifting import Lifting
 from ..parallel.collective import on_root

@@ -202,7 +202,9 @@ def test_many_wells_get_local_functions(local_is_cheapest, method, boundary):
     assert_honest(found, 0.02)
     solution = found["solution"]
     assert solution.method == method.replace("auto", "transient")
-    assert solution.basis.counts.sum() == solution.coarse_dofs
+    # Pieces come with the constant, and with the extension of each Dirichlet value.
+    seeds = 1 + len(boundary) // 2 if method == "auto" else 0
+    assert solution.basis.counts.sum() + seeds == solution.coarse_dofs
     rate = solution.source + sum(solution.inflow.values())
     assert np.diff(solution.stored) / 0.0005 == pytest.approx(rate[1:], abs=1e-7)
     assert gms.solve(problem, solution.basis, **WELL_TIMES).basis is solution.basis
