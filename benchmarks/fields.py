@@ -48,6 +48,8 @@ def true_errors(ours, fine, fields: dict[float, np.ndarray], comm) -> dict[str, 
 def job(seed: int) -> None:
     from field_models import MPI, FieldModel, gms
 
+    import gmsfem_dolfinx.algebra.frontal.factor  # noqa: F401
+
     model, comm, fields = FieldModel.drawn(seed), MPI.COMM_WORLD, {}
     with warnings.catch_warnings(action="ignore"):
         # Neither side is timed for compiling or loading its kernels.

@@ -106,6 +106,8 @@ def main(job: dict) -> None:
     if "solver" in job:
         fine(tiny, {"solver": job["solver"]})
     else:
+        import gmsfem_dolfinx.algebra.frontal.factor  # noqa: F401
+
         ours(tiny, {"method": "global"})
     case = CASES[job["case"]](*job.get("arguments", []))
     COMM.barrier()

@@ -180,6 +180,7 @@ fi
 from mpi4py import MPI
 
 import gmsfem_dolfinx as gms
+import gmsfem_dolfinx.algebra.frontal.factor
 
 for cells in (2, 2), (2, 2, 2):
     mesh = gms.box_mesh(MPI.COMM_SELF, cells, cells)
