@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ..cache import remembered
 from ..contents import find_name, listed
 from ..formats import find_format
 from ..headings import bare, role_of
 from ..limits import MAX_HEADER_LINES, reading
 from ..text import text_of
 from . import workbook
-from .dates import compact_dates, has_dates, without_dates
-from .delimited import parse_table
+from .dates import DatedText, compact_dates, has_dates, without_dates
+from .delimited import Table, parse_table
 from .dialect import join, split
 from .margins import counts_rows, refuse_totals, without_remarks
 
@@ -43,13 +44,9 @@ def read_table(
     """
     path = Path(path)
     with reading(path):
-        text = workbook.table_text(path, sheet)
-        refuse_totals(text)
-        text, order = time_first(text, time)
+        text, order, dated, table = remembered(_parse, path, decimal, date_order, sheet, time)
         if str(name).isdigit() and int(str(name)) - 1 in order and not is_heading(text, name):
             name = str(order.index(int(str(name)) - 1) + 1)
-        dated = without_dates(text, date_order)
-        table = parse_table(without_remarks(dated.text), decimal, one_column=False)
         columns = table.columns()
         first = table.header[0] if table.header else "t"
         times = columns.pop(next(iter(columns)))
@@ -86,6 +83,17 @@ def read_table(
                 "increase."
             )
         return times.copy(), values.copy()
+
+
+def _parse(
+    path: Path, decimal: str | None, date_order: str | None, sheet: str | None, time: Any
+) -> tuple[str, list[int], DatedText, Table]:
+    """All that the columns share, since a file may hold the rates of hundreds of wells."""
+    text = workbook.table_text(path, sheet)
+    refuse_totals(text)
+    text, order = time_first(text, time)
+    dated = without_dates(text, date_order)
+    return text, order, dated, parse_table(without_remarks(dated.text), decimal, one_column=False)
 
 
 def is_time_table(path: Path, decimal: str | None) -> bool | None:
