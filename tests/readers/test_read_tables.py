@@ -3,7 +3,7 @@ import pytest
 
 from gmsfem_dolfinx.errors import InputError
 from gmsfem_dolfinx.readers import forget, read_field, read_table
-from gmsfem_dolfinx.readers.tables import plain
+from gmsfem_dolfinx.readers.tables import plain, rates
 
 GRID = [[1.5, 2000.25, 3.0], [4.0, -5.0, 0.006]]
 
@@ -201,3 +201,15 @@ def test_a_wide_data_frame_under_a_long_preamble(saved):
     rows = "".join(f"{i}" + ",1.5" * 2000 + "\n" for i in range(3))
     text = "# licence\n" * 500 + "".join(f",c{i}" for i in range(2000)) + "\n" + rows
     assert np.array_equal(read_field(saved(text)).values, np.full((3, 2000), 1.5))
+
+
+def test_the_columns_of_a_table_share_one_parse(saved, monkeypatch):
+    calls, parse = [], rates.parse_table
+    monkeypatch.setattr(rates, "parse_table", lambda *a, **k: calls.append(1) or parse(*a, **k))
+    path = saved("t,A,B\n0,1,2\n5,3,4\n")
+    for array in read_table(path, name="A"):
+        array[:] = -1
+    assert np.array(read_table(path, name="A")).tolist() == [[0, 5], [1, 3]]
+    assert read_table(path, name="B")[1].tolist() == [2, 4]
+    assert len(calls) == 1
+    assert read_table(saved("t,A,B\n0,1,20\n5,3,40\n"), name="B")[1].tolist() == [20, 40]

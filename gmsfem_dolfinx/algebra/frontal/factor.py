@@ -2,8 +2,6 @@
 
 Each rank eliminates its own unknowns, apart from those that touch a higher rank. These form the
 *interface*, whose dense Schur complement every rank holds. So this suits a few ranks only.
-
-It is for many right-hand sides at once. For a single one, PETSc's own factor is the quicker.
 """
 
 from typing import Any
