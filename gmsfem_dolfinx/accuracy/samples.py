@@ -25,6 +25,8 @@ _TYPICAL, _OUTSTANDING, _LASTING = 6, 3, 3
 _ABREAST = 8
 # Samples only have to show the error's shape.
 _ACCURACY = 0.02
+# The global functions' share in the first histories, against that of the residual.
+_OF_GLOBAL = 0.25
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,8 @@ class Sampler:
         noise = [self._noise(_ABREAST - _LASTING) for _ in range(depth)]
         levels = np.hstack([np.hstack([one, lasting]) for one in noise])
         found, last, older = self._sums(levels), None, None
+        if size > FAR_OFF:
+            found += self._loads_of_global(found.shape[1], _OF_GLOBAL * size)
         for first in range(0, found.shape[1], _ABREAST):
             # The recurrence is that of K x. Each x then takes the place of its sums.
             x = found[:, first : first + _ABREAST]
@@ -133,6 +137,18 @@ class Sampler:
                 last *= 2
                 last, older = last if older is None else np.subtract(last, older, out=last), loads
         return found
+
+    def _loads_of_global(self, count: int, size: float) -> np.ndarray:
+        """sM times random sums of the run's global functions, which have about this size.
+
+        Their histories are what the probes and the flows respond to. With those in the space, an
+        output's error is the product of two small ones, which mostly saves two rounds.
+        """
+        assert self._krylov.run is not None
+        values, operators = self._krylov.run.space.spanning.values, self._solver.operators
+        sums = self._random.standard_normal((values.shape[1], count))
+        sums *= size * self._solver.shift / np.sqrt(max(len(sums), 1))
+        return (operators.M(values) * operators.free[:, None]) @ sums
 
 
 def _outstanding(

@@ -33,8 +33,6 @@ _SAMPLE_CALLS, _SAMPLES_PER_CALL = 20, 8
 
 # Inputs are counted on about so many unknowns, and down to this share of the largest.
 _LOOKED_AT, _SMALLEST = 5000, 0.01
-# Local functions hold the slow modes already, so their samples are taken nearer to the time step.
-_LOCAL_SHIFT = 2
 
 # Smaller pieces take fewer rounds, but make a larger coarse system.
 _WELLS_PER_PIECE, _FEWEST_PIECES, _NARROWEST_PIECE = 4, 9, 4
@@ -75,14 +73,14 @@ class Workload:
         return self.costs.solver(_SAMPLE_CALLS, _SAMPLES_PER_CALL, rough=True)
 
     def solver(self, for_samples: bool = False) -> ShiftedSolver:
-        """The model's one solver with A + sM. Its first use decides its kind and its shift."""
+        """The model's one solver with A + sM. Its first use decides its kind."""
         model, costs = self.model, self.costs
         if model.shifted is None:
             kind = self.sample_solver() if for_samples else self.global_solver()
             advice = "Use more machines, or fixed modes with output.estimate = false."
             costs.require_solver(kind, "The error estimate", advice)
-            shift = model.grid.shift * (_LOCAL_SHIFT if for_samples else 1)
-            model.shifted = ShiftedSolver(model.matrices, shift, kind, costs.fallback(kind))
+            fallback = costs.fallback(kind)
+            model.shifted = ShiftedSolver(model.matrices, model.grid.shift, kind, fallback)
         return model.shifted
 
     def fine_solve(self) -> float:

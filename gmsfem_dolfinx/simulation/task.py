@@ -109,11 +109,8 @@ class Task:
     def follow(self, grid: TimeGrid) -> None:
         """If the scheme was left open, take that of another run's grid."""
         if self._is_open and grid.is_exact != bool(self.scheme.formula.points):
-            scheme, own = (
-                scheme_for(grid.formula),
-                (self.settings, self.schedule, self.discretization),
-            )
-            self.scheme, self.cuts = settled_scheme(scheme, *own)
+            own = self.settings, self.schedule, self.discretization
+            self.scheme, self.cuts = settled_scheme(scheme_for(grid.formula), *own)
 
     def _for_sample(self, basis: Basis, coverage: ParameterCoverage) -> Basis:
         """A basis for many media, with the matrices of this one."""
