@@ -47,7 +47,7 @@ class Round:
     space: CoarseSpace
     norms: ErrorNorms
     scales: Scales
-    sampler: Sampler
+    sampling: Sampler
     samples: ErrorSamples
 
     @property
@@ -168,7 +168,7 @@ class SampleEstimator:
         energy = energy if samples.energy < FAR_OFF else _FIRST_LEFT * samples.energy
         nodal = min(_LEFT * tolerance * (samples.range + 2 * samples.nodal), 0.3 * samples.nodal)
         depth = _DEPTHS[sum(samples.energy > times * tolerance for times in (1, 10))]
-        histories = self._last.sampler.histories(depth, samples.energy)
+        histories = self._last.sampling.histories(depth, samples.energy)
         fields = np.vstack([samples.fields.T, histories.T])
         return Lack(fields.T, self.solver.shift, spare=(energy, nodal))
 

@@ -173,10 +173,11 @@ class Grower:
         a = model.lifting.known.rows(slice(None))[:, 0] + model.space.prolong(z[:, 0].T).T
         levels = np.unique(np.geomspace(self.family.first_level, grid.steps, 3).round().astype(int))
         u = projection.columns.prolong(a[levels].T.copy())
-        rates = grid.derivative(a)
         if grid.is_exact:
             rates = model.lifting.known_rates.rows(slice(None))[:, 0]  # type: ignore[union-attr]
             rates += model.space.prolong(z[:, 2].T).T
+        else:
+            rates = grid.derivative(a)
         rate = projection.columns.prolong(rates[levels].T.copy())
         loads = fine.forcing.loads()
         residual = np.hstack([sum(terms.at(level) for terms in loads) for level in levels])

@@ -102,6 +102,7 @@ def _fitted(before: float, length: float, powers: int, accuracy: float) -> np.nd
         errors = abs(left - wanted.T).reshape(most, -1).max(axis=1)
         if errors.min() <= accuracy:
             break
+    # Rounding can stop a cubic load's fit short of the accuracy, at about 1e-8 for the tightest.
     count = 1 + int(np.argmax(errors <= max(accuracy, errors.min())))
     found = scipy.linalg.solve_triangular(r[:count, :count], along[:count]).T
     return found / [[1], [1], [end]]
