@@ -52,23 +52,24 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
     if getattr(equation["kappa"], "shape", None) == (2, 2):
         # One per axis, or this field could be taken for a tensor.
         equation["kappa"] = [equation["kappa"]] * 2
-    parameters = case.parameters or {}
+    parameters, probes = case.parameters or {}, inputs.each(case.probe)
+    measured = [*probes, *(one for one in case.well if isinstance(one, schema.Well))]
     return Problem(
         mesh,
         **equation,
         boundary={sides[name]: value.condition(side) for name, side in case.boundary.items()},
         active=value(case.domain.active),
-        wells=[well for entry in case.well for well in value.wells(entry)],
-        probes={probe.name: probe.at for probe in case.probe},
+        wells=[*map(value.well, inputs.each(case.well))],
+        probes={probe.name: probe.at for probe in probes},
         side_names={key: name for name, key in sides.items() if isinstance(key, int)},
         start=inputs.start,
         time_unit=inputs.unit,
         periodic=case.domain.periodic or "",
         parameters={name: Parameter(**one.given()) for name, one in parameters.items()},
         observed={
-            one.name: Observed(value(one.observed), one.uncertainty)
-            for one in (*case.probe, *case.well)
-            if isinstance(one, schema.Probe | schema.Well) and one.observed is not None
+            one.name: Observed(data, one.uncertainty)
+            for one in measured
+            if (data := value(one.observed, one.name)) is not None
         },
         **tags,
     )
@@ -85,7 +86,7 @@ def build_scenarios(
 
     def built(one: schema.Scenario) -> conditions.Scenario:
         source, initial = value(one.source), value(one.initial)
-        rates = {well: value(rate) for well, rate in one.rates.items()}
+        rates = {well: value(rate, well) for well, rate in one.rates.items()}
         return conditions.Scenario(one.name, source, initial, rates, one.parameters or {})
 
     return [built(one) for one in case.scenario]
@@ -163,8 +164,11 @@ class _Values:
     def __init__(self, inputs: Inputs, comm: "MPI.Comm", mesh: Any):
         self.inputs, self.comm, self.mesh = inputs, comm, mesh
 
-    def __call__(self, entry: Any) -> Any:
-        value = self._unscaled(entry)
+    def __call__(self, entry: Any, owner: str | None = None) -> Any:
+        """The `owner` is the well or probe that the entry is for."""
+        value = (
+            self.inputs.of(entry, owner) if isinstance(entry, FileTable) else self._unscaled(entry)
+        )
         if isinstance(entry, FileField) and (formulas := entry.formulas()):
             value = Zones(value, formulas)
         return self._scaled(value, entry)
@@ -173,14 +177,14 @@ class _Values:
         """A file's scale is applied as it is read, if it is a plain number."""
         scale = getattr(entry, "scale", None)
         is_applied = isinstance(scale, float) and not isinstance(entry, GeneratedField)
-        return value if scale is None or is_applied else Scaled(value, self(scale))
+        return value if value is None or scale is None or is_applied else Scaled(value, self(scale))
 
     def _unscaled(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
         if isinstance(entry, FileField) and repr(entry) in self.inputs.edges:
             return self._by_position(entry)
-        if isinstance(entry, FileField | FileTable | EarlierResult):
+        if isinstance(entry, FileField | EarlierResult):
             return self.inputs.of(entry)
         if isinstance(entry, Product):
             return [(self(entry.table), self(entry.field))]
@@ -214,13 +218,11 @@ class _Values:
         )
         return kind(self(value), where=where)
 
-    def wells(self, entry: schema.Well | schema.WellTable) -> list[conditions.Well]:
-        if isinstance(entry, schema.Well):
-            wells = [conditions.Well(**entry.given(*schema.Measured.model_fields))]
-        else:
-            wells = self.inputs.of(entry)
-        timed = ("rate", "pressure", "open")
-        return [replace(well, **{key: self(getattr(well, key)) for key in timed}) for well in wells]
+    def well(self, well: schema.Well | conditions.Well) -> conditions.Well:
+        if isinstance(well, schema.Well):
+            well = conditions.Well(**well.given(*schema.Measured.model_fields))
+        timed = {key: self(getattr(well, key), well.name) for key in ("rate", "pressure", "open")}
+        return replace(well, **timed)
 
     def _by_position(self, entry: FileField) -> Any:
         values, edges = self.inputs.of(entry), self.inputs.edges[repr(entry)]

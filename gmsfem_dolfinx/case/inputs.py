@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,17 @@ import numpy as np
 from ..errors import AccuracyWarning, InputError
 from ..problem.conditions import Table
 from ..problem.earlier import EarlierState
-from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh, read_table
+from ..problem.time.timeline import is_date
+from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh
+from ..readers.limits import prefixed
+from ..readers.tables.rates import Series
 from .domain import cells_of, settle_box
 from .messages import Messages
 from .placing import Edges, Extent, edges_on_map, goes_by_position
-from .schema import Case, Domain, WellTable
+from .schema import Case, Domain, Probe, RowsInFile, WellTable
+from .time_tables import as_table_entry, doubt_clocks, read_series, table_of
 from .values import EarlierResult, FileField, FileTable, GeneratedField, InlineTable, walk
-from .well_table import read_wells
+from .well_table import probes_in, wells_in
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -35,8 +40,10 @@ class Inputs:
     #: If its cells are unequal, the arguments of `grid_mesh` that shape them.
     grid: dict[str, Any] = field(default_factory=dict)
     mesh: MeshFile | None = None
-    #: Arrays, time tables, wells and earlier states, by the text of the entry that names them.
+    #: Arrays, tables, wells, probes and earlier states, by the text of the entry that names them.
     data: dict[str, Any] = field(default_factory=dict)
+    #: The time tables and their files, by dotted key and the name of any well or probe.
+    tables: dict[str, tuple[str, Table]] = field(default_factory=dict)
     #: `FieldFile.gross` of the fields that have it, by the same texts.
     gross: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
     #: The cells' edges of the fields that are sampled by position, by the same texts.
@@ -53,8 +60,15 @@ class Inputs:
     def dim(self) -> int:
         return self.mesh.points.shape[1] if self.mesh else len(self.cells)
 
-    def of(self, entry: FileField | FileTable | EarlierResult | WellTable) -> Any:
-        return self.data[repr(entry)]
+    def of(self, entry: Any, owner: str | None = None) -> Any:
+        """A table's series of a well or a probe, if it has several. None if that is missing."""
+        found = self.data[repr(entry)]
+        return found.get(owner, found.get(None)) if isinstance(found, dict) else found
+
+    def each(self, entries: list[Any]) -> list[Any]:
+        """The wells or probes of a case, with those that its tables list."""
+        groups = (self.of(one) if isinstance(one, RowsInFile) else [one] for one in entries)
+        return [one for group in groups for one in group]
 
 
 def read_inputs(case: Case, comm: "MPI.Comm") -> Inputs:
@@ -94,7 +108,8 @@ def _read(case: Case) -> Inputs:
     entries = sorted(walk(case), key=lambda pair: not pair[0].startswith("equation.kappa"))
     files: dict[str, tuple[str, FieldFile]] = {}
     by_name: dict[str, FieldFile] = {}
-    key = "domain.mesh"
+    timed: dict[str, Any] = {}
+    key, messages = "domain.mesh", Messages()
     try:
         if case.domain.mesh:
             inputs.mesh = mesh = read_mesh(case.path(case.domain.mesh))
@@ -102,9 +117,7 @@ def _read(case: Case) -> Inputs:
             inputs.notes += mesh.notes
         for key, entry in entries:
             if isinstance(entry, FileTable) or _is_table_of_source(case, key, entry, inputs):
-                table = inputs.data[repr(entry)] = _read_table(case, entry)
-                first = None if table.dates is None else table.dates[:1].view(np.int64)
-                inputs.digests[key] = _digest(table.times, table.values, first)
+                timed[key] = entry
             elif key.endswith(".initial") and (state := _saved_state(case, entry)):
                 inputs.data[repr(entry)] = state
                 inputs.digests[key] = _digest(state.u.points, state.u.values)
@@ -114,17 +127,17 @@ def _read(case: Case) -> Inputs:
                     files[repr(entry)] = entry.file, found
                     by_name.setdefault(entry.file, found)
                 inputs.digests[key] = _digest(inputs.of(entry))
-            elif isinstance(entry, WellTable):
-                # A default that is a time table stays an entry of the case until `build_problem`.
-                wells = read_wells(case.path(entry.file), **entry.given("file"))
-                inputs.data[repr(entry)] = wells
-                inputs.digests[key] = _digest(np.array(repr(wells)))
+            elif isinstance(entry, RowsInFile):
+                inputs.data[repr(entry)] = rows = _read_rows(case, entry, messages)
+                inputs.digests[key] = _digest(np.array(repr(rows)))
             elif isinstance(entry, GeneratedField) and not inputs.mesh:
                 inputs.cells = inputs.cells or tuple(entry.cells or ())
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    _settle_start(case, inputs)
-    messages = Messages()
+    _read_time_tables(case, timed, inputs, messages)
+    for name, count in Counter(probe.name for probe in inputs.each(case.probe)).items():
+        if count > 1:
+            raise InputError(f"{count} probes are named {name!r}.")
     if inputs.mesh is None:
         box = settle_box(case.domain, inputs.cells, by_name, messages)
         inputs.size, inputs.origin = box.size, box.origin
@@ -172,10 +185,12 @@ def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> boo
     """A source's file may hold a field or a time table. The file decides, if no key does."""
     if not (key.endswith((".source", ".leakage.level")) and isinstance(entry, FileField)):
         return False
-    if entry.given("file", "name", "decimal", "scale"):
+    if entry.given("file", "name", "decimal", "scale", "nodata"):
         return False
     path = case.path(entry.file)
     found = is_time_table(path, entry.decimal)
+    if found is None and entry.nodata is not None:
+        return False
     if found is None and inputs.cells[:1] != (2,):
         raise InputError(
             f"{path} could be a time table, or a field that is two cells wide. Add "
@@ -184,11 +199,55 @@ def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> boo
     return bool(found)
 
 
-def _read_table(case: Case, entry: Any) -> Table:
-    keys, scale = entry.given("file", "scale"), entry.scale if isinstance(entry.scale, float) else 1
-    interpolation = keys.pop("interpolation", "linear")
-    times, values = read_table(case.path(entry.file), **keys)
-    return Table(list(times), list(scale * values), interpolation)
+def _read_rows(case: Case, entry: RowsInFile, messages: Messages) -> list[Any]:
+    """A default that is a time table stays an entry of the case until `build_problem`."""
+    path, rows = case.path(entry.file), list[Any]()
+    if isinstance(entry, WellTable):
+        rows, remarks = wells_in(path, **entry.given("file"))
+    else:
+        records, remarks = probes_in(path, entry.decimal, entry.sheet, entry.nodata)
+        defaults = entry.given(*RowsInFile.model_fields)
+        rows = [Probe.model_construct(**defaults | record) for record in records]
+    messages.tell_of(entry.file, remarks.notes, remarks.warnings)
+    return rows
+
+
+def _owners(case: Case, key: str, entry: Any, inputs: Inputs) -> list[str]:
+    """The wells or probes that take their values from the table under a dotted key."""
+    section, *rest = key.split(".", 3)
+    if section == "scenario" and rest[1] == "rates":
+        return [rest[2]]
+    if section not in ("well", "probe"):
+        return []
+    rows = inputs.each([getattr(case, section)[int(rest[0]) - 1]])
+    return [one.name for one in rows if getattr(one, rest[1]) == entry]
+
+
+def _read_time_tables(
+    case: Case, timed: dict[str, Any], inputs: Inputs, messages: Messages
+) -> None:
+    """Their dates can settle the run's clock, and their numbers are then put on that clock."""
+    found: dict[str, dict[str | None, Series]] = {}
+    entries = {key: as_table_entry(entry) for key, entry in timed.items()}
+    for key, entry in entries.items():
+        owners, are_readings = _owners(case, key, timed[key], inputs), key.endswith(".observed")
+        inputs.data[repr(timed[key])] = {}
+        # A default that no row uses need not suit any.
+        if owners or not key.startswith(("well.", "probe.")):
+            with prefixed(f"{key}: "):
+                found[key] = read_series(case, entry, owners, are_readings, messages)
+    pairs = [(entries[key], series) for key in found for series in found[key].values()]
+    unit, has_dates = _settle_start(case, inputs, [series.times.values for _, series in pairs])
+    messages.tell(warnings=doubt_clocks(case, pairs, unit))
+    for key in found:
+        for owner, series in found[key].items():
+            with prefixed(f"{key}: "):
+                table = table_of(entries[key], series, unit, has_dates, messages)
+            label = key if len(found[key]) == 1 else f"{key} of {owner}"
+            inputs.data[repr(timed[key])][owner] = table
+            inputs.tables[label] = entries[key].file, table
+            first = None if table.dates is None else table.dates[:1].view(np.int64)
+            inputs.digests[label] = _digest(table.times, table.values, first)
 
 
 def _saved_state(case: Case, entry: Any) -> EarlierState | None:
@@ -202,18 +261,17 @@ def _saved_state(case: Case, entry: Any) -> EarlierState | None:
     return None
 
 
-def _settle_start(case: Case, inputs: Inputs) -> None:
-    """Dated tables need a date for t = 0. If nothing gives one, their own first date is taken."""
+def _settle_start(case: Case, inputs: Inputs, times: list[np.ndarray]) -> tuple[str | None, bool]:
+    """The unit of t, and whether t = 0 has a date. If nothing else does, tables give that."""
     if case.time:
         inputs.start, inputs.unit = case.time.start, case.time.unit
     initial = case.equation.initial
     if isinstance(initial, EarlierResult) and (timeline := inputs.of(initial).timeline):
         when = f"t = {timeline.start:g}"
         inputs.notes.append(f"The initial state is that of {initial.result} at {when}.")
-        return
-    inline = [Table(**one.given()) for _, one in walk(case) if isinstance(one, InlineTable)]
-    tables = [one for one in (*inputs.data.values(), *inline) if isinstance(one, Table)]
-    firsts = [table.dates[0] for table in tables if table.dates is not None]
+        return inputs.unit or timeline.unit, is_date(inputs.start) or timeline.origin is not None
+    inline = [Table(**one.given()).dates for _, one in walk(case) if isinstance(one, InlineTable)]
+    firsts = [one[0] for one in (*times, *inline) if one is not None and one.dtype.kind == "M"]
     if firsts and inputs.start is None:
         inputs.start, inputs.unit = min(firsts), inputs.unit or "day"
         inputs.warnings.append(
@@ -221,6 +279,7 @@ def _settle_start(case: Case, inputs: Inputs) -> None:
             f"first, {inputs.start.astype('M8[s]')}, and t to count {inputs.unit}s. Set time.start "
             "and time.unit to say so, or otherwise."
         )
+    return inputs.unit, is_date(inputs.start)
 
 
 def marks_cells(key: str) -> bool:

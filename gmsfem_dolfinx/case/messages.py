@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+_MOST_TOLD = 3
+
 
 class Messages:
     """Collects notes and warnings, each once. The command's terminal also shows them."""
@@ -25,6 +27,15 @@ class Messages:
             self.note(text)
         for text in warnings:
             self.warn(text)
+
+    def tell_of(self, file: str, notes: Iterable[str], warnings: Iterable[str]) -> None:
+        """A file with hundreds of series can have the same to say of each."""
+        for texts, tell in (notes, self.note), (warnings, self.warn):
+            texts = [*dict.fromkeys(texts)]
+            if len(texts) > 2 * _MOST_TOLD:
+                texts[_MOST_TOLD:] = [f"{len(texts) - _MOST_TOLD} more remarks are like those."]
+            for text in texts:
+                tell(f"{file}: {text}")
 
     def say(self, text: str) -> None:
         """Show a line, if there is a place to."""

@@ -13,17 +13,23 @@ from ..problem.parameters import checked
 from ..problem.problem import Problem
 from ..readers.contents import find_name
 from ..readers.limits import reading
-from ..readers.tables.records import read_records
+from ..readers.tables.outline import Remarks
+from ..readers.tables.records import Records
 from .build import build_problem, build_scenarios
 from .inputs import Inputs
+from .messages import Messages
 from .schema import Case, Ensemble
 from .values import FileField
 
 # As in the ensemble.csv of an earlier run, or in a table that a data frame has saved.
-_OTHER_COLUMNS = re.compile(r"|index|id|method|comment|note|(probe|inflow|rate|pressure):.*")
+_OTHER_COLUMNS = re.compile(
+    r"|name|sample|index|id|method|(comment|note|remark)s?|(probe|inflow|rate|pressure):.*"
+)
 
 
-def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member]:
+def members_of_case(
+    case: Case, inputs: Inputs, problem: Problem, messages: Messages
+) -> list[Member]:
     """A member for each sample of the case's ensemble, or for each scenario. Collective."""
     parameters, comm = checked(problem.parameters), problem.mesh.comm
     if (ensemble := case.ensemble) is None:
@@ -32,7 +38,8 @@ def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member
     if ensemble.samples:
         return members_of(ensemble.samples, parameters, ensemble.seed)
     if ensemble.table:
-        rows = on_root(comm, lambda: _table(case, ensemble, list(parameters)))
+        rows, remarks = on_root(comm, lambda: read_samples(case, ensemble, list(parameters)))
+        messages.tell_of(ensemble.table, remarks.notes, remarks.warnings)
         return [member_of(name, values, parameters) for name, values in rows.items()]
     paths = on_root(comm, lambda: _files(case, ensemble))
     names = [path.name for path in paths]
@@ -42,22 +49,32 @@ def members_of_case(case: Case, inputs: Inputs, problem: Problem) -> list[Member
     return [Member(name, variant=partial(_with_file, case, path)) for name, path in named]
 
 
-def _table(case: Case, ensemble: Ensemble, parameters: list[str]) -> dict[str, dict[str, Any]]:
+def read_samples(
+    case: Case, ensemble: Ensemble, parameters: list[str]
+) -> tuple[dict[str, Any], Remarks]:
     rows: dict[str, dict[str, Any]] = {}
     with reading(path := case.path(ensemble.table or "")):
-        records = read_records(path, ("name",), ensemble.decimal, ensemble.sheet)
-        for number, (line, record) in enumerate(records.items(), 1):
-            name = str(record.pop("name", number))
-            if name in rows:
+        table, known = (
+            Records(path, ensemble.decimal, ensemble.sheet),
+            {*map(str.lower, parameters)},
+        )
+        # Any other column of numbers is likely a parameter that is misspelled.
+        keys = {
+            k: find_name(heading, parameters, "parameter")
+            for k, heading in table.headings.items()
+            if heading in known or (k in table.numeric and not _OTHER_COLUMNS.fullmatch(heading))
+        }
+        if (named := table.name_column(keys)) is not None and table.headings[named] != "id":
+            keys[named] = "name"
+        for number, (line, record) in enumerate(table.read(keys, (), ensemble.nodata).items(), 1):
+            if (name := str(record.pop("name", number))) in rows:
                 raise InputError(f"line {line}: an earlier sample is also named {name!r}.")
-            rows[name] = {
-                find_name(key, parameters, "parameter"): value
-                for key, value in record.items()
-                if key in map(str.lower, parameters) or not _OTHER_COLUMNS.fullmatch(key)
-            }
-            if missing := set(next(iter(rows.values()))) ^ set(rows[name]):
+            rows[name] = record
+            if missing := set(next(iter(rows.values()))) ^ set(record):
                 raise InputError(f"line {line}: only some samples have a value of {min(missing)}.")
-    return rows
+        if not any(rows.values()) and parameters:
+            raise InputError(f"none of its columns is a parameter: {', '.join(parameters)}.")
+    return rows, table.remarks
 
 
 def _files(case: Case, ensemble: Ensemble) -> list[Path]:

@@ -24,6 +24,7 @@ from .values import (
     Fraction,
     Initial,
     Kappa,
+    Markers,
     Moment,
     Name,
     OnSide,
@@ -124,12 +125,18 @@ class Well(Measured):
         return self
 
 
-class WellTable(Section):
-    """The arguments of `read_wells`."""
+class RowsInFile(Section):
+    """Stands for as many entries as a table has rows."""
 
     file: FileName
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    nodata: Markers | None = None
+
+
+class WellTable(RowsInFile):
+    """The arguments of `read_wells`."""
+
     rate: Timed | None = None
     share: Literal["length", "kappa"] | None = None
     radius: Positive | None = None
@@ -138,20 +145,29 @@ class WellTable(Section):
     open: Opening | None = None
 
 
-def _kind_of_well(value: Any) -> str:
-    is_table = isinstance(value, WellTable) or (isinstance(value, dict) and "file" in value)
-    return "<table>" if is_table else "<well>"
-
-
-Wells = Annotated[
-    Annotated[Well, Tag("<well>")] | Annotated[WellTable, Tag("<table>")],
-    Discriminator(_kind_of_well),
-]
-
-
 class Probe(Measured):
     name: Name
     at: Point
+
+
+class ProbeTable(RowsInFile):
+    observed: Timed | None = None
+    uncertainty: Positive | None = None
+
+
+def _one_or_table(value: Any) -> str:
+    is_table = isinstance(value, RowsInFile) or (isinstance(value, dict) and "file" in value)
+    return "<table>" if is_table else "<one>"
+
+
+Wells = Annotated[
+    Annotated[Well, Tag("<one>")] | Annotated[WellTable, Tag("<table>")],
+    Discriminator(_one_or_table),
+]
+Probes = Annotated[
+    Annotated[Probe, Tag("<one>")] | Annotated[ProbeTable, Tag("<table>")],
+    Discriminator(_one_or_table),
+]
 
 
 class Scenario(Section):
@@ -187,6 +203,7 @@ class Ensemble(Section):
     table: FileName | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    nodata: Markers | None = None
     files: Annotated[FileName, Tag("<text>")] | _FileNames | None = None
     percentiles: Annotated[list[_Percent], Field(min_length=1)] | None = None
 
@@ -278,7 +295,7 @@ class Case(Section):
     equation: Equation
     boundary: dict[Name, Side] = {}
     well: list[Wells] = []
-    probe: list[Probe] = []
+    probe: list[Probes] = []
     scenario: list[Scenario] = []
     ensemble: Ensemble | None = None
     basis: Basis = Field(default_factory=Basis)
@@ -326,7 +343,7 @@ class Case(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for table in ("well", "probe", "scenario"):
-            names = (one.name for one in getattr(self, table) if not isinstance(one, WellTable))
+            names = (one.name for one in getattr(self, table) if not isinstance(one, RowsInFile))
             for name, count in Counter(names).items():
                 if count > 1:
                     raise InputError(f"{count} {table}s are named {name!r}.")
@@ -350,7 +367,7 @@ class Case(Section):
             raise InputError("Give either scenarios or an ensemble, not both.")
         if self.ensemble and self.ensemble.files and not self.kappa_file():
             raise InputError("ensemble.files replace the file of kappa, so kappa must name one.")
-        probes = {probe.name for probe in self.probe}
+        probes = {probe.name for probe in self.probe if isinstance(probe, Probe)}
         for well in self.well:
             if isinstance(well, Well) and well.observed is not None and well.name in probes:
                 raise InputError(f"The observed well {well.name!r} needs a name that no probe has.")

@@ -21,6 +21,7 @@ from ..errors import InputError, unknown
 from ..expressions.parser import parse
 from ..problem.conditions import Table
 from ..problem.earlier import STEADY
+from ..problem.time.timeline import SECONDS_IN
 
 #: Those of the case that is being validated, which its expressions may use.
 parameter_names: ContextVar[tuple[str, ...]] = ContextVar("parameter_names", default=())
@@ -78,7 +79,7 @@ Count = Annotated[int, Field(ge=1, le=10**9)]
 Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
 _Marker = Annotated[float, Field(allow_inf_nan=True)]
-_Markers = Annotated[_Marker, Tag("<number>")] | Annotated[list[_Marker], Tag("<list>")]
+Markers = Annotated[_Marker, Tag("<number>")] | Annotated[list[_Marker], Tag("<list>")]
 
 
 class FileField(Section):
@@ -97,7 +98,7 @@ class FileField(Section):
     dtype: str | None = None
     format: str | None = None
     decimal: Literal[".", ","] | None = None
-    nodata: _Markers | None = None
+    nodata: Markers | None = None
     fill: float | None = None
     transform: Literal["exp", "exp10", "none"] | None = None
 
@@ -232,6 +233,23 @@ class FileTable(Section):
     decimal: Literal[".", ","] | None = None
     interpolation: Literal["linear", "step"] = "linear"
     scale: Scalar | None = None
+    of: str | None = None
+    nodata: Markers | None = None
+    unit: Literal[*SECONDS_IN, "date"] | None = None  # type: ignore[valid-type]
+    stamped: Literal["start", "end"] | None = None
+
+    @model_validator(mode="after")
+    def _has_periods(self) -> Self:
+        if self.stamped and self.interpolation != "step":
+            raise InputError(
+                'stamped is for values that hold over a period: set interpolation = "step".'
+            )
+        return self
+
+    def __repr_args__(self) -> Any:
+        # Stored checkpoints hold a hash of this text, from before the last keys were added.
+        newer = "of", "nodata", "unit", "stamped"
+        return [(key, value) for key, value in self if value is not None or key not in newer]
 
 
 class InlineTable(Section):
@@ -283,7 +301,7 @@ def _kind_of_source(value: Any) -> str:
         return "<product>"
     if "times" in keys:
         return "<table>"
-    is_table_file = keys & {"interpolation", "sheet", "date_order", "time"}
+    is_table_file = keys & (set(FileTable.model_fields) - set(FileField.model_fields))
     return "<table_file>" if is_table_file else _kind(value)
 
 

@@ -21,6 +21,37 @@ _ROLES = {
     "number": "index idx id no nr num number n fid oid objectid unnamed0 rowid rownames record",
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
+DATE_HEADING = re.compile(r"date.*|datum|timestamp|yyyymmdd")
+TIME_HEADING = re.compile(
+    rf"t|time(?:[ _,/].*)?|(?:second|minute|hour|day|week|month|year)s?|{DATE_HEADING.pattern}"
+)
+REMARK_HEADING = re.compile(r"(comment|note|remark)s?")
+#: The `words_of` a heading over names, from the most telling to the least.
+NAME_HEADINGS = (
+    "name",
+    *(
+        f"{thing}{label}"
+        for label in (" name", "", " id", " no", " number")
+        for thing in ("well", "probe", "borehole", "piezometer", "station", "site", "sample")
+    ),
+    "id",
+)
+_UNITS_OF_TIME = {
+    "millisecond": "ms|msecs?|milliseconds?",
+    "second": "s|secs?|seconds?",
+    "minute": "mins?|minutes?",
+    "hour": "h|hrs?|hours?",
+    "day": "d|days?",
+    "week": "wks?|weeks?",
+    "month": "months?",
+    "year": "a|y|yrs?|years?",
+}
+_UNIT = "|".join(
+    [*_UNITS_OF_TIME.values(), *_UNITS.split(), "l|[km]?w|[km]?pa|bar|psi|°?[ck]|md|%"]
+)
+_COMPOUND_UNIT = re.compile(
+    rf"(({_UNIT})\^?[23²³]?[ /*·]?)+|[dmyhs]{{2,4}}([-/.: ][dmyhs]{{2,4}})+"
+)
 _LOGARITHM = re.compile(
     r"(?<![a-z])(?:(?:log(?:10|e)?|ln|lg)[ _(]*(?:of )?(?:k[xyzhv]?|t|hk|perm\w*|cond\w*|trans\w*)"
     r"|log10|logarithms?)(?![a-z])"
@@ -30,6 +61,28 @@ _LOGARITHM = re.compile(
 def bare(heading: str) -> str:
     """A heading in lower case and without its unit."""
     return heading.replace("[", "(").partition("(")[0].strip().lower()
+
+
+def words_of(heading: str) -> str:
+    """The words of a bare heading, with one blank between them."""
+    return " ".join(re.findall(r"[^\W_]+", bare(heading)))
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell suits a row of units under the headings."""
+    return cell[:1] in "([-" or bool(len(cell) < 20 and _COMPOUND_UNIT.fullmatch(cell.lower()))
+
+
+def unit_of_time(heading: str) -> str | None:
+    """The unit in a heading such as "time (min)", "t_days" or "hours"."""
+    heading = re.sub(r"\bof \w+|[dmyh]+([/.:-][dmys]+)+", "", heading.lower().strip())
+    # A single letter is a unit only at the end.
+    words = re.findall(r"[^\W\d_]{2,}|(?<=[(\[_/, ])[a-z](?=[)\]]?$)", heading)
+    for word in reversed(words):
+        for unit, spellings in _UNITS_OF_TIME.items():
+            if re.fullmatch(spellings, word):
+                return unit
+    return None
 
 
 def role_of(heading: str) -> str | None:

@@ -199,7 +199,7 @@ def data_warnings(
     """Where the grid, the data or the output times may not be what the user meant."""
     found = discretization.warnings()
     if grid.steady:
-        return found
+        return found + schedule.steady_warnings()
     found += schedule.warnings(None if grid.is_exact else grid.times)
     if left_out := len(settings.output_times or ()) - len(settings.outputs()):
         found.append(

@@ -34,6 +34,7 @@ SECTIONS = {
     "`[boundary]`": schema.Side,
     "`[[well]]`": schema.Well,
     "Wells from a table": schema.WellTable,
+    "Probes from a table": schema.ProbeTable,
     "Leakage": schema.Leakage,
     "`[[probe]]`": schema.Probe,
     "`[[scenario]]`": schema.Scenario,
@@ -85,8 +86,9 @@ def test_the_manual_lists_exactly_the_keys():
             cells = " ".join(re.findall(r"(?m)^\| (`.*?) \|", part))
             listed[part.partition("\n")[0]] = set(re.findall(r"`(\w+)`", cells))
     assert listed == {name: set(model.model_fields) for name, model in SECTIONS.items()}
-    models = {*values.Section.__subclasses__(), *schema.Measured.__subclasses__()}
-    assert {schema.Case, schema.Measured, *SECTIONS.values()} == models
+    bases = values.Section, schema.Measured, schema.RowsInFile
+    models = {model for base in bases for model in base.__subclasses__()}
+    assert {schema.Case, *bases[1:], *SECTIONS.values()} == models
 
 
 @seeded

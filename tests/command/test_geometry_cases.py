@@ -302,7 +302,7 @@ def test_the_effective_command(tmp_path, ranks):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("name,x,y,rat\nA,1,1,1\n", "line 2: .*'rat'.*rate"),
+        ("name,x,y,rat\nA,1,1,1\n", "'rat'.*rate"),
         ("name,x,rate\nA,1,1\n", "has no y"),
         ("name,x,y,rate\nA,1,1,\n", "either a rate or a pressure"),
         ("name,x,y,rate\nA,1,1,1,5\n", "5 cells for 4 headings"),

@@ -70,7 +70,8 @@ def test_dates_reach_the_history_and_carry_on_into_the_next_run(tmp_path):
     with open(tmp_path / "out/history.csv") as file:
         header, *rows = csv.reader(file)
     assert header[:3] == ["time", "date", "probe:date"] and rows[1][1] == "2020-12-31 18:00"
-    assert first.stored[-1] == pytest.approx(-32 * 100 - 10 * 200) and not first.warnings
+    assert first.stored[-1] == pytest.approx(-32 * 100 - 10 * 200)
+    assert ["-100 holds from t = 0" in text for text in first.warnings] == [True]
     result = gms.load_result(tmp_path / "out")
     assert result.saved_times.tolist() == [21, 42] and list(result.probes) == ["date"]
     assert result.dates[-1] == np.datetime64("2021-02-11")

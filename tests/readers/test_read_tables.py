@@ -3,7 +3,7 @@ import pytest
 
 from gmsfem_dolfinx.errors import InputError
 from gmsfem_dolfinx.readers import forget, read_field, read_table
-from gmsfem_dolfinx.readers.tables import plain, rates
+from gmsfem_dolfinx.readers.tables import plain, sheet
 
 GRID = [[1.5, 2000.25, 3.0], [4.0, -5.0, 0.006]]
 
@@ -169,7 +169,12 @@ def test_rate_tables(saved, text, name):
         ("0,1\n1,inf\n", "line 2: the value is inf"),
         ("t,a,b\n0,1,2\n", "'a', 'b'.*`name`"),
         ("0\n1\n", "one column"),
-        ("No,t,q\n1,1,2\n2,3,4\nTotal,4,6\n", "line 4: 'Total'"),
+        ("t,q\n0,1,5\n1,2,5\n", "line 2 has 3 cells for 2 headings"),
+        ("t,q\nO,1\n1,2\n2,2\n", "line 2: 'O'"),
+        ("t a b\n0 1 2\n1 2\n2 3 4\n", "line 3 has 2 cells for 3 headings"),
+        ("t,q\n0,-1\n1,(2)\n", "line 3: .*brackets"),
+        ("t,q\n0,1\n1,#DIV/0!\n2,1\n", "line 3: '#DIV/0!'"),
+        ("well,t,q\nA,0,1\nB,0,2\n", "rows of 'A', 'B'. Choose one with `of`"),
         ("Nr,Zeit,Q\n1,0,4\n2,5,3\n", "'Zeit', 'Q'.*`name`"),
         ("0 100 start of the pumping test\n1 50\n", "line 1: 'start'"),
         ("t,q\n0,shut\n1,5\n", "line 2: 'shut'"),
@@ -204,8 +209,8 @@ def test_a_wide_data_frame_under_a_long_preamble(saved):
 
 
 def test_the_columns_of_a_table_share_one_parse(saved, monkeypatch):
-    calls, parse = [], rates.parse_table
-    monkeypatch.setattr(rates, "parse_table", lambda *a, **k: calls.append(1) or parse(*a, **k))
+    calls, parse = [], sheet.text_rows
+    monkeypatch.setattr(sheet, "text_rows", lambda *a, **k: calls.append(1) or parse(*a, **k))
     path = saved("t,A,B\n0,1,2\n5,3,4\n")
     for array in read_table(path, name="A"):
         array[:] = -1

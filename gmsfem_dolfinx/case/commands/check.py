@@ -14,7 +14,7 @@ from ...fem.discretization import FiniteElements
 from ...fem.space import FineSpace, fine_space
 from ...model.fine import FineModel
 from ...parallel.collective import on_root
-from ...problem.conditions import Scenario, Table
+from ...problem.conditions import Scenario
 from ...problem.parameters import Parameter
 from ...problem.problem import Problem
 from ...results.export import scratch_file
@@ -32,7 +32,7 @@ from ..messages import Messages
 from ..placing import Extent
 from ..samples import members_of_case
 from ..schema import Case
-from ..values import FileField, FileTable, walk
+from ..values import FileField, walk
 from .execution import run_settings, tell_inputs
 from .stored import wanted_settings
 
@@ -52,7 +52,7 @@ def check_case(
     scenarios = build_scenarios(case, comm, inputs, problem.mesh) or [Scenario("")]
     space, settings = elements.operators, resolved_for(wanted_settings(case), elements)
     run = run_settings(case).on(elements.timeline)
-    samples = len(members_of_case(case, inputs, problem)) if case.has_many_media else 0
+    samples = len(members_of_case(case, inputs, problem, messages)) if case.has_many_media else 0
     observed = {one.label: len(one.values) for one in elements.observed()}
     schedule = elements.schedule(scenarios, run.start if run.end is None else run.end)
     scheme, cuts = settled_scheme(scheme_of(run.scheme), run, schedule, elements)
@@ -103,23 +103,19 @@ def _draw_fields(case: Case, inputs: Inputs, picture: Path) -> None:
 
 
 def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
-    fields = _fields(case, inputs)
-    for key, entry in walk(case):
-        if not isinstance(entry, FileField | FileTable):
-            continue
-        if key in fields:
-            values, gaps = fields[key], np.count_nonzero(np.isnan(fields[key]))
-            ends = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
-            words = [f"{_by(values.shape[::-1])} values", "from {:.6g} to {:.6g}".format(*ends)]
-            words += [f"{gaps:,} {'inactive' if marks_cells(key) else 'with no data'}"] * bool(gaps)
-            yield key, f"{entry.file}: {', '.join(words)}"
-        if not isinstance(found := inputs.of(entry), Table):
-            continue
+    entries = dict(walk(case))
+    for key, values in _fields(case, inputs).items():
+        gaps = np.count_nonzero(np.isnan(values))
+        ends = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
+        words = [f"{_by(values.shape[::-1])} values", "from {:.6g} to {:.6g}".format(*ends)]
+        words += [f"{gaps:,} {'inactive' if marks_cells(key) else 'with no data'}"] * bool(gaps)
+        yield key, f"{entries[key].file}: {', '.join(words)}"
+    for key, (file, found) in inputs.tables.items():
         span = f"t = {found.times[0]:g} to {found.times[-1]:g}"
         if found.dates is not None:
             span = " to ".join(map(str, found.dates[[0, -1]].astype("M8[m]")))
         extremes = f"values {found.values.min():g} to {found.values.max():g}"
-        yield key, f"{entry.file}: {len(found.times)} rows, {span}, {extremes}"
+        yield key, f"{file}: {len(found.times)} rows, {span}, {extremes}"
 
 
 def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:

@@ -33,7 +33,7 @@ from ...stepping.schemes import Scheme
 from ..build import build_problem, build_scenarios, solve_arguments
 from ..inputs import Inputs
 from ..messages import Messages
-from ..schema import SPLIT_KEYS, Case, WellTable
+from ..schema import SPLIT_KEYS, Case
 from .identity import identity_of, refuse_earlier_end
 from .request import Finished, Job
 from .stored import store_basis, stored_basis, wanted_settings
@@ -45,8 +45,7 @@ def run_settings(case: Case, options: Options = None) -> RunSettings:
 
 def tell_inputs(case: Case, inputs: Inputs, messages: Messages) -> None:
     """Pass on what reading the files brought up, and whether the case's names can be drawn."""
-    wells = [inputs.of(one) if isinstance(one, WellTable) else [one] for one in case.well]
-    named = [*case.probe, *case.scenario, *(well for group in wells for well in group)]
+    named = [*inputs.each([*case.probe, *case.well]), *case.scenario]
     names = [case.name, *case.boundary, *(one.name for one in named)] * case.output.pictures
     messages.tell(inputs.notes + font_notes(names), inputs.warnings)
 

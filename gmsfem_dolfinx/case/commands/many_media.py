@@ -57,7 +57,7 @@ class ManyMedia:
                 "look into a sample, make it a [[scenario]]."
             )
         self.problem = build_problem(job.case, self.comm, job.inputs)
-        self.members = members_of_case(job.case, job.inputs, self.problem)
+        self.members = members_of_case(job.case, job.inputs, self.problem, job.messages)
         self._basis: Basis | None = None
         self._solutions: dict[str, Solution] = {}
 

@@ -182,6 +182,7 @@ class Schedule:
     def warnings(self, times: np.ndarray | None) -> list[str]:
         """Warn of data that a run would miss, if it takes steps between these `times`."""
         found = _joined(self._tables_outside(), "Check the times' unit and origin, and time.start.")
+        found += _joined(self._late_tables(), "If nothing flowed before, begin with a row of 0.")
         if times is not None:
             found += _joined(self._passed_over(times), "Leave out time.step, or shorten it.")
         if self._has_zero_constant and self._sampler.time is None:
@@ -190,6 +191,27 @@ class Schedule:
                 "it stands for the time, say so with Problem(time=that_constant)."
             )
         return found
+
+    def steady_warnings(self) -> list[str]:
+        tables = (part for part in self._parts if isinstance(part.history, Table))
+        findings = (
+            f"A steady state takes the table of the {part.name} at t = {self.start:g}, where it is "
+            f"{float(part.history(self.start)):g}."
+            for part in tables
+            if np.ptp(part.history.values)
+        )
+        return _joined(findings, "Give a number in its place, or a run in time.")
+
+    def _late_tables(self) -> Iterator[str]:
+        for part in self._parts:
+            table = part.history
+            if not (part.is_integrated and isinstance(table, Table) and not part.is_in_matrix):
+                continue
+            if self.start < table.times[0] < self.end and table.values[0]:
+                yield (
+                    f"The table of the {part.name} only begins at t = {table.times[0]:.10g}, so "
+                    f"its first value {table.values[0]:g} holds from t = {self.start:g}."
+                )
 
     def _tables_outside(self) -> Iterator[str]:
         for part in self._parts:

@@ -1,60 +1,47 @@
-"""Dates at the start of a table's lines, as people and spreadsheets write them."""
+"""Dates in a table's cells, as people and spreadsheets write them."""
 
 import re
-from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import numpy as np
 
-from ...errors import InputError, unknown
+from ...errors import InputError
 from ..tokens import shown
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_DATE = re.compile(
-    rf"""^[ \t]*"?(?P<date>
+_CLOCK = r"""(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?
+    (?:[ ]?(?P<half>[ap])m)?
+    (?:[ ]?(?P<zone>Z|UTC|GMT|(?<![ ])[+-]\d\d:?\d\d|[+-]\d\d:\d\d))?"""
+CLOCK = re.compile(_CLOCK, re.I | re.X)
+DATE = re.compile(
+    rf"""(?P<date>
         \d{{4}}(?P<mark>[-/.])\d\d?(?P=mark)\d\d? | \d{{4}}-\d\d
         | \d\d?(?P<other>[-/.])[ ]?\d\d?(?P=other)[ ]?(?:\d{{4}}|\d\d)
         | \d\d?\.?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d) | {_MONTH}[ ]\d\d?,?[ ]\d{{4}}
     )
-    (?:(?:T|,?[ ]+|"?(?P<column>[,;\t])[ ]*"?)
-        (?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?
-        (?:[ ]?(?P<half>[ap])m)?
-        (?P<zone>Z|[+-]\d\d:?\d\d)?
-    )?"?(?=[\s,;|]|$)""",
-    re.M | re.I | re.X,
+    (?:(?:T|,?[ ]+){_CLOCK})?""",
+    re.I | re.X,
 )
 # As in spreadsheets, years of two digits run from 1930 to 2029.
 _FIRST_SHORT_YEAR = 30
 
 
-@dataclass(frozen=True)
-class DatedText:
-    """A table's text with the number of each dated line in place of its date."""
-
-    text: str
-    dates: dict[int, np.datetime64]
-    #: The time of day has a column of its own, which now holds zeros.
-    has_time_column: bool
+def without_commas(text: str) -> str:
+    """The comma in "Jan 31, 2021" is no separator."""
+    return re.sub(rf"\b({_MONTH} \d\d?),( \d{{4}})", r"\1\2", text, flags=re.I)
 
 
-def has_dates(text: str) -> bool:
-    """Whether several lines start with a date. One is not enough, since it may be a title."""
-    return len(_DATE.findall(text)) > 1
-
-
-def without_dates(text: str, order: str | None) -> DatedText:
-    if order is not None and order not in ORDERS:
-        raise unknown("date_order", order, ORDERS)
-    lines, found = text.split("\n"), {}
-    for number, line in enumerate(lines, 1):
-        if match := _DATE.match(line):
-            found[number] = match
-            time = f"{match['column']}0" if match["column"] else ""
-            lines[number - 1] = f"{number}{time}{line[match.end() :]}"
-    has_time_column = any(match["column"] for match in found.values())
-    return DatedText("\n".join(lines), _dates(found, order) if found else {}, has_time_column)
+def read_dates(cells: dict[int, str], order: str | None) -> tuple[np.ndarray, frozenset[bool]]:
+    """The dates in cells that are keyed by their lines, and whether they have time zones."""
+    found = {}
+    for line, cell in cells.items():
+        if not (match := DATE.fullmatch(cell)):
+            raise InputError(f"line {line}: {shown(cell)} is no date.")
+        found[line] = match
+    dates = np.array([*_dates(found, order).values()] if found else [], "M8[us]")
+    return dates, frozenset(bool(match["zone"]) for match in found.values())
 
 
 def _dates(found: dict[int, re.Match[str]], order: str | None) -> dict[int, np.datetime64]:
@@ -104,7 +91,7 @@ def _moment(match: re.Match[str], order: str) -> datetime:
         raise ValueError
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    if (zone := match["zone"]) and zone.upper() != "Z":
+    if (zone := match["zone"]) and zone[0] in "+-":
         minute -= int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[-2:]))
     day = datetime(year, int(parts["m"]), int(parts["d"]))
     return day + timedelta(hours=hour, minutes=minute, seconds=second)

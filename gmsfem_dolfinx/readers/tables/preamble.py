@@ -44,16 +44,14 @@ def read_preamble(
     titles: Sequence[str], comments: Sequence[str], count: int, request: Request
 ) -> Preamble:
     """What some lines say of the `count` numbers under them."""
-    found, sizes = Preamble(), {}
+    found, sizes = Preamble(markers=stated_markers([*titles, *comments])), {}
     for line in (*titles, *comments):
         is_title, quoted, is_used = line in titles, shown(line.strip()), False
         for words, mark, digits in _STATEMENT.findall(line[:1000]):
             number, meaning = to_number(digits.replace(",", ".")), _meaning(words)
             if number is None:
                 continue
-            if meaning == "nodata":
-                found.markers.append(number)
-            elif meaning in ("factor", "offset"):
+            if meaning in ("factor", "offset"):
                 if number != (meaning == "factor") and "scale" not in request.given:
                     _doubt_scale(found, quoted, number if meaning == "factor" else None, is_title)
             elif meaning:
@@ -75,6 +73,13 @@ def read_preamble(
     found.notes, found.warnings = found.notes[-3:], list(dict.fromkeys(found.warnings))[:3]
     _settle_grid(found, sizes, count, request)
     return found
+
+
+def stated_markers(lines: Sequence[str]) -> list[float]:
+    """The markers for no data that some lines declare, as "missing = -9999" does."""
+    statements = (one for line in lines for one in _STATEMENT.findall(line[:1000]))
+    found = (digits for words, _, digits in statements if _meaning(words) == "nodata")
+    return [n for digits in found if (n := to_number(digits.replace(",", "."))) is not None]
 
 
 def _meaning(words: str) -> str | None:

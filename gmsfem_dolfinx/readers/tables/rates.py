@@ -1,31 +1,212 @@
-"""Time tables: of rates, sources and the values on sides."""
+"""Time tables: of rates, sources, the values on sides, and readings."""
 
 import os
-import re
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ..cache import remembered
-from ..contents import find_name, listed
+from ...errors import AccuracyWarning, InputError, unknown
+from ..contents import listed
 from ..formats import find_format
-from ..headings import bare, role_of
-from ..limits import MAX_HEADER_LINES, reading
+from ..headings import NAME_HEADINGS, TIME_HEADING, bare, role_of, words_of
+from ..limits import reading
 from ..text import text_of
 from . import workbook
-from .dates import DatedText, compact_dates, has_dates, without_dates
-from .delimited import Table, parse_table
-from .dialect import join, split
-from .margins import counts_rows, refuse_totals, without_remarks
+from .cells import kind_of
+from .margins import counts_rows
+from .outline import Remarks, left_out
+from .sheet import Sheet, read_sheet
+from .time_column import TimeColumn, Times
 
 # So much of a file shows whether it is a time table.
 _CHARACTERS_SEEN = 20_000
-DATE_HEADING = re.compile(r"date.*|datum|timestamp|yyyymmdd")
-TIME_HEADING = re.compile(
-    rf"t|time(?:[ _].*)?|(?:second|minute|hour|day|week|month|year)s?|{DATE_HEADING.pattern}"
-)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values at times that increase strictly."""
+
+    times: Times
+    values: np.ndarray
+    remarks: Remarks
+    #: The note on rows that have no value, if there are any.
+    gaps: list[str]
+
+
+class TimeTable:
+    """One column of times, and one or more series: a column each, or rows that name them."""
+
+    def __init__(self, sheet: Sheet, time: str | int | None = None, date_order: str | None = None):
+        self._sheet, self._time = sheet, TimeColumn(sheet, time, date_order)
+        self._others = [k for k in range(len(sheet.columns)) if k not in self._time.columns]
+        #: The column that says whose each row is.
+        self._names = self._name_column()
+        first, kinds = self._time.columns[0], sheet.kinds
+        counting = [k for k in range(first) if role_of(sheet.headings[k]) in ("number", "j")]
+        free = [k for k in self._others if k not in counting and k != self._names]
+        filled = [k for k in free if kinds[k] != "gap"]
+        self._values = [k for k in free if kinds[k] == "number"] or filled[:1]
+
+    @classmethod
+    def read(
+        cls,
+        path: Path,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        time: str | int | None = None,
+        date_order: str | None = None,
+    ) -> "TimeTable":
+        return cls(read_sheet(path, decimal, sheet, is_headed=False), time, date_order)
+
+    def _name_column(self) -> int | None:
+        sheet = self._sheet
+        headed = {words_of(sheet.headings[k]): k for k in self._others}
+        named = [headed[heading] for heading in NAME_HEADINGS if heading in headed]
+        # A column of numbers that is headed "well" may as well hold that well's rates.
+        numbers = [k for k in self._others if sheet.kinds[k] == "number"]
+        named = [
+            k for k in named if k not in numbers or (numbers[1:] and _repeats(sheet.columns[k]))
+        ]
+        if (
+            not named
+            and _repeats(sheet.columns[self._time.columns[0]])
+            and not self._time.columns[1:]
+        ):
+            # Under any heading, names are what tells rows of one time apart.
+            few = {k: set(sheet.columns[k]) for k in self._others if self._others[1:]}
+            few = {k: cells for k, cells in few.items() if 1 < len(cells) <= len(sheet.lines) / 2}
+            named = [k for k, cells in few.items() if all(cells) and "text" in map(kind_of, cells)]
+        return named[0] if named else None
+
+    def has_rows_of(self, owner: str) -> bool:
+        return self._names is not None and owner.strip().lower() in self._sheet.places_in(
+            self._names
+        )
+
+    def has_column_of(self, owner: str) -> bool:
+        """Whether this is one of several series that stand side by side."""
+        found = (bare(self._sheet.headings[k]) for k in self._others)
+        return len(self._others) > 1 and owner.strip().lower() in found
+
+    def _rows_of(self, owner: str | None) -> np.ndarray:
+        sheet = self._sheet
+        if owner is None:
+            return np.arange(len(sheet.lines))
+        if self._names is None:
+            raise InputError(f"no column says which rows are of {owner!r}. Head it 'name'.")
+        places = sheet.places_in(self._names)
+        for row in places.get("", ())[:1]:
+            raise InputError(f"line {sheet.lines[row]} does not say whose row it is.")
+        if not self.has_rows_of(owner):
+            raise unknown("name of rows", owner, [*dict.fromkeys(sheet.columns[self._names])][:40])
+        return places[owner.strip().lower()]
+
+    def series(
+        self,
+        name: str | int | None = None,
+        of: str | None = None,
+        nodata: Any = None,
+        are_readings: bool = False,
+    ) -> Series:
+        """That in the column `name`, in the rows `of` one well. Repeated readings are averaged."""
+        sheet, remarks = self._sheet, Remarks()
+        remarks.notes += sheet.remarks.notes
+        remarks.warnings += sheet.remarks.warnings
+        is_word = isinstance(name, str) and not name.isdecimal()
+        if (
+            of is None
+            and is_word
+            and self.has_rows_of(f"{name}")
+            and not self.has_column_of(f"{name}")
+        ):
+            name, of = None, f"{name}"
+        rows, column = self._rows_of(of), self._column(name)
+        self._refuse_row_numbers(column)
+        values = sheet.numbers(column, remarks, nodata, rows)
+        is_gap, label = np.isnan(values), sheet.label(column)
+        if is_gap.all():
+            raise InputError(f"its column {label!r} has no values{f' of {of!r}' * bool(of)}.")
+        gaps = left_out(sheet.lines[rows[is_gap]].tolist(), f"for lack of a value in {label!r}")
+        rows, values = rows[~is_gap], values[~is_gap]
+        for bad in np.flatnonzero(np.isinf(values))[:1]:
+            raise InputError(f"line {sheet.lines[rows[bad]]}: the value is {values[bad]}.")
+        times = self._time.of(rows, remarks)
+        if of is None and self._names is not None:
+            self._doubt_several(rows, times, remarks)
+        return Series(*self._in_order(rows, times, values, are_readings, remarks), remarks, gaps)
+
+    def _column(self, name: str | int | None) -> int:
+        if not self._others or (name is None and not self._values):
+            raise InputError("it has one column, but a time and a value are needed on each line.")
+        if name is not None:
+            return self._sheet.find(name, self._others)
+        if self._values[1:]:
+            labels = listed(map(self._sheet.label, self._values))
+            raise InputError(f"it has the columns {labels}. Choose one with `name`.")
+        return self._values[0]
+
+    def _refuse_row_numbers(self, column: int) -> None:
+        if not self._time.is_assumed:
+            return
+        sheet, first = self._sheet, self._time.columns[0]
+        times, others = sheet.values(first, Remarks())[0], set(self._values) - {column}
+        could_be_time = len(times) > 1 and counts_rows(times)
+        rising = ((np.diff(sheet.values(k, Remarks())[0]) > 0).all() for k in others)
+        is_named = any(sheet.headings) and role_of(sheet.headings[first]) == "number"
+        if is_named or (could_be_time and any(rising)):
+            raise InputError(
+                "its first column may only number the rows. Set `time` to the column of "
+                "times, as in time = 1 or time = 2."
+            )
+
+    def _doubt_several(self, rows: np.ndarray, times: Times, remarks: Remarks) -> None:
+        """The rows of several wells must not pass for the history of one."""
+        assert self._names is not None
+        names = [self._sheet.columns[self._names][row] for row in rows]
+        if len(distinct := dict.fromkeys(filter(None, names))) < 2:
+            return
+        if (times.values[1:] <= times.values[:-1]).any():
+            raise InputError(f"it has rows of {listed(distinct)}. Choose one with `of`.")
+        if _repeats(names):
+            remarks.warnings.append(
+                f"The rows of {listed(distinct)} are read as one history. Choose one with `of`."
+            )
+
+    def _in_order(
+        self, rows: np.ndarray, times: Times, values: np.ndarray, averages: bool, remarks: Remarks
+    ) -> tuple[Times, np.ndarray]:
+        at, lines = times.values, self._sheet.lines[rows]
+        is_repeat = np.append(False, at[1:] == at[:-1])
+        differs = is_repeat & np.append(False, values[1:] != values[:-1])
+        is_bad = np.append(False, at[1:] < at[:-1]) | (differs & (not averages))
+        for bad in np.flatnonzero(is_bad)[:1]:
+            before, after = map(_shown, at[bad - 1 : bad + 1])
+            raise InputError(
+                f"line {lines[bad]}: time {after} follows {before}, but times must increase."
+            )
+        why = "as a repeat of the time before"
+        why += ", whose reading is the mean of all at that time" * bool(differs.any())
+        remarks.notes += left_out(lines[is_repeat].tolist(), why)
+        if differs.any():
+            group = np.cumsum(~is_repeat) - 1
+            return times.only(~is_repeat), np.bincount(group, values) / np.bincount(group)
+        return times.only(~is_repeat), values[~is_repeat]
+
+    def is_certain(self) -> bool | None:
+        """Whether it can only be a time table, or None if it could be a field too."""
+        sheet, first = self._sheet, self._time.columns[0]
+        if sheet.kinds[first] == "date":
+            return len(sheet.lines) > 1
+        times = self._time.of(np.arange(len(sheet.lines)), Remarks()).values
+        is_long = self._names is not None and _repeats(sheet.columns[self._names])
+        if not self._values or not (is_long or (times[1:] > times[:-1]).all()):
+            return False
+        if TIME_HEADING.fullmatch(bare(sheet.headings[first])):
+            return True
+        return None if len(self._values) == 1 and len(times) > 1 else False
 
 
 def read_table(
@@ -36,64 +217,25 @@ def read_table(
     date_order: str | None = None,
     sheet: str | None = None,
     time: str | int | None = None,
+    of: str | None = None,
+    nodata: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times, which increase strictly, and values of a text table or a workbook.
 
     `name` and `time` are a column's heading, or its number from 1. By default the time is the
-    column that is headed like one, or else the first. Dates come back as `datetime64`.
+    column that is headed like one, or else the first. Dates come back as `datetime64`, and numbers
+    in the table's own unit. Any row that is left out gets a warning.
     """
-    path = Path(path)
-    with reading(path):
-        text, order, dated, table = remembered(_parse, path, decimal, date_order, sheet, time)
-        if str(name).isdigit() and int(str(name)) - 1 in order and not is_heading(text, name):
-            name = str(order.index(int(str(name)) - 1) + 1)
-        columns = table.columns()
-        first = table.header[0] if table.header else "t"
-        times = columns.pop(next(iter(columns)))
-        numbers = [str(number + 2) for number in range(len(columns))]
-        if dated.has_time_column:
-            del columns[next(iter(columns))], numbers[0]
-        if not columns:
-            raise InputError("it has one column, but a time and a value are needed on each line.")
-        if name is None and len(columns) > 1:
-            raise InputError(f"it has the columns {listed(columns)}. Choose one with `name`.")
-        values = _column(columns, name, numbers)
-        if not (time or dated.dates or (table.header and TIME_HEADING.fullmatch(bare(first)))):
-            others = [one for one in columns.values() if one is not values]
-            could_be_time = any((np.diff(one) > 0).all() for one in others) and len(times) > 1
-            if role_of(first) == "number" or (counts_rows(times) and could_be_time):
-                raise InputError(
-                    "its first column may only number the rows. Set `time` to the column of "
-                    "times, as in time = 1 or time = 2."
-                )
-
-        for what, column in (("time", times), ("value", values)):
-            if (bad := np.flatnonzero(~np.isfinite(column))).size:
-                raise InputError(f"line {table.lines[bad[0]]}: the {what} is {column[bad[0]]}.")
-        if dated.dates:
-            if undated := set(table.lines.tolist()) - set(dated.dates):
-                raise InputError(f"line {min(undated)} has no date, but other lines have.")
-            times = np.array([dated.dates[line] for line in table.lines])
-        elif DATE_HEADING.fullmatch(bare(first)) and (dates := compact_dates(times)) is not None:
-            times = dates
-        if (bad := np.flatnonzero(times[1:] <= times[:-1])).size:
-            before, after = (_shown(time) for time in times[bad[0] :][:2])
-            raise InputError(
-                f"line {table.lines[bad[0] + 1]}: time {after} follows {before}, but times must "
-                "increase."
-            )
-        return times.copy(), values.copy()
+    with reading(path := Path(path)):
+        found = TimeTable.read(path, decimal, sheet, time, date_order).series(name, of, nodata)
+    warn_of(path, Remarks(found.remarks.notes + found.gaps, found.remarks.warnings))
+    return found.times.values, found.values
 
 
-def _parse(
-    path: Path, decimal: str | None, date_order: str | None, sheet: str | None, time: Any
-) -> tuple[str, list[int], DatedText, Table]:
-    """All that the columns share, since a file may hold the rates of hundreds of wells."""
-    text = workbook.table_text(path, sheet)
-    refuse_totals(text)
-    text, order = time_first(text, time)
-    dated = without_dates(text, date_order)
-    return text, order, dated, parse_table(without_remarks(dated.text), decimal, one_column=False)
+def warn_of(path: Path, remarks: Remarks) -> None:
+    """For the caller of a reader in Python, who has no place for notes."""
+    for text in (*remarks.notes, *remarks.warnings):
+        warnings.warn(f"{path}: {text}", AccuracyWarning, stacklevel=3)
 
 
 def is_time_table(path: Path, decimal: str | None) -> bool | None:
@@ -104,99 +246,16 @@ def is_time_table(path: Path, decimal: str | None) -> bool | None:
         if find_format(path, None, None) != "table":
             return False
         text = text_of(path)
-    text = time_first(text, None)[0]
     top = text if len(text) <= _CHARACTERS_SEEN else text[:_CHARACTERS_SEEN].rpartition("\n")[0]
-    if has_dates(top):
-        return True
     try:
-        table = parse_table(without_remarks(top), decimal, one_column=False)
-        matrix = table.matrix()
+        return TimeTable(Sheet.of_text(top, decimal)).is_certain()
     except InputError:  # the reader of fields will say what is wrong
         return False
-    if matrix.shape[1] < 2 or not (np.diff(matrix[:, 0]) > 0).all():
-        return False
-    if table.header and TIME_HEADING.fullmatch(bare(table.header[0])):
-        return True
-    return None if matrix.shape[1] == 2 and len(matrix) > 1 else False
+
+
+def _repeats(cells: Any) -> bool:
+    return len(set(cells)) < len(cells)
 
 
 def _shown(time: Any) -> str:
     return str(time.astype("M8[s]")) if isinstance(time, np.datetime64) else f"{time:.12g}"
-
-
-def _column(columns: dict[str, np.ndarray], name: str | None, numbers: list[str]) -> np.ndarray:
-    names = list(columns)
-    if name is None:
-        return columns[names[0]]
-    name = str(name)
-    if name not in columns:
-        if name in numbers:
-            return columns[names[numbers.index(name)]]
-        without_unit = [n for n in names if bare(n) == name.lower()]
-        if len(without_unit) == 1:
-            return columns[without_unit[0]]
-    return columns[find_name(name, names, "column")]
-
-
-def is_heading(text: str, name: object) -> bool:
-    """Whether a name of digits is a heading, as a well's may be, and not a column's number."""
-    return str(name) in re.split(r'[,;\t"]', text.lstrip().partition("\n")[0])
-
-
-def time_first(text: str, time: str | int | None) -> tuple[str, list[int]]:
-    """The table with the time as its first column and without row numbers, and its old columns."""
-    lines = text.split("\n", MAX_HEADER_LINES)[:MAX_HEADER_LINES]
-    filled = [line for line in lines if line.strip(' \t,;"') and not line.startswith("sep=")]
-    rows = [line for line in filled if re.search(r'(?:^|[\s,;|])"?[-+.]?\d', line)]
-    rows = [line for line in rows if not line.lstrip().startswith(("#", "%", "!", "--", "//"))]
-    if not rows:
-        return text, []
-    separator = next((mark for mark in ";\t|," if mark in rows[-1]), None)
-    width, header, at = len(split(rows[-1], separator)), list[str](), None
-    for line in filled:
-        cells = split(re.sub(r"^\s*# +", "", line), separator)
-        if not line.lstrip().startswith("#") and 2 * sum(map(_is_datum, cells)) > len(cells):
-            break
-        # R leaves out the heading of its row names.
-        cells = [""] * (len(cells) + 1 == width and line.startswith('"')) + cells
-        if len(cells) >= width and (found := _time_column(cells, time)) is not None:
-            header, at, heading = cells, found, line
-            break
-    if at is None and time is not None:
-        if not (str(time).isdigit() and 1 <= int(time) <= width):
-            raise InputError(f"time = {time!r}, but it has no such column.")
-        at = int(time) - 1
-    if not at:
-        return text, []
-    count = len(header) or width
-    before = [k for k in range(at) if not (header and role_of(header[k]) in ("number", "j"))]
-    order = [*range(at, count), *before]
-
-    def moved(line: str) -> str:
-        cells = header if header and line == heading else split(line, separator)
-        if len(cells) <= at or (cells is not header and line.lstrip().startswith("#")):
-            return line
-        return join((cells[k] if k < len(cells) else "" for k in order), separator or " ")
-
-    return "\n".join(map(moved, text.split("\n"))), order
-
-
-def _is_datum(cell: str) -> bool:
-    return bool(re.match(r"[-+.]?\d", cell))
-
-
-def _time_column(header: list[str], time: str | int | None) -> int | None:
-    names = [bare(heading) for heading in header]
-    if time is not None:
-        if bare(str(time)) in names and not isinstance(time, int):
-            return names.index(bare(time))
-        is_number = str(time).isdigit() and 1 <= int(time) <= len(names)
-        return int(time) - 1 if is_number and not _is_datum(header[int(time) - 1]) else None
-    for k, name in enumerate(names):
-        # After a column that may be the time, a capital T is more likely a temperature.
-        is_temperature = name == "t" and header[k][0] == "T"
-        if is_temperature and any(role_of(one) != "number" for one in header[:k]):
-            continue
-        if TIME_HEADING.fullmatch(name):
-            return k
-    return None
