@@ -78,7 +78,7 @@ def test_files_are_written_with_the_released_keys(tmp_path):
         ("io.readers.text", "read_text", "readers.text"),
         ("io.basis_file", "StaleBasis", "results.store.basis_file"),
         ("results.basis_file", "load_basis", "results.store.basis_file"),
-        ("io.readers.rates", "read_table", "readers.tables.rates"),
+        ("io.readers.rates", "read_table", "readers.sheets.rates"),
         ("case.running", "run_case", "case.commands.running"),
         ("simulation.parametric.solving", "solve_ensemble", "parametric.solving"),
         ("problem.expression", "Expression", "expressions.expression"),

@@ -13,7 +13,8 @@ from ..problem.parameters import Observed, Parameter, Scaled, Zones
 from ..tolerances import TIME_TOLERANCE
 from . import schema
 from .inputs import Inputs, read_inputs
-from .placing import at_positions
+from .overlay import Laid
+from .placing import Edges, at_positions
 from .schema import Case
 from .values import (
     EarlierResult,
@@ -58,7 +59,7 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
         mesh,
         **equation,
         boundary={sides[name]: value.condition(side) for name, side in case.boundary.items()},
-        active=value(case.domain.active),
+        active=value.active(case.domain.active),
         wells=[*map(value.well, inputs.each(case.well))],
         probes={probe.name: probe.at for probe in probes},
         side_names={key: name for name, key in sides.items() if isinstance(key, int)},
@@ -182,8 +183,8 @@ class _Values:
     def _unscaled(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
-        if isinstance(entry, FileField) and repr(entry) in self.inputs.edges:
-            return self._by_position(entry)
+        if laid := self.inputs.laid.get(repr(entry)):
+            return self._by_position(entry, laid.edges) if laid.edges else laid.means
         if isinstance(entry, FileField | EarlierResult):
             return self.inputs.of(entry)
         if isinstance(entry, Product):
@@ -196,27 +197,44 @@ class _Values:
             return self._generated(entry)
         return self._by_material(entry) if isinstance(entry, MaterialField) else entry
 
+    def _laid(self, entry: Any) -> Laid:
+        return self.inputs.laid.get(repr(entry), Laid())
+
     def kappa(self, entry: Any) -> Any:
-        """NTG scales the flow along the layers only, even where one field serves all axes."""
+        """One field can differ by axis, through NTG or through its averages."""
         entries = entry if isinstance(entry, list) else [entry] * self.inputs.dim
-        gross = [self.inputs.gross.get(repr(one)) for one in entries]
-        if not any(gross):
+        own = [self._along(one, axis) for axis, one in enumerate(entries)]
+        if all(values is None for values in own):
             return self(entry)
-        return [
-            self._scaled(found[1], one) if found and found[0] == axis else self(one)
-            for axis, (one, found) in enumerate(zip(entries, gross, strict=True))
-        ]
+        pairs = zip(entries, own, strict=True)
+        return [self(one) if values is None else self._scaled(values, one) for one, values in pairs]
+
+    def _along(self, entry: Any, axis: int) -> np.ndarray | None:
+        vertical, gross = self.inputs.gross.get(repr(entry), (None, None))
+        along = self._laid(entry).along
+        return along[axis] if axis < len(along) else gross if axis == vertical else None
+
+    def active(self, entry: Any) -> Any:
+        along = self._laid(entry).along
+        return self._scaled(along[0], entry) if along else self(entry)
 
     def condition(self, side: schema.Side) -> conditions.Condition:
-        where = self(side.where)
+        share = self._laid(side.where).share
+        where = self(side.where) if share is None else 1.0 * (share > 0)
+
+        def spread(entry: Any) -> Any:
+            """What acts on part of a cell is spread over all of it, unless it is a mean already."""
+            if share is None or self._laid(getattr(entry, "field", entry)).means is not None:
+                return self(entry)
+            if isinstance(entry, Product):
+                return [(self(entry.table), Scaled(self(entry.field), share))]
+            return Scaled(self(entry), share)
+
         if side.transfer is not None:
-            return conditions.Robin(self(side.transfer), self(side.ambient or 0.0), where=where)
-        kind, value = (
-            (conditions.Flux, side.flux)
-            if side.value is None
-            else (conditions.Dirichlet, side.value)
-        )
-        return kind(self(value), where=where)
+            return conditions.Robin(spread(side.transfer), self(side.ambient or 0.0), where=where)
+        if side.value is None:
+            return conditions.Flux(spread(side.flux), where=where)
+        return conditions.Dirichlet(self(side.value), where=where)
 
     def well(self, well: schema.Well | conditions.Well) -> conditions.Well:
         if isinstance(well, schema.Well):
@@ -224,8 +242,8 @@ class _Values:
         timed = {key: self(getattr(well, key), well.name) for key in ("rate", "pressure", "open")}
         return replace(well, **timed)
 
-    def _by_position(self, entry: FileField) -> Any:
-        values, edges = self.inputs.of(entry), self.inputs.edges[repr(entry)]
+    def _by_position(self, entry: FileField, edges: Edges) -> Any:
+        values = self.inputs.of(entry)
         if self.mesh is None:
             return lambda x: at_positions(values, edges, x.T)
         from dolfinx import fem

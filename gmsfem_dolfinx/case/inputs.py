@@ -14,10 +14,11 @@ from ..problem.earlier import EarlierState
 from ..problem.time.timeline import is_date
 from ..readers import FieldFile, MeshFile, forget, is_time_table, read_field, read_mesh
 from ..readers.limits import prefixed
-from ..readers.tables.rates import Series
+from ..readers.sheets.rates import Series
 from .domain import cells_of, settle_box
 from .messages import Messages
-from .placing import Edges, Extent, edges_on_map, goes_by_position
+from .overlay import Laid, doubt_middles, laid_over, refuse_mixed_maps
+from .placing import Extent, edges_on_map, goes_by_position
 from .schema import Case, Domain, Probe, RowsInFile, WellTable
 from .time_tables import as_table_entry, doubt_clocks, read_series, table_of
 from .values import EarlierResult, FileField, FileTable, GeneratedField, InlineTable, walk
@@ -46,8 +47,10 @@ class Inputs:
     tables: dict[str, tuple[str, Table]] = field(default_factory=dict)
     #: `FieldFile.gross` of the fields that have it, by the same texts.
     gross: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
-    #: The cells' edges of the fields that are sampled by position, by the same texts.
-    edges: dict[str, Edges] = field(default_factory=dict)
+    #: The fields that are averaged, or sampled by position, by the same texts.
+    laid: dict[str, Laid] = field(default_factory=dict)
+    #: The coordinate system as WKT, if the domain lies on the map of a file that names one.
+    system: str = ""
     #: A hash of what was read, by dotted key.
     digests: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -106,7 +109,7 @@ def _read(case: Case) -> Inputs:
     inputs = Inputs(cells=cells_of(case.domain))
     # kappa comes first, since its file gives the grid.
     entries = sorted(walk(case), key=lambda pair: not pair[0].startswith("equation.kappa"))
-    files: dict[str, tuple[str, FieldFile]] = {}
+    files: dict[str, tuple[str, FileField, FieldFile]] = {}
     by_name: dict[str, FieldFile] = {}
     timed: dict[str, Any] = {}
     key, messages = "domain.mesh", Messages()
@@ -124,7 +127,7 @@ def _read(case: Case) -> Inputs:
             elif isinstance(entry, FileField):
                 if repr(entry) not in files:
                     found = _read_field(case, key, entry, inputs)
-                    files[repr(entry)] = entry.file, found
+                    files[repr(entry)] = key, entry, found
                     by_name.setdefault(entry.file, found)
                 inputs.digests[key] = _digest(inputs.of(entry))
             elif isinstance(entry, RowsInFile):
@@ -151,9 +154,12 @@ def _read(case: Case) -> Inputs:
 
 
 def _place_fields(
-    domain: Domain, files: dict[str, tuple[str, FieldFile]], inputs: Inputs, messages: Messages
+    domain: Domain,
+    files: dict[str, tuple[str, FileField, FieldFile]],
+    inputs: Inputs,
+    messages: Messages,
 ) -> None:
-    """Decide which fields are sampled by position, and which are stretched. Kappa's comes first."""
+    """Decide which fields go by position, and which are stretched. Kappa's comes first."""
     if inputs.mesh:
         extent = Extent(inputs.mesh.points.min(axis=0), inputs.mesh.points.max(axis=0))
     else:
@@ -161,24 +167,53 @@ def _place_fields(
     frame = "size" if domain.size or domain.spacing or domain.origin else "file"
     frame = "case" if inputs.mesh or any(domain.origin or ()) else frame
     stretched: dict[str, str] = {}
-    for number, (text, (name, file)) in enumerate(files.items()):
-        if inputs.mesh and (file.flaws or (file.corners is not None and not edges_on_map(file))):
+    placed: set[str] = set()
+    for number, (text, (key, entry, file)) in enumerate(files.items()):
+        name, edges = entry.file, edges_on_map(file)
+        if inputs.mesh and (file.flaws or (file.corners is not None and not edges)):
             messages.warn(f"The grid in {name} is left out, and its field stretched over the mesh.")
-        if (edges := edges_on_map(file)) is None or len(edges) != inputs.dim:
+        if edges is not None and len(edges) != inputs.dim:
             continue
-        if goes_by_position(name, edges, extent, inputs.cells, frame, messages):
-            inputs.edges[text] = edges
+        if edges and goes_by_position(name, edges, extent, inputs.cells, frame, messages):
+            inputs.laid[text] = Laid(edges)
             inputs.digests[f"the place of {name}"] = _digest(*edges)
+            placed.add(name)
             if number == 0 and file.spacing and not (inputs.mesh or inputs.grid or domain.cells):
                 counts = np.round(np.divide(inputs.size, file.spacing)).clip(1)
                 inputs.cells = tuple(map(int, counts))
-        else:
+        elif edges:
             stretched.setdefault(str(Extent.of(edges)), name)
+        is_there = name in placed or (frame == "file" and (edges or file.corners is not None))
+        if file.footprint and is_there:
+            inputs.system = inputs.system or file.footprint.system
+        if edges or file.footprint:
+            _average(domain, key, entry, inputs, extent, messages)
+    refuse_mixed_maps({entry.file: file for _, entry, file in files.values()}, placed)
     if len(stretched) > 1 and frame == "size":
         messages.warn(
             f"{' and '.join(stretched.values())} cover different places, but are laid over each "
             "other. To take each at its own place, give domain.origin in their coordinates."
         )
+
+
+def _average(
+    domain: Domain, key: str, entry: FileField, inputs: Inputs, extent: Extent, messages: Messages
+) -> None:
+    """If a raster's pixels do not suit the cells, lay it over them by its averages."""
+    values, pixels = inputs.of(entry), inputs.laid.get(repr(entry), Laid()).edges
+    if inputs.mesh or inputs.grid.get("corners") is not None:
+        if pixels:
+            count = len(inputs.mesh.cells) if inputs.mesh else np.prod(inputs.cells)
+            doubt_middles(entry.file, pixels, extent, count * domain.refine**inputs.dim, messages)
+        return
+    widths = inputs.grid.get("spacing") or [*map(np.ones, inputs.cells)]
+    cells = extent.cut([np.repeat(one, domain.refine) for one in widths])
+    if pixels is None and inputs.grid:  # a stretched array is spread evenly over unequal cells
+        return
+    pixels = pixels or extent.cut([*map(np.ones, values.shape[::-1])])
+    values = abs(values) if key == "domain.active" else values
+    if laid := laid_over(entry, values, pixels, cells, marks_cells(key), messages):
+        inputs.laid[repr(entry)] = laid
 
 
 def _is_table_of_source(case: Case, key: str, entry: Any, inputs: Inputs) -> bool:

@@ -26,6 +26,11 @@ class Extent:
         ends = zip("xyz", self.lower, self.upper, strict=False)
         return ", ".join(f"{axis} from {low:.9g} to {high:.9g}" for axis, low, high in ends)
 
+    def cut(self, widths: list[np.ndarray]) -> Edges:
+        """The edges of cells that fill it, and have widths in these proportions."""
+        axes = zip(self.lower, self.upper, widths, strict=True)
+        return [low + (high - low) * np.cumsum([0, *one]) / one.sum() for low, high, one in axes]
+
     def holds(self, other: "Extent", slack: np.ndarray) -> bool:
         return bool(((other.lower > self.lower - slack) & (other.upper < self.upper + slack)).all())
 
@@ -44,7 +49,7 @@ def edges_on_map(file: FieldFile) -> Edges | None:
 def goes_by_position(
     name: str, edges: Edges, domain: Extent, cells: tuple[int, ...], frame: str, messages: Messages
 ) -> bool:
-    """Whether each cell takes the value at its middle. If not, the field is stretched to fit.
+    """Whether each cell takes the values at its own place. If not, the field is stretched to fit.
 
     `frame` says where the domain's coordinates come from: from its own "size" alone, so that they
     mean nothing on a map; from the "case", as a mesh or an origin; or from another "file".
@@ -55,7 +60,7 @@ def goes_by_position(
         return not cells or any(count % (len(line) - 1) for count, line in counts)
     covers = f"{name} covers {own}"
     if frame != "size" and own.holds(domain, cell / 2):
-        messages.note(f"{covers}. Each cell of the domain takes its value at the cell's middle.")
+        messages.note(f"{covers}. The domain takes the part that it lies in.")
         return True
     if frame == "file":
         raise InputError(

@@ -13,8 +13,8 @@ from ..problem.parameters import checked
 from ..problem.problem import Problem
 from ..readers.contents import find_name
 from ..readers.limits import reading
-from ..readers.tables.outline import Remarks
-from ..readers.tables.records import Records
+from ..readers.sheets.outline import Remarks
+from ..readers.sheets.records import Records
 from .build import build_problem, build_scenarios
 from .inputs import Inputs
 from .messages import Messages

@@ -12,8 +12,8 @@ from ..problem.conditions import Table
 from ..problem.time.timeline import SECONDS_IN
 from ..readers.contents import listed
 from ..readers.limits import reading
-from ..readers.tables.rates import Series, TimeTable
-from ..readers.tables.time_column import Times
+from ..readers.sheets.rates import Series, TimeTable
+from ..readers.sheets.time_column import Times
 from .messages import Messages
 from .schema import Case
 from .values import FileTable, walk

@@ -11,9 +11,9 @@ from ..problem.conditions import Well, check_well
 from ..readers.contents import listed
 from ..readers.headings import REMARK_HEADING, role_of
 from ..readers.limits import prefixed, reading
-from ..readers.tables.outline import Remarks
-from ..readers.tables.rates import warn_of
-from ..readers.tables.records import Record, Records
+from ..readers.sheets.outline import Remarks
+from ..readers.sheets.rates import warn_of
+from ..readers.sheets.records import Record, Records
 
 _KEYS = ("rate", "pressure", "radius", "skin", "open", "share")
 _PLACES = ("x", "y", "z", "x2", "y2", "z2")

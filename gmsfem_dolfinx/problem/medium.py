@@ -88,6 +88,8 @@ def sample_medium(
     geometry, dim = sampler.geometry, sampler.geometry.dim
     k, c = kappa_columns(sampler, unmasked(kappa, 0)), scalar_field(sampler, "storage", storage)
     flags = scalar_field(sampler, "active", 1.0 if active is None else unmasked(active, 0))
+    if isinstance(active, np.ndarray):  # MODFLOW's IBOUND is negative where the head is fixed
+        flags = np.where((flags > -99) & (flags % 1 == 0), abs(flags), flags)
     _refuse(geometry, ~(flags >= 0), "active", flags, "It must be zero or positive.")
     used = (flags != 0) & (k != 0).any(axis=1)
 

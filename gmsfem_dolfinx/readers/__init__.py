@@ -4,7 +4,7 @@ from .cache import forget
 from .field import FieldFile, read_field
 from .linking import load_h5py
 from .meshes.mesh import MeshFile, read_mesh
-from .tables.rates import is_time_table, read_table
+from .sheets.rates import is_time_table, read_table
 from .text import read_text
 
 load_h5py()

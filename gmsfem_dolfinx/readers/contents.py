@@ -89,6 +89,23 @@ class Grid:
     vertical_flaws: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """Where a raster lies on its map, which may be in degrees."""
+
+    #: Its first corner, and the ends of its x and y axes.
+    corners: np.ndarray
+    pixels: Shape
+    #: The coordinate system as WKT, or "".
+    system: str
+
+    def is_like(self, other: "Footprint") -> bool:
+        """To within a pixel."""
+        sides = [np.linalg.norm(one.corners[1:] - one.corners[0], axis=1) for one in (self, other)]
+        pixel = max((sides[0] / self.pixels).max(), (sides[1] / other.pixels).max())
+        return bool(abs(self.corners - other.corners).max() <= pixel)
+
+
 @dataclass(frozen=True)
 class Contents:
     entries: dict[str, Entry]  # an array with no name goes under ""
@@ -102,6 +119,7 @@ class Contents:
     warnings: tuple[str, ...] = ()
     #: Whether the coordinates are those of a map, which other files and meshes may share.
     is_on_map: bool = False
+    footprint: Footprint | None = None
 
 
 def permeability_axis(name: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
@@ -14,13 +15,25 @@ import numpy as np
 
 from ..errors import AccuracyWarning, InputError
 from .compressed import unpacked
-from .contents import Contents, Entry, Request, Shape, find_name, listed, permeability_axis
+from .contents import (
+    Contents,
+    Entry,
+    Footprint,
+    Request,
+    Shape,
+    find_name,
+    listed,
+    permeability_axis,
+)
 from .formats import READERS, TEXT_FORMATS, find_format
 from .headings import doubt_logarithms
 from .labels import Conversion, finite, markers_of, masked, matches, names_colours, suspect
 from .layout import Arranged, arrange
 from .limits import check_count, reading
 from .places import are_equal, box_widths, cut_corners
+
+# Eclipse's names, and MRST's.
+_SCALED_BY_NTG = re.compile(r"PERM[XY]|PORO|k[xy]{1,2}|(.*\.)?(perm|poro)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,7 @@ class FieldFile:
     warnings: tuple[str, ...] = ()
     #: Whether the coordinates are those of a map, which other files and meshes may share.
     is_on_map: bool = False
+    footprint: Footprint | None = None
 
 
 def read_field(
@@ -157,10 +171,10 @@ def _converted(
     """The values and their active cells. `flags` and `net` are the file's ACTNUM and NTG."""
     result, missing = conversion.of(found.array), np.ma.getmask(found.array)
     gross, notes = None, []
-    if ((net != 1) & (flags != 0)).any() and name in ("PERMX", "PERMY", "PORO"):
+    if ((net != 1) & (flags != 0)).any() and _SCALED_BY_NTG.fullmatch(name):
         gross = (found.sources.index(2), result) if 2 in found.sources else None
         result = conversion.of(found.array, net)
-        notes.append("NTG is applied to PERMX, PERMY and PORO.")
+        notes.append("NTG is applied to the porosity and the horizontal permeability.")
     if (fill := conversion.fill) is not None and missing.any():
         for array in (result, gross[1] if gross else result):
             array[missing] = finite("fill", fill)
@@ -192,7 +206,9 @@ def _located(field: FieldFile, contents: Contents, found: Arranged, request: Req
     spacing = spacing if spacing and min(spacing) > 0 else None
     flaws = contents.grid.flaws + contents.grid.vertical_flaws * (2 in sources)
     field = replace(field, notes=tuple(notes), flaws=flaws, is_on_map=contents.is_on_map)
-    return replace(field, spacing=spacing, origin=origin, corners=corners)
+    return replace(
+        field, spacing=spacing, origin=origin, corners=corners, footprint=contents.footprint
+    )
 
 
 def _choose(entries: dict[str, Entry], request: Request) -> tuple[str, Arranged]:

@@ -13,6 +13,7 @@ from .contents import Contents, Request
 from .eclipse import binary as eclipse_binary
 from .eclipse import deck as eclipse
 from .eclipse.syntax import PROPERTIES
+from .modflow.arrays import is_external
 from .rasters import ascii_grid, pictures, raster, tiff
 from .tables import gslib, plain
 from .text import text_of
@@ -120,4 +121,4 @@ def _text_format(path: Path) -> str:
         return "eclipse"
     if _KEYWORD.search(head) and ("/\n" in text or " /" in text or text.endswith("/")):
         return "eclipse"
-    return "gslib" if gslib.looks_like(head) else "table"
+    return "gslib" if gslib.looks_like(head) else "modflow" if is_external(path) else "table"

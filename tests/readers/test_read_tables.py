@@ -3,7 +3,8 @@ import pytest
 
 from gmsfem_dolfinx.errors import InputError
 from gmsfem_dolfinx.readers import forget, read_field, read_table
-from gmsfem_dolfinx.readers.tables import plain, sheet
+from gmsfem_dolfinx.readers.sheets import sheet
+from gmsfem_dolfinx.readers.tables import plain
 
 GRID = [[1.5, 2000.25, 3.0], [4.0, -5.0, 0.006]]
 

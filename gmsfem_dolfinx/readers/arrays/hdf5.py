@@ -57,4 +57,11 @@ def load(path: Path, name: str) -> np.ndarray:
             raise InputError(f"dataset {name!r} is stored in other files. Read those instead.")
         if dataset.size and not dataset.id.get_storage_size() and not dataset.fillvalue:
             raise InputError(f"dataset {name!r} was created but never written.")
+        settings = dataset.id.get_create_plist()
+        for number, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
+            if not h5py.h5z.filter_avail(number):
+                raise InputError(
+                    f"dataset {name!r} needs the filter {label.decode()[:20] or number}, which is "
+                    "not installed. Convert the file: nccopy -d 1, or h5repack -f GZIP=1."
+                )
         return dataset[()]

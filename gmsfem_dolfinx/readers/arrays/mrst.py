@@ -1,13 +1,16 @@
 """MRST's structs G and rock, which list their properties for the active cells only."""
 
 import math
+import re
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Entry, Request, Shape
+from ..eclipse.grid import counted
 from ..limits import check_count
 from ..places import between_edges
 
@@ -70,7 +73,21 @@ def as_mrst(entries: dict[str, Entry], request: Request) -> Contents | None:
         found[name] = Entry(shape[::-1], partial(spread, entry, None), is_minor)
         found |= {k: Entry(shape[::-1], partial(spread, entry, n)) for n, k in enumerate(columns)}
     notes = ("MRST keeps permeability in m², and counts z downwards.",)
-    return _placed(Contents(found, notes=notes), _member(entries, "nodes.coords"), shape)
+    net = next((found[name] for name in found if f".{name}".endswith(".rock.ntg")), None)
+    if net and net.size != size:
+        raise InputError("rock.ntg does not have a value for each cell.")
+    contents = Contents(found, notes=notes, net_to_gross=net)
+    contents = _placed(contents, _member(entries, "nodes.coords"), shape)
+    return replace(contents, grid=replace(contents.grid, **_multipliers(entries)))
+
+
+def _multipliers(entries: dict[str, Entry]) -> dict[str, Any]:
+    flaws: dict[str, Any] = {"flaws": (), "vertical_flaws": ()}
+    for name, entry in entries.items():
+        if kind := re.search(r"\brock\.(?:multipliers\.(\w+)|faultdata\.multflt)", name):
+            words = counted(entry.array() != 1, f"transmissibility multiplier{{s}} in {name}")
+            flaws["vertical_flaws" if (kind[1] or "x")[0] == "z" else "flaws"] += words
+    return flaws
 
 
 def _placed(contents: Contents, nodes: np.ndarray | None, shape: Shape) -> Contents:

@@ -10,10 +10,11 @@ import numpy as np
 
 from ...errors import InputError
 from ..compressed import first_bytes
-from ..contents import Contents, Entry, Request, find_name
+from ..contents import Contents, Entry, Grid, Request, find_name
 from ..headings import doubt_logarithms, role_of
 from ..labels import masked
 from ..places import IN_DEGREES, between_edges, edges_around, is_even
+from ..rasters.georeference import on_map
 from .variables import Variable, of_classic, of_hdf5
 
 CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -23,6 +24,9 @@ _DESCRIPTIVE = re.compile(
     r"_.*|.*name|units?|description|comment|title|coordinates|grid_mapping|actual_range|cell_methods"
 )
 _FACTOR = re.compile(r".*(scal(e|ing)|factor|offset|gain|slope|intercept|multiplier).*", re.I)
+_NOT_IN_SPACE = re.compile(
+    r"t|time|reali[sz]ations?|real|members?|ens(emble)?(_member)?|samples?", re.I
+)
 _AXIS_OF = {"x": "x", "y": "y", "z": "z", "longitude": "x", "latitude": "y"}
 # What netCDF puts where nothing was written, if a variable has no _FillValue.
 _UNWRITTEN = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647}
@@ -36,6 +40,8 @@ def read(path: Path, request: Request) -> Contents:
     named = " ".join(one.text(k) for one in variables.values() for k in ("bounds", "coordinates"))
     entries = {}
     for name, one in variables.items():
+        if not one.shape:
+            continue
         is_minor = name in (*one.dimensions, *named.split()) or math.prod(one.shape) <= 3
         entries[name] = Entry(one.shape, partial(_stored, one), minor=is_minor)
     if request.name is not None and entries:
@@ -87,7 +93,7 @@ def _role(name: str, variables: dict[str, Variable]) -> str | None:
     own, short = variables.get(name), name.rpartition("/")[2]
     if own and own.text("axis").lower() in ("x", "y", "z", "t"):
         return own.text("axis").lower()
-    if short.lower() in ("t", "time") or (own and " since " in own.text("units")):
+    if _NOT_IN_SPACE.fullmatch(short) or (own and " since " in own.text("units")):
         return "t"
     standard = own.text("standard_name").replace("projection", "") if own else ""
     roles = (_AXIS_OF.get(role_of(words) or "") for words in (standard, short))
@@ -100,6 +106,10 @@ def _described(
     """One variable, with its packing, its axes and its place."""
     variable = variables[name]
     notes, warnings = _remarks(variable, request)
+    variables, unused = _with_auxiliary(variable, variables)
+    if unused and "flip" not in request.given:
+        names = " and ".join(unused)
+        warnings += (f"Its coordinates {names} are no grid of boxes, and are not used.",)
     # Axes of one step in time, or of one band, say nothing about space.
     roles = [_role(one, variables) for one in variable.dimensions]
     kept = list(range(len(roles)))
@@ -109,7 +119,9 @@ def _described(
     dims, roles = tuple(variable.shape[i] for i in kept), [roles[i] for i in kept]
     if "t" in roles and (len(dims) > 3 or not (request.layer or request.axes)):
         cure = "Choose one with `layer`" if len(dims) == 3 else "Save one of them alone"
-        raise InputError(f"{name!r} has {dims[roles.index('t')]} times. {cure}.")
+        along = variable.dimensions[kept[roles.index("t")]]
+        what = "times" if along.lower() in ("t", "time") else f"steps along {along!r}"
+        raise InputError(f"{name!r} has {dims[roles.index('t')]} {what}. {cure}.")
     factor, offset = _packing(variable)
     entry = replace(entry, dims=dims, factor=factor, offset=offset)
     if len(dims) not in (2, 3):
@@ -122,22 +134,79 @@ def _described(
         axes = "".join("y" if axis == "z" else "x" for axis in axes)
     scales = [variables.get(variable.dimensions[i]) for i in kept[::-1]]
     lines = [_edges(scale, variables, notes) for scale in scales]
+    backwards = tuple(k for k, line in enumerate(lines) if line[0] > line[-1])
+    for k, scale in enumerate(scales):
+        if scale and roles[::-1][k] not in ("x", "y", "z") and _only_counts(scale, any(known)):
+            notes.append(f"{scale.dimensions[0]!r} only counts its cells, and gives no lengths.")
+            lines[k] = np.full(2, np.nan)
     entry = replace(
         entry,
         axes=axes if any(known) and len(set(axes)) == len(axes) else None,
-        backwards=tuple(k for k, line in enumerate(lines) if line[0] > line[-1]),
+        backwards=backwards,
     )
     contents = Contents({name: entry}, notes=tuple(notes), warnings=warnings)
     units = {scale.text("units").lower() for scale in scales if scale and scale.text("units")}
-    names = {role_of(one.rpartition("/")[2]) for one in variable.dimensions}
-    if "longitude" in names or any(unit.startswith("degree") for unit in units):
-        return replace(contents, notes=(*notes, IN_DEGREES))
-    if "t" not in roles and len({re.sub("met(er|re)s?", "m", unit) for unit in units}) > 1:
+    roles_by_name = {role_of(one.rpartition("/")[2]) for one in variable.dimensions}
+    is_in_degrees = "longitude" in roles_by_name or any(unit.startswith("degree") for unit in units)
+    metric = {re.sub("met(er|re)s?", "m", unit) for unit in units}
+    if "t" not in roles and len(metric) > 1 and not is_in_degrees:
         differ = f"Its coordinates have the units {' and '.join(sorted(units))}, and give no size."
         return replace(contents, notes=(*notes, differ))
-    if sum(not np.isnan(line[0]) for line in lines) < 2:
-        return contents
-    return between_edges(contents, [np.sort(line) for line in lines])
+    if sum(not np.isnan(line[0]) for line in lines) >= 2:
+        contents = between_edges(contents, [np.sort(line) for line in lines])
+    mapping = variables.get(variable.text("grid_mapping"))
+    system = mapping.text("crs_wkt") or mapping.text("spatial_ref") if mapping else ""
+    if axes[-2:] != "yx":  # a footprint is that of rows and columns
+        return (
+            replace(
+                contents, notes=(*notes, IN_DEGREES), spacing=None, grid=Grid(), is_on_map=False
+            )
+            if is_in_degrees
+            else contents
+        )
+    return on_map(contents, system, is_in_degrees)
+
+
+def _only_counts(scale: Variable, has_others: bool) -> bool:
+    """Whether coordinates are numbers of layers, rows or columns."""
+    is_index = has_others or role_of(scale.dimensions[0].rpartition("/")[2]) in ("i", "j", "k")
+    has_unit = scale.text("units").strip() not in ("", "1", "-", "none")
+    return is_index and not has_unit and bool((abs(np.diff(scale.load().astype(float))) == 1).all())
+
+
+def _with_auxiliary(
+    variable: Variable, variables: dict[str, Variable]
+) -> tuple[dict[str, Variable], list[str]]:
+    """The attribute `coordinates` may name those of dimensions. Also the ones that suit none."""
+    found, unused = dict(variables), []
+    for name in filter(variables.__contains__, variable.text("coordinates").split()):
+        own, role = variables[name], _role(name, variables)
+        if (
+            role not in ("x", "y", "z")
+            or not own.shape
+            or not {*own.dimensions} <= {*variable.dimensions}
+        ):
+            continue
+        values = own.load()
+        varies = [k for k in range(values.ndim) if np.ptp(values, axis=k).max() != 0]
+        if len(varies) == 1 and _role(dimension := own.dimensions[varies[0]], variables) in (
+            None,
+            role,
+        ):
+            if _role(dimension, variables) and dimension in variables:
+                continue
+            line = np.moveaxis(values, varies[0], -1).reshape(-1, values.shape[varies[0]])[0]
+            attributes = own.attributes | {"axis": role}
+            if role_of(name) in ("longitude", "latitude"):
+                attributes.setdefault("units", "degrees")
+            if found.get(dimension) is variables.get(dimension) or "degree" in found[
+                dimension
+            ].text("units"):
+                found[dimension] = Variable(line.shape, (dimension,), attributes, line.copy)
+        elif varies[1:]:
+            unused.append(name)
+    has_own = sum(_role(one, found) in ("x", "y") and one in found for one in variable.dimensions)
+    return found, unused * (has_own < 2)
 
 
 def _edges(scale: Variable | None, variables: dict[str, Variable], notes: list[str]) -> np.ndarray:

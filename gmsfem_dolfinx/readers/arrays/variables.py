@@ -65,7 +65,15 @@ def of_hdf5(path: Path) -> dict[str, Variable]:
             dimensions = [axis[0].name[1:] if len(axis) else axis.label for axis in item.dims]
             own = (name,) if item.is_scale and item.ndim == 1 else tuple(dimensions)
             variables[name] = Variable(entry.dims, own, _plain(item.attrs), entry.load)
+        for name, item in file.items():
+            if getattr(item, "shape", None) == ():
+                variables[name] = _described_only(item.attrs)
     return variables
+
+
+def _described_only(attributes: Any) -> Variable:
+    """One with no axes, such as a coordinate system, is there for its attributes."""
+    return Variable((), (), _plain(attributes), partial(np.zeros, ()))
 
 
 def of_classic(path: Path) -> dict[str, Variable]:
@@ -80,4 +88,6 @@ def of_classic(path: Path) -> dict[str, Variable]:
                     partial(np.asarray, item.data.copy()),
                 )
                 found[name] = Variable(item.shape, item.dimensions, attributes, load)
+            elif not item.shape:
+                found[name] = _described_only(vars(item)["_attributes"])
         return found

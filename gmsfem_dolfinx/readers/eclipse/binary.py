@@ -1,6 +1,7 @@
 """A simulator's own .EGRID and .INIT files, through resfo. Either one leads to the other."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +10,12 @@ import numpy as np
 from ...errors import InputError
 from ..contents import Contents, Entry, Grid, Request, Shape
 from ..limits import check_count, extra, library
-from .grid import counted, grid_of
+from ..places import box_widths
+from .grid import UNIT_OF, counted, grid_of, in_unit_of_deck
+
+_OF_FACES = ("TRAN", "PERM", "NTG")
+# A transmissibility that is off by this share has been changed by hand.
+_EDITED = 0.05
 
 
 def _arrays(path: Path, suffixes: tuple[str, str]) -> dict[str, np.ndarray]:
@@ -17,14 +23,17 @@ def _arrays(path: Path, suffixes: tuple[str, str]) -> dict[str, np.ndarray]:
     files = [path.with_suffix(case(one)) for one in suffixes for case in (str.upper, str.lower)]
     file = path if path in files else next((one for one in files if one.is_file()), None)
     resfo, found = extra("resfo", "an .EGRID or .INIT file"), dict[str, np.ndarray]()
+    is_main = True
     with library("an .EGRID or .INIT file"):
         for item in resfo.lazy_read(file) if file else ():
             name = item.read_keyword().strip()
             check_count(item.read_length(), name)
-            if name not in found and item.read_length():
+            if name == "NNCHEAD":
+                # Connections follow all local grids. Those of the main one have the number 0.
+                is_main = not item.read_array()[1]
+            elif name not in found and item.read_length() and is_main:
                 found[name] = item.read_array()
-            if name in ("LGR", "LGRHEADI") and "NNC1" not in found:
-                break
+            is_main &= name not in ("LGR", "LGRHEADI")
     return found
 
 
@@ -38,6 +47,12 @@ def read(path: Path, request: Request) -> Contents:
     flags = grid.get("ACTNUM", cells.get("PORV", np.ones(size)))
     if len(shape) != 3 or min(shape) < 1 or flags.size != size:
         raise InputError(f"its ACTNUM or PORV does not fit its {list(shape)} cells.")
+    has_two = "INTEHEAD" in cells and cells["INTEHEAD"][10] == 2 * shape[2]
+    if has_two or grid.get("FILEHEAD", np.zeros(6))[5:6].any():
+        raise InputError("it has dual porosity, which this solver cannot represent.")
+    if (volumes := cells.get("PORV", np.empty(0))).size == size and "INTEHEAD" in cells:
+        # A simulator also drops the cells that have too little pore volume.
+        flags = volumes if (volumes > 0).sum() == cells["INTEHEAD"][11] else flags
     active = (flags > 0).reshape(shape[::-1])
     if "INTEHEAD" in cells and tuple(cells["INTEHEAD"][8:12]) != (*shape, active.sum()):
         raise InputError("the .EGRID and the .INIT file disagree on the grid or its active cells.")
@@ -63,7 +78,47 @@ def read(path: Path, request: Request) -> Contents:
     notes = ["MAPAXES is not applied: coordinates are those of the grid."] * ("MAPAXES" in grid)
     notes += ["Local grid refinements are left out."] * ("LGR" in grid)
     found = _grid(shape, grid, properties, active)
-    return Contents(entries, None, None, tuple(notes), found, entries["ACTNUM"], entries.get("NTG"))
+    found = _with_edited_faces(
+        found, {k: spread(v) for k, v in properties.items() if k[:4] in _OF_FACES}, active
+    )
+    has_factors = (properties.get("MULTPV", np.ones(1)) != 1).any()
+    warnings = ("MULTPV would change pore volumes, but is not applied.",) * bool(has_factors)
+    flagged, net = entries["ACTNUM"], entries.get("NTG")
+    contents = Contents(entries, None, None, tuple(notes), found, flagged, net, warnings)
+    own = np.bytes_(grid["GRIDUNIT"][0]).decode().strip() if "GRIDUNIT" in grid else None
+    system = dict(enumerate(UNIT_OF, 1)).get(cells["INTEHEAD"][2]) if "INTEHEAD" in cells else None
+    return in_unit_of_deck(contents, own or None, system)
+
+
+def _with_edited_faces(grid: Grid, arrays: dict[str, np.ndarray], active: np.ndarray) -> Grid:
+    """Count the faces whose transmissibility does not follow from the permeability.
+
+    On boxes it is known up to a factor for the units. On other cells only a sealed face shows.
+    """
+    widths = None if grid.corners is None else box_widths(grid.corners)
+    for axis, letter in enumerate("XYZ"):
+        if not {f"TRAN{letter}", f"PERM{letter}"} <= arrays.keys():
+            continue
+        stored, own = (np.ma.filled(arrays[name + letter], 0) * active for name in ("TRAN", "PERM"))
+        own = own * np.ma.filled(arrays.get("NTG", 1), 0) if axis < 2 else own
+        if widths:
+            own = own * np.einsum(
+                "i,j,k->kji", *(w ** (-1 if k == axis else 1) for k, w in enumerate(widths))
+            )
+        stored, own = (np.moveaxis(one, 2 - axis, 0) for one in (stored, own))
+        is_open = (own[:-1] > 0) & (own[1:] > 0)
+        ratios = stored[:-1][is_open] * (1 / own[:-1][is_open] + 1 / own[1:][is_open])
+        is_edited = ratios == 0
+        if widths and ratios.any():
+            is_edited = abs(ratios / np.median(ratios[~is_edited]) - 1) > _EDITED
+        key = "vertical_flaws" if axis == 2 else "flaws"
+        if not any(f"MULT{letter}" in words for words in getattr(grid, key)):
+            words = counted(
+                is_edited,
+                f"edited transmissibilit{'ies' if is_edited.sum() > 1 else 'y'} in TRAN{letter}",
+            )
+            grid = replace(grid, **{key: getattr(grid, key) + words})
+    return grid
 
 
 def _grid(

@@ -17,7 +17,7 @@ from ..cache import remembered
 from ..contents import Contents, Entry, Grid, Request, Shape, find_name
 from ..tokens import to_number
 from .edits import WHOLE, Box, Step, evaluate, parse_box, steps_for
-from .grid import counted, grid_of
+from .grid import UNIT_OF, counted, grid_of, in_unit_of_deck
 from .syntax import CONNECTIONS, EDITS, OTHER_EDITS, PROPERTIES, Keyword, scan
 
 _GEOMETRY = {"DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "COORD", "ZCORN", "MAPAXES"}
@@ -41,6 +41,7 @@ class _Deck:
     grid: Shape | None = None
     box: Box = WHOLE
     local: bool = False  # inside a local refinement, whose arrays are not the grid's
+    unit: str | None = None  # GRIDUNIT
     includes: int = 0
     keywords: int = 0
     connections: Counter[str] = field(default_factory=Counter)
@@ -69,8 +70,28 @@ def read(path: Path, request: Request) -> Contents:
     spacing = tuple(_uniform(f"D{axis}", deck.steps) for axis in "XYZ")
     entries = {name: _entry(name, deck, request) for name in names}
     flags, net = (_companion(name, deck, request, warnings) for name in ("ACTNUM", "NTG"))
-    grid = _grid(deck, request)
-    return Contents(entries, spacing, None, tuple(notes), grid, flags, net, tuple(warnings))
+    flags = _with_pores(flags, deck, request, notes)
+    grid = _grid(deck, request, flags)
+    contents = Contents(entries, spacing, None, tuple(notes), grid, flags, net, tuple(warnings))
+    # An include file alone does not say which units its deck has.
+    default = "METRIC" if "RUNSPEC" in deck.seen else None
+    return in_unit_of_deck(
+        contents, deck.unit, next(filter(deck.seen.__contains__, UNIT_OF), default)
+    )
+
+
+def _with_pores(
+    flags: Entry | None, deck: _Deck, request: Request, notes: list[str]
+) -> Entry | None:
+    """A simulator makes cells with no pore volume inactive."""
+    porosity = _companion("PORO", deck, request, notes)
+    if porosity is None or (flags and flags.size != porosity.size):
+        return flags
+    is_active = flags.array().reshape(porosity.dims) != 0 if flags else True
+    if not (is_solid := (porosity.array() == 0) & is_active).any():
+        return flags
+    notes.append(f"{is_solid.sum():,} cells have PORO = 0, and are inactive.")
+    return Entry.of(is_active & ~is_solid)
 
 
 def _companion(name: str, deck: _Deck, request: Request, warnings: list[str]) -> Entry | None:
@@ -84,11 +105,13 @@ def _companion(name: str, deck: _Deck, request: Request, warnings: list[str]) ->
         return None
 
 
-def _grid(deck: _Deck, request: Request) -> Grid:
+def _grid(deck: _Deck, request: Request, flags: Entry | None) -> Grid:
     given = deck.grid or request.grid
     shape, names = given and (*given, 1)[:3], {step.target for step in deck.steps}
 
     def array(name: str) -> np.ndarray | None:
+        if name == "ACTNUM" and flags and shape and flags.size == math.prod(shape):
+            return flags.array().reshape(shape[::-1])
         if name not in names:
             return None
         if shape is None:
@@ -168,6 +191,8 @@ def _apply(deck: _Deck, keyword: Keyword, where: str) -> None:
             raise InputError(f"{where}: {name} must give nx, ny and nz, the same throughout.")
         limits.check_count(math.prod(grid), f"{where}: the grid")
         deck.grid = grid
+    elif name == "GRIDUNIT":
+        deck.unit = (*first, None)[0] or "METRES"
     elif name == "BOX":
         deck.box = parse_box(first, where)
     elif name in ("ENDBOX", "EDIT", "PROPS", "REGIONS", "SOLUTION"):

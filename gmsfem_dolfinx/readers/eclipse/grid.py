@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from ...errors import InputError
-from ..contents import Grid, Shape
+from ...errors import InputError, unknown
+from ..contents import Contents, Grid, Shape
 
 # Corners that differ by less than this share of a cell are one. Decks round their numbers.
 _SLACK = 1e-3
+#: The unit of length in each system of units, in the order of their numbers in an .INIT file.
+UNIT_OF = {"METRIC": "METRES", "FIELD": "FEET", "LAB": "CM"}
+_METRES_IN = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01}
 
 #: An array by its keyword, or None if the deck has none. Those of cells are indexed [k, j, i].
 type Arrays = Callable[[str], np.ndarray | None]
@@ -30,6 +34,23 @@ def grid_of(shape: Shape, array: Arrays, keywords: Collection[str]) -> Grid:
         return Grid(flaws=("a DX that varies along y or z, or a DY that varies along x or z",))
     dz = np.ones_like(dx) if dz is None else np.broadcast_to(dz, shape[::-1])
     return _block_centred(lines, dz, array, active, "PINCH" in keywords)
+
+
+def in_unit_of_deck(contents: Contents, own: str | None, system: str | None) -> Contents:
+    """With the lengths that GRIDUNIT gives in its `own` unit put into the deck's."""
+    if own is None or system is None:
+        return contents
+    if own not in _METRES_IN:
+        raise unknown("GRIDUNIT", own, _METRES_IN)
+    if (factor := _METRES_IN[own] / _METRES_IN[UNIT_OF[system]]) == 1:
+        return contents
+    grid, note = (
+        contents.grid,
+        f"The grid's {own} are converted to the {UNIT_OF[system]} of {system}.",
+    )
+    grid = grid if grid.corners is None else replace(grid, corners=factor * grid.corners)
+    spacing = contents.spacing and tuple(factor * width for width in contents.spacing)
+    return replace(contents, grid=grid, spacing=spacing, notes=(*contents.notes, note))
 
 
 def _widths(array: Arrays, axis: int, shape: Shape) -> np.ndarray | None:

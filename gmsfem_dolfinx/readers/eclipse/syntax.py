@@ -24,7 +24,7 @@ OTHER_EDITS = {
 }
 # Lists of changes to transmissibilities, whose records are only counted.
 CONNECTIONS = frozenset({"MULTFLT", "MULTREGT", "NNC", "EDITNNC", "EDITNNCR"})
-_ONE_RECORD = frozenset({"DIMENS", "SPECGRID", "BOX", "INCLUDE", "IMPORT", "GDFILE"})
+_ONE_RECORD = frozenset({"DIMENS", "SPECGRID", "BOX", "INCLUDE", "IMPORT", "GDFILE", "GRIDUNIT"})
 
 _KEYWORD = re.compile(r"^[^\S\n]*(?!(?:nan|inf)\b)([a-z][a-z0-9_]*(?:-(?!-))?)", re.M | re.I)
 _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--.*""")

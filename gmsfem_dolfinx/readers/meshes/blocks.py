@@ -21,7 +21,7 @@ class Block:
 class Blocks:
     points: np.ndarray
     blocks: list[Block]
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)  # tag and dimension
+    names: dict[tuple[int, str], int] = field(default_factory=dict)  # tags, by dimension and name
 
 
 @contextmanager

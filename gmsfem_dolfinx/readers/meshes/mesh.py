@@ -85,7 +85,7 @@ def _assemble(found: Blocks) -> MeshFile:
             )
 
     def names(dimension: int) -> dict[str, int]:
-        return {name: tag for name, (tag, d) in found.names.items() if d == dimension}
+        return {name: tag for (d, name), tag in found.names.items() if d == dimension}
 
     return MeshFile(
         _flattened(points[used], dim),

@@ -14,6 +14,7 @@ from ..text import decode
 from .blocks import Block, Blocks, quietly
 
 _ENTITIES = re.compile(rb"\$Entities[ \t]*\r?\n(.*?)\$EndEntities\s*", re.S)
+_PARAMETRIC = "its nodes have parametric coordinates. Save it with Mesh.SaveParametric = 0."
 
 
 def read(path: Path) -> Blocks:
@@ -26,6 +27,8 @@ def read(path: Path) -> Blocks:
         _check_text(data)
     if b"$PartitionedEntities" in data:
         raise InputError("it is partitioned. Save it from Gmsh as one part.")
+    if b"$ParametricNodes" in data:
+        raise InputError(_PARAMETRIC)
     # meshio keeps one group of an entity, with its sign, so it is not shown the groups.
     # It also reads with numpy.fromfile, which needs a real file.
     with tempfile.NamedTemporaryFile(suffix=".msh") as file, quietly("a Gmsh mesh"):
@@ -34,7 +37,10 @@ def read(path: Path) -> Blocks:
         groups = _groups(entities[1], is_binary, is_early) if entities else {}
         file.write(_ENTITIES.sub(b"", data, count=1))
         file.flush()
-        mesh = meshio.gmsh.read(file.name)
+        try:
+            mesh = meshio.gmsh.read(file.name)
+        except meshio.ReadError as error:
+            raise InputError(_PARAMETRIC) if "parametric" in str(error) else error from None
 
     # As in format 2.2, an element is listed once for each of its groups, and 0 is no group.
     blocks = []
@@ -51,7 +57,10 @@ def read(path: Path) -> Blocks:
     for i, block in enumerate(blocks):
         if block.kind in lower and block.tags is not None:
             blocks[i] = Block(block.kind, block.rows[block.tags != 0], block.tags[block.tags != 0])
-    names = {name: (abs(int(pair[0])), int(pair[1])) for name, pair in mesh.field_data.items()}
+    # Each dimension has its own names, of which meshio keeps only one.
+    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.S)
+    listed = re.findall(rb'(\d)[ \t]+-?(\d+)[ \t]+"(.*)"', section[1] if section else b"")
+    names = {(int(dim), decode(name)): int(tag) for dim, tag, name in listed}
     return Blocks(mesh.points, blocks, names)
 
 

@@ -10,10 +10,10 @@ from ..cache import remembered
 from ..contents import Contents, Entry, Request
 from ..labels import masked
 from ..limits import check_count
-from ..places import IN_DEGREES
 from ..tables.delimited import parse_table
 from ..text import text_of
 from ..tokens import not_a_number, to_number
+from .georeference import on_map, system_beside
 
 _ESRI = "ncols nrows xllcorner yllcorner xllcenter yllcenter cellsize dx dy nodata_value nodata"
 _GRASS = "rows cols north south east west null type multiplier"
@@ -37,7 +37,7 @@ def looks_like(head: str) -> bool:
 
 
 def read(path: Path, request: Request) -> Contents:
-    return remembered(_parse, path, request.decimal)
+    return on_map(remembered(_parse, path, request.decimal), system_beside(path))
 
 
 def _parse(path: Path, decimal: str | None) -> Contents:
@@ -66,11 +66,7 @@ def _parse(path: Path, decimal: str | None) -> Contents:
     markers = [keys[key] for key in ("nodata_value", "nodata", "null") if key in keys]
     values = masked(table.values.reshape(ny, nx), [np.nan, *markers])
     entries = {"": Entry.of(values, backwards=(1,), factor=keys.get("multiplier", 1.0))}
-    projection = path.with_suffix(".prj")
-    if projection.is_file() and re.match(r"\s*(GEOG|Projection\s+GEOG)", text_of(projection)):
-        return Contents(entries, notes=(IN_DEGREES,))
-    spacing, origin = _place(keys, nx, ny)
-    return Contents(entries, spacing, origin, is_on_map=True)
+    return Contents(entries, *_place(keys, nx, ny), is_on_map=True)
 
 
 def _place(keys: dict[str, float], nx: int, ny: int) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -14,6 +14,7 @@ from ..places import by_affine_map, upright
 from ..text import text_of
 from ..tokens import to_number
 from . import tiff
+from .georeference import on_map, system_beside
 
 SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".pgm", ".pbm")
 _PILLOW_FORMATS = ("PNG", "BMP", "JPEG", "PPM")
@@ -31,6 +32,7 @@ def read(path: Path, request: Request) -> Contents:
         *columns, centre = np.array(numbers, float).reshape(3, 2)
         steps = np.column_stack(columns)
         contents = by_affine_map(contents, centre - steps.sum(axis=1) / 2, steps)
+        contents = on_map(contents, system_beside(path))
     return upright(contents)
 
 

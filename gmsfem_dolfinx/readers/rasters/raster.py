@@ -12,7 +12,8 @@ from ..compressed import first_bytes
 from ..contents import Contents, Entry, Grid, Request
 from ..labels import masked
 from ..limits import check_count, extra, quiet_library
-from ..places import IN_DEGREES, by_affine_map, upright
+from ..places import by_affine_map, upright
+from .georeference import on_map, system_beside
 from .pictures import pages_of
 
 _KIND = "a raster"
@@ -62,9 +63,8 @@ def read(path: Path, request: Request) -> Contents:
             return upright(contents)
         matrix = np.reshape(transform[:6], (2, 3))
         contents = by_affine_map(contents, matrix[:, 2], matrix[:, :2])
-        if file.crs and file.crs.is_geographic:
-            contents = Contents(contents.entries, notes=(*notes, IN_DEGREES))
-        return upright(contents)
+        system = file.crs.to_wkt() if file.crs else system_beside(path)
+        return upright(on_map(contents, system, bool(file.crs and file.crs.is_geographic)))
 
 
 def _bands(file: Any, opened: Any, request: Request) -> dict[str, Entry]:

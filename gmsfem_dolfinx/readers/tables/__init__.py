@@ -1,1 +1,1 @@
-"""Text tables and workbooks: fields, time tables and records."""
+"""Fields in text tables."""

@@ -17,13 +17,13 @@ from ..cache import remembered
 from ..contents import find_name
 from ..headings import bare
 from ..labels import markers_of, matches, suspect
+from ..tables.dialect import Dialect, find_dialect
+from ..tables.preamble import stated_markers
 from ..text import text_of
 from ..tokens import not_a_number, to_number
 from . import workbook
 from .cells import GAPS, Kind, Row, Stored, kind_of, text_rows, without_brackets
-from .dialect import Dialect, find_dialect
 from .outline import Outline, Remarks, lines_text
-from .preamble import stated_markers
 
 _NUMERIC = re.compile(r"[-+\u2212(]?[\d.,][\d.,' ’eEdD+-]*\)?")
 # So many filled cells, spread over a column, decide what it holds.

@@ -13,10 +13,10 @@ from ..contents import listed
 from ..formats import find_format
 from ..headings import NAME_HEADINGS, TIME_HEADING, bare, role_of, words_of
 from ..limits import reading
+from ..tables.margins import counts_rows
 from ..text import text_of
 from . import workbook
 from .cells import kind_of
-from .margins import counts_rows
 from .outline import Remarks, left_out
 from .sheet import Sheet, read_sheet
 from .time_column import TimeColumn, Times

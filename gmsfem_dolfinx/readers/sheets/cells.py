@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .. import limits
+from ..tables.dialect import split
 from ..tokens import is_number
 from .dates import CLOCK, DATE, without_commas
-from .dialect import split
 
 type Kind = Literal["number", "date", "clock", "gap", "text"]
 

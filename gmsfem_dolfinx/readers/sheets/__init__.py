@@ -1,0 +1,1 @@
+"""Tables with named columns: of rates, readings, wells, probes and samples."""
