@@ -29,7 +29,9 @@ dependencies:
   - psutil
   - pydantic>=2.5
   - pyvista>=0.47
+  - pyogrio
   - rasterio
+  - shapely
   - rich
   - scipy>=1.13
   - threadpoolctl

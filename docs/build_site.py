@@ -35,7 +35,8 @@ DEMOS = {
 }
 CONTENTS = {
     "Begin": "docs/install docs/tutorial docs/tutorials/reservoir docs/tutorials/pumping-test "
-    "docs/tutorials/composite docs/recipes demos/README",
+    "docs/tutorials/well-field docs/tutorials/composite docs/tutorials/chip "
+    "docs/recipes demos/README",
     "State a problem": "docs/time docs/wells docs/geometry docs/expressions docs/file-formats",
     "Solve it many times": "docs/many-media docs/fitting docs/stored-bases docs/cluster",
     "Look up": "docs/case-file docs/command docs/api docs/reference docs/warnings",

@@ -15,7 +15,9 @@ __version__ = version("gmsfem-dolfinx")
 # Imported on first use, so that the command can refuse bad input before DOLFINx loads.
 _HOMES = {
     "problem.problem": ("Problem",),
-    "problem.conditions": ("Dirichlet", "Flux", "Leakage", "Robin", "Scenario", "Table", "Well"),
+    "problem.conditions": (
+        "Dirichlet", "Flux", "Leakage", "Region", "Robin", "Scenario", "Table", "Well",
+    ),
     "problem.parameters": ("Observed", "Parameter", "Scaled", "Zones"),
     "problem.meshes": ("box_mesh", "grid_mesh"),
     "problem.generators": ("channels", "inclusions", "lognormal"),
@@ -26,12 +28,12 @@ _HOMES = {
     "parametric.solving": ("solve_ensemble",),
     "parametric.fit_result": ("Fit",),
     "parametric.fitting": ("fit",),
-    "case.well_table": ("read_wells",),
+    "case.files.well_table": ("read_wells",),
     "readers": ("read_field",),
     "results.loading": ("load_result",),
     "case.commands.running": ("run_case",),
     "results.store.basis_file": ("load_basis", "save_basis"),
-}
+}  # fmt: skip
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = ["AccuracyWarning", "InputError", "RunError", *_MODULE_OF]
 

@@ -97,6 +97,16 @@ def percent(share: float) -> str:
     return f"{100 * share:.{1 - math.floor(math.log10(100 * share))}f}%"
 
 
+def ranges(of_u: Any, probes: Mapping[str, Any]) -> dict[str, Any]:
+    """That of u at the end, and those in the run of the probes that go beyond both their ends."""
+    turning = {}
+    for name, values in probes.items():
+        low, high = float(values.min()), float(values.max())
+        if abs(values[-1] - values[0]) < 0.99 * (high - low) > 1e-9 * abs(high):
+            turning[name] = [low, high]
+    return {"range": of_u and list(of_u), "probe_ranges": turning}
+
+
 def output_rows(
     final: Mapping[str, Any], estimate: Mapping[str, Any], digits: int
 ) -> Iterator[Row]:
@@ -108,9 +118,13 @@ def output_rows(
         size = errors[label] * estimate["movements"][label]
         return f"{number:.{digits}g} ± {size:.2g} ({percent(errors[label])})"
 
+    if final.get("range"):
+        yield "range of u at the end", "{:.6g} to {:.6g}".format(*final["range"])
     for kind, key, words in (("probes", "probe", "u at"), ("inflow", "inflow", "inflow at")):
         for name, number in list(final[kind].items())[:MOST_LISTED]:
-            yield f"{words} {name}", value(f"{key}:{name}", number)
+            ends = final.get("probe_ranges", {}).get(name) if key == "probe" else None
+            in_run = "; {:.6g} to {:.6g} in the run".format(*ends) if ends else ""
+            yield f"{words} {name}", value(f"{key}:{name}", number) + in_run
     wells = [
         (k, well) for k, well in final.get("wells", {}).items() if well["pressure"] is not None
     ]

@@ -66,6 +66,7 @@ def test_files_are_written_with_the_released_keys(tmp_path):
     )
     assert new.keys() == old.keys()
     added = {"estimate": {"bound", "outputs", "movements", "final"}}
+    added["final"] = {"range", "probe_ranges"}
     for table in "final", "estimate", "settings":
         assert new[table].keys() == old[table].keys() | added.get(table, set())
     assert new["settings"] == old["settings"]

@@ -10,11 +10,13 @@ import numpy as np
 from ..errors import InputError, unknown
 from ..problem import conditions
 from ..problem.parameters import Observed, Parameter, Scaled, Zones
+from ..readers.shapes import Shapes
 from ..tolerances import TIME_TOLERANCE
 from . import schema
+from .files.overlay import Laid
+from .files.placing import Edges, at_positions
+from .files.regions import of_unit_total, shapes_on_cells
 from .inputs import Inputs, read_inputs
-from .overlay import Laid
-from .placing import Edges, at_positions
 from .schema import Case
 from .values import (
     EarlierResult,
@@ -24,6 +26,7 @@ from .values import (
     InlineTable,
     MaterialField,
     Product,
+    Total,
 )
 
 if TYPE_CHECKING:
@@ -48,20 +51,20 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
 
     mesh, tags = _mesh(case, inputs, comm)
     value = _Values(inputs, comm, mesh)
-    equation = {key: value(entry) for key, entry in case.equation.given("kappa").items()}
+    equation = {key: value(entry) for key, entry in case.equation.given("kappa", "source").items()}
     equation["kappa"] = value.kappa(case.equation.kappa)
     if getattr(equation["kappa"], "shape", None) == (2, 2):
         # One per axis, or this field could be taken for a tensor.
         equation["kappa"] = [equation["kappa"]] * 2
     parameters, probes = case.parameters or {}, inputs.each(case.probe)
     measured = [*probes, *(one for one in case.well if isinstance(one, schema.Well))]
-    return Problem(
+    problem = Problem(
         mesh,
         **equation,
         boundary={sides[name]: value.condition(side) for name, side in case.boundary.items()},
         active=value.active(case.domain.active),
         wells=[*map(value.well, inputs.each(case.well))],
-        probes={probe.name: probe.at for probe in probes},
+        probes={probe.name: value.place(probe, sides) for probe in probes},
         side_names={key: name for name, key in sides.items() if isinstance(key, int)},
         start=inputs.start,
         time_unit=inputs.unit,
@@ -72,8 +75,13 @@ def build_problem(case: Case, comm: "MPI.Comm", inputs: Inputs | None = None) ->
             for one in measured
             if (data := value(one.observed, one.name)) is not None
         },
+        units=case.units.given() if case.units else None,
+        crs=inputs.system,
         **tags,
     )
+    # A total needs the volumes of the cells that are active.
+    problem.source = value.source(case.equation.source, problem)
+    return problem
 
 
 def build_scenarios(
@@ -121,7 +129,10 @@ def side_keys(case: Case, inputs: Inputs) -> dict[str, str | int]:
     if inputs.mesh:
         names |= inputs.mesh.facet_names
     names |= {name: name for name, side in case.boundary.items() if side.where is not None}
-    return _keys("side", list(case.boundary), names, numbered=inputs.mesh is not None)
+    probed = (str(one.side) for one in inputs.each(case.probe) if one.side is not None)
+    return _keys(
+        "side", [*dict.fromkeys([*case.boundary, *probed])], names, numbered=inputs.mesh is not None
+    )
 
 
 def _keys(what: str, given: list[str], names: dict[str, Any], numbered: bool) -> dict[str, Any]:
@@ -159,6 +170,12 @@ def _mesh(case: Case, inputs: Inputs, comm: "MPI.Comm") -> tuple[Any, dict[str, 
     return mesh, tags
 
 
+def _while(starts: np.ndarray, period: int) -> conditions.Table:
+    """It is 1 in one of the periods that begin at `starts`, and has rows for their whole span."""
+    rows = np.unique([0, period, min(period + 1, len(starts) - 1), len(starts) - 1])
+    return conditions.Table(list(starts[rows]), list(1.0 * (rows == period)), "step")
+
+
 class _Values:
     """Turns the entries of a case into coefficients. Collective."""
 
@@ -183,14 +200,16 @@ class _Values:
     def _unscaled(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return [self(one) for one in entry]
-        if laid := self.inputs.laid.get(repr(entry)):
-            return self._by_position(entry, laid.edges) if laid.edges else laid.means
-        if isinstance(entry, FileField | EarlierResult):
+        if isinstance(entry, FileField):
+            return self._from_file(entry)
+        if isinstance(entry, EarlierResult):
             return self.inputs.of(entry)
         if isinstance(entry, Product):
             return [(self(entry.table), self(entry.field))]
         if isinstance(entry, schema.Leakage):
-            return conditions.Leakage(self(entry.conductance), self(entry.level))
+            return conditions.Leakage(
+                self(entry.conductance), self._within(entry.level, entry.conductance)
+            )
         if isinstance(entry, InlineTable):
             return conditions.Table(**entry.given())
         if isinstance(entry, GeneratedField):
@@ -223,18 +242,31 @@ class _Values:
         where = self(side.where) if share is None else 1.0 * (share > 0)
 
         def spread(entry: Any) -> Any:
-            """What acts on part of a cell is spread over all of it, unless it is a mean already."""
-            if share is None or self._laid(getattr(entry, "field", entry)).means is not None:
-                return self(entry)
+            """What acts on part of a cell is spread over all of it."""
+            value = self._within(entry, side.where, is_mask=True)
+            if share is None:
+                return value
             if isinstance(entry, Product):
-                return [(self(entry.table), Scaled(self(entry.field), share))]
-            return Scaled(self(entry), share)
+                return [(table, Scaled(field, share)) for table, field in value]
+            return Scaled(value, share)
 
         if side.transfer is not None:
-            return conditions.Robin(spread(side.transfer), self(side.ambient or 0.0), where=where)
+            ambient = self._within(side.ambient or 0.0, side.where, is_mask=True)
+            return conditions.Robin(spread(side.transfer), ambient, where=where)
         if side.value is None:
             return conditions.Flux(spread(side.flux), where=where)
-        return conditions.Dirichlet(self(side.value), where=where)
+        return conditions.Dirichlet(self._within(side.value, side.where, is_mask=True), where=where)
+
+    def _within(self, entry: Any, weights: Any, is_mask: bool = False) -> Any:
+        """A river's stage is averaged over the river's own pixels, and not over those beside it."""
+        if isinstance(entry, Product):
+            return [(self(entry.table), self._within(entry.field, weights, is_mask))]
+        own, other = self._laid(entry).averages, self._laid(weights).averages
+        if not (own and other and own.has_pixels_of(other)) or repr(entry) in self.inputs.maps:
+            return self(entry)
+        weights = np.nan_to_num(self.inputs.of(weights))
+        weights = 1.0 * (weights != 0) if is_mask else weights
+        return self._scaled(own.mean(self.inputs.of(entry), weights), entry)
 
     def well(self, well: schema.Well | conditions.Well) -> conditions.Well:
         if isinstance(well, schema.Well):
@@ -242,8 +274,56 @@ class _Values:
         timed = {key: self(getattr(well, key), well.name) for key in ("rate", "pressure", "open")}
         return replace(well, **timed)
 
-    def _by_position(self, entry: FileField, edges: Edges) -> Any:
-        values = self.inputs.of(entry)
+    def place(self, probe: schema.Probe, sides: dict[str, str | int]) -> Any:
+        if probe.at is not None:
+            return probe.at
+        side = None if probe.side is None else sides[str(probe.side)]
+        return conditions.Region(self._region(probe), side, probe.take or "mean")
+
+    def _region(self, entry: schema.Probe | Total) -> Any:
+        """A field that is not 0 in the entry's material or `where`."""
+        if entry.material is None:
+            share = self._laid(entry.where).share
+            return self(entry.where) if share is None else share
+        if (mesh := self.inputs.mesh) is None:
+            raise InputError("`material` names a tag of the cells, and needs domain.mesh.")
+        [tag] = _keys("material", [str(entry.material)], mesh.cell_names, numbered=True).values()
+        return {one: float(tag in (one, *mesh.overlaps.get(one, ()))) for one in self.inputs.tags}
+
+    def source(self, entry: Any, problem: "Problem") -> Any:
+        if isinstance(entry, list):
+            return [pair for one in entry for pair in self.source(one, problem)]
+        if not isinstance(entry, Total):
+            return self(entry)
+        where, owner = self._region(entry), None if entry.material is None else str(entry.material)
+        name = "The region of the source's total" + f" in {owner!r}" * bool(owner)
+        return [
+            (
+                self(entry.total, owner),
+                of_unit_total(name, 1.0 if where is None else where, problem),
+            )
+        ]
+
+    def _from_file(self, entry: FileField) -> Any:
+        found, laid = self.inputs.of(entry), self._laid(entry)
+        if isinstance(found, Shapes):
+            if self.mesh is None:
+                raise InputError(f"{entry.file} holds shapes, which need the problem's mesh.")
+            return shapes_on_cells(
+                entry.file, found, entry.reading_keys().get("fill") or 0.0, self.mesh
+            )
+
+        def placed(values: np.ndarray) -> Any:
+            if laid.averages:
+                return laid.means if values is found else laid.averages.mean(values)
+            return self._by_position(values, laid.edges) if laid.edges else values
+
+        if repr(entry) not in self.inputs.maps:
+            return placed(found)
+        times, maps = self.inputs.maps[repr(entry)]
+        return [(_while(times.values, k), placed(one)) for k, one in enumerate(maps)]
+
+    def _by_position(self, values: np.ndarray, edges: Edges) -> Any:
         if self.mesh is None:
             return lambda x: at_positions(values, edges, x.T)
         from dolfinx import fem

@@ -1,5 +1,6 @@
 """Case files: find one, read its TOML and validate it, or write a template to start from."""
 
+import json
 import os
 import re
 import tomllib
@@ -10,9 +11,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..errors import InputError, unknown
-from ..readers.text import is_guessed, read_text
-from ..results.folder.files import check_writable, make
+from ..readers.limits import library, reading
+from ..readers.text import is_guessed, read_text, text_of
+from ..results.folder.files import FIT, check_writable, make
 from ..results.store.atomic import replacing
+from ..results.store.hdf5 import check_version
+from ..results.store.keys import FIT_VERSION
 from .overrides import apply_overrides
 from .schema import Case
 
@@ -63,6 +67,19 @@ def load_case(name_or_path: str | os.PathLike[str], overrides: Iterable[str] = (
         raise InputError(f"{name_or_path}: {validation_message(error)}") from None
     case.came_from(path.stem, Path() if path.parent == _BUNDLED else path.parent)
     return case
+
+
+def fitted_overrides(name_or_path: str, fit: Path) -> list[str]:
+    """The overrides that give a case's parameters the values in a fit.json. Serial."""
+    path, known = fit / FIT if fit.is_dir() else fit, _tables(_find(name_or_path)).get("parameters")
+    with reading(path), library("the fit.json of gmsfem fit"):
+        content = json.loads(text_of(path))
+        values = {name: float(one["value"]) for name, one in content["parameters"].items()}
+        version = content["format_version"]
+    check_version(path, version, FIT_VERSION)
+    for name in sorted(set(values) - set(known or ())):
+        raise unknown(f"parameter in {path}:", name, known or ())
+    return [f"parameters.{json.dumps(name)}.value={value!r}" for name, value in values.items()]
 
 
 def write_template(path: Path) -> None:

@@ -34,7 +34,9 @@ from .values import (
     Scalar,
     Section,
     Source,
+    Sources,
     Spatial,
+    Tagged,
     Timed,
     Widths,
     parameter_names,
@@ -42,6 +44,11 @@ from .values import (
 )
 
 SPLIT_KEYS = ("mu", "sigma", "coupling", "startup", "allow_unstable")
+
+
+class Units(Section):
+    length: Name | None = None
+    u: Name | None = None
 
 
 class Domain(Section):
@@ -52,11 +59,14 @@ class Domain(Section):
     refine: Count = 1
     active: Spatial | None = None
     mesh: FileName | None = None
+    scale: Positive | None = None
     periodic: str | None = None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
-        box = self.given("refine", "active", "mesh", "periodic")
+        box = self.given("refine", "active", "mesh", "scale", "periodic")
+        if self.scale and not self.mesh:
+            raise InputError("scale is a factor on the lengths of a mesh file, and there is none.")
         if self.size and self.spacing:
             raise InputError("Give either size or spacing, not both.")
         if self.mesh and (box or self.refine > 1):
@@ -74,7 +84,7 @@ class Leakage(Section):
 class Equation(Section):
     kappa: Kappa
     storage: Spatial = 1.0
-    source: Source = 0.0
+    source: Sources = 0.0
     initial: Initial = 0.0
     monotone: bool | None = None
     leakage: Leakage | None = None
@@ -147,7 +157,19 @@ class WellTable(RowsInFile):
 
 class Probe(Measured):
     name: Name
-    at: Point
+    at: Point | None = None
+    where: Spatial | None = None
+    material: Tagged | None = None
+    side: Tagged | None = None
+    take: Literal["mean", "max", "min"] | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if len(self.given("name", "take", *Measured.model_fields)) != 1:
+            raise InputError("A probe takes one of at, where, material or side.")
+        if self.at and self.take:
+            raise InputError("take is for a region, and `at` is a point.")
+        return self
 
 
 class ProbeTable(RowsInFile):
@@ -291,6 +313,7 @@ class Case(Section):
     """A validated case file. No file that it names has been read."""
 
     parameters: dict[str, Parameter] | None = None
+    units: Units | None = None
     domain: Domain = Field(default_factory=Domain)
     equation: Equation
     boundary: dict[Name, Side] = {}

@@ -315,6 +315,44 @@ Source = Annotated[
 ]
 
 
+Tagged = Annotated[Name, Tag("<text>")] | Annotated[int, Tag("<number>")]
+
+
+class Total(Section):
+    """A source that is spread evenly over a region, or else over the whole domain."""
+
+    total: Timed
+    where: Spatial | None = None
+    material: Tagged | None = None
+
+    @model_validator(mode="after")
+    def _one_region(self) -> Self:
+        if self.where is not None and self.material is not None:
+            raise InputError("Give either where or material, not both.")
+        return self
+
+
+def _kind_of_sources(value: Any) -> str:
+    if isinstance(value, list):
+        return "<one>" if all(isinstance(row, list) for row in value) else "<list>"
+    return (
+        "<total>"
+        if isinstance(value, Total) or (isinstance(value, dict) and "total" in value)
+        else "<one>"
+    )
+
+
+_Total = Annotated[Total, Tag("<total>")]
+_Summand = Annotated[
+    _Total | Annotated[Product, Tag("<one>")],
+    _one_of("{ total = ... } or { field = ... }", _kind_of_sources),
+]
+Sources = Annotated[
+    Annotated[Source, Tag("<one>")] | _Total | Annotated[list[_Summand], Tag("<list>")],
+    Discriminator(_kind_of_sources),
+]
+
+
 class EarlierResult(Section):
     """A field that another run has saved."""
 

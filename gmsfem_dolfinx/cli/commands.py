@@ -3,6 +3,7 @@
 import contextlib
 import io
 import shlex
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -35,7 +36,7 @@ def dispatch(tokens: list[str]) -> None:
         command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
     except CycloptsError as error:
         raise InputError(f"{error} See gmsfem --help.") from None
-    is_help = command not in (run, check, effective, fit, init, plot)
+    is_help = command not in (run, check, effective, fit, export, init, plot)
     with silence if is_help and _world().rank else contextlib.nullcontext():
         command(*bound.args, **bound.kwargs)
 
@@ -64,6 +65,7 @@ def run(
     *,
     out: Path | None = None,
     overrides: Overrides = None,
+    parameters: Path | None = None,
     compare: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -75,6 +77,7 @@ def run(
         case: A TOML file, or a bundled case: example1, example2 or example3.
         out: The folder for the results. By default a new one under results/.
         overrides: KEY=VALUE changes one key of the case, as in time.step=0.01. May be repeated.
+        parameters: The fit.json of `gmsfem fit`, or its folder. Its values replace the case's.
         compare: Also solve without the basis (fine), without splitting (unsplit), or with each
             cell halved (grid). Join several with commas.
         resume: Go on from the folder's checkpoint.
@@ -83,9 +86,13 @@ def run(
     """
     from ..case.commands.request import Request
     from ..case.commands.running import carry_out
+    from ..case.loading import fitted_overrides
+    from ..parallel.collective import on_root
 
     terminal = Terminal(_world().rank)
-    request = Request(case, out, overrides or (), compare or (), resume, overwrite, petsc)
+    fitted = on_root(_world(), lambda: fitted_overrides(case, parameters)) if parameters else []
+    overrides = [*fitted, *(overrides or ())]
+    request = Request(case, out, overrides, compare or (), resume, overwrite, petsc)
     finished = carry_out(request, _world(), terminal)
     terminal.table(finished.title, finished.rows)
     terminal.say(f"Results are in {finished.folder}")
@@ -173,6 +180,40 @@ def fit(
         found, folder = fit_case(loaded, inputs, place, terminal, petsc)
     terminal.table(f"Fit of {loaded.name}", found.rows())
     terminal.say(f"Results are in {folder}")
+
+
+@app.command
+def export(
+    result: Path,
+    file: Path,
+    /,
+    *,
+    time: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    change: bool = False,
+    scenario: str | None = None,
+) -> None:
+    """Write a saved field for a GIS or another program, in the input's coordinate system.
+
+    Args:
+        result: The results of `gmsfem run`.
+        file: A GeoTIFF (.tif), a netCDF file (.nc) or a VTK file (.vtu).
+        time: A saved time, as a number or a date. By default the last.
+        change: Write u less its value at the start. A drawdown is negative.
+        scenario: The name of one of the run's scenarios.
+    """
+    from ..parallel.collective import on_root
+    from ..results.maps import export_field
+
+    terminal, moment = Terminal(_world().rank), None if time is None else _moment(time)
+    terminal.tell(on_root(_world(), lambda: export_field(result, file, moment, change, scenario)))
+    terminal.say(f"Wrote {file}")
+
+
+def _moment(text: str) -> float | datetime:
+    for parse in (float, datetime.fromisoformat):
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    raise InputError(f"--time takes a number or a date such as 2021-01-31; got {text!r}.")
 
 
 @app.command

@@ -70,6 +70,9 @@ class FiniteElements(Discretization):
             raise InputError("The two solutions are on different meshes.")
         return self.operators.vector_of(field)
 
+    def on_grid(self, vector: np.ndarray) -> np.ma.MaskedArray:
+        return self.operators.on_grid(vector)
+
     def field_rows(self) -> int:
         return self.operators.geometry.owned
 

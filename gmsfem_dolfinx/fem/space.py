@@ -1,18 +1,20 @@
 """The first-order Lagrange space of a problem, with its sides, wells and probes."""
 
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import dolfinx
 import numpy as np
+import scipy.sparse
 
 from ..algebra.elements import Elements
 from ..algebra.sparse import SparseMatrix
 from ..algebra.unknowns import Unknowns
 from ..errors import InputError
 from ..model.operators import Box, Operators, Placement, Transfer
-from ..parallel.collective import together
+from ..parallel.collective import reduce_array, together
 from ..problem.coefficients import IF_NO_DATA, at_time
-from ..problem.conditions import Coefficient, Dirichlet, Robin
+from ..problem.conditions import Coefficient, Dirichlet, Flux, Region, Robin
 from ..problem.medium import scalar_field
 from ..problem.problem import Problem
 from ..problem.structure import Structure, structure_of
@@ -22,6 +24,8 @@ from .mesh.nodes import Nodes
 from .mesh.sides import Side, find_sides
 from .wells.completions import Bore, Placer
 from .wells.neighbors import nearby_wells
+
+_SIGNS = {"max": 1, "min": -1}
 
 
 class _SplitFunction(dolfinx.fem.Function):
@@ -78,8 +82,13 @@ class FineSpace(Operators):
             for well in problem.wells:
                 self.wells[well.name], bore, sites[well.name] = placer.well(well)
                 self.bores |= {well.name: bore} if bore else {}
-            probes = problem.probes.items()
-            self.probes = {name: placer.probe(f"Probe {name!r}", at) for name, at in probes}
+            for name, at in problem.probes.items():
+                if isinstance(at, Region):
+                    self.probes[name] = self._mean_over(problem, name, at, fills_box)
+                    self.peaks |= {name: _SIGNS[at.take]} if at.take in _SIGNS else {}
+                else:
+                    self.probes[name] = placer.probe(f"Probe {name!r}", at)
+        self.legend = problem.legend
         self.gauged_wells, self.nearby_wells = list(self.bores), nearby_wells(sites)
         self.well_lags = {name: bore.lag for name, bore in self.bores.items()}
         if beside := [name for name, bore in self.bores.items() if bore.is_beside_side]:
@@ -88,6 +97,31 @@ class FineSpace(Operators):
                 "an inactive cell, so its pressure drop can be off by a tenth. Refine the grid, or "
                 "move the well onto that side."
             )
+
+    def _mean_over(
+        self, problem: Structure, name: str, region: Region, fills_box: bool
+    ) -> scipy.sparse.csr_array:
+        """The row over the owned nodes that takes the mean. It has an entry for each node there."""
+        key = f"probe {name!r}" if region.side is None else region.side
+        boundary = {key: problem.boundary.get(key, Flux(where=region.where))}
+        # Beside the sides that are named, "all" is only what they leave.
+        boundary = dict(problem.boundary) if key == "all" and key in problem.boundary else boundary
+        sides = find_sides(replace(problem, boundary=boundary), self.nodes, fills_box)
+        [side] = (one for one in sides if one.key == key)
+        weights = self.matrix_on(side, self.unit_mass_on(side))(np.ones((self.owned, 1)))[:, 0]
+        weights *= self.on_side(side)
+        return scipy.sparse.csr_array(weights[None] / self.comm.allreduce(weights.sum()))
+
+    def on_grid(self, vector: np.ndarray) -> np.ma.MaskedArray:
+        """Each cell's mean, indexed [z, y, x] on every rank, and masked where it is inactive."""
+        if (lattice := self.geometry.lattice) is None:
+            raise InputError("The mesh is no grid, so u cannot be an array. Use `u` or `at`.")
+        corners = self.geometry.position()[self.geometry.cells[self.medium.cells]]
+        places = np.ravel_multi_index(corners.min(axis=1).astype(int).T[::-1], lattice[::-1])
+        means = self.unknowns.spread(vector)[self.cells].mean(axis=1)
+        own = [np.bincount(places, weights, lattice.prod()) for weights in (means, None)]
+        sums, counts = reduce_array(self.comm, np.array(own, float)).reshape(2, *lattice[::-1])
+        return np.ma.MaskedArray(np.where(counts, sums, np.nan) / counts.clip(1), counts == 0)
 
     def _find_box(self) -> Box:
         geometry, periodic = self.geometry, self.nodes.images.axes

@@ -102,6 +102,10 @@ class Discretization(Protocol):
         """Where the data bend and jump in time."""
         return Schedule(self.timeline.start, end)
 
+    def on_grid(self, vector: np.ndarray) -> np.ma.MaskedArray:
+        """A fine vector as an array of cells."""
+        raise InputError("This discretization has no grid of cells.")
+
     def starts_steady(self, scenario: Scenario) -> bool:
         """Whether a scenario is to start from the steady state."""
         return False

@@ -110,7 +110,9 @@ class Operators:
     ):
         self.unknowns, self.comm, self.owned, self.x = unknowns, unknowns.comm, unknowns.owned, x
         self.unit_mass, self.mass, self.diffusion, self.kappa = unit_mass, mass, diffusion, kappa
-        self.shares, self.transfers, self.probes = shares, transfers, probes
+        self.shares, self.transfers, self.probes = shares, transfers, dict(probes)
+        #: The probes that take the largest (1) or the least (−1) u among the unknowns of their row.
+        self.peaks: dict[str, int] = {}
         #: A: the diffusion, and the transfers.
         self.stiffness = diffusion + on_all_elements(transfers.values()) if transfers else diffusion
         #: The number of elements at each owned unknown.

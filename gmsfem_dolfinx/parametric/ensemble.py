@@ -50,6 +50,7 @@ class Ensemble(Readable):
     notes: list[str]
     _solve: Callable[[int], Solution]
     _comm: MPI.Comm
+    _operators: Any
     #: For each sample, the error of its basis in the worst measure. NaN if `estimate` was off.
     errors: np.ndarray
 

@@ -102,6 +102,11 @@ class FitRun:
             raise InputError(
                 "There are no data to fit. Give a probe or a well what was `observed`."
             )
+        for one in series:
+            if one.kind == "probe" and one.name in self.problem.operators.peaks:
+                raise InputError(
+                    f'A fit cannot use probe {one.name!r}, unless it takes the "mean".'
+                )
         if settings.end is None and settings.times is None:
             settings = replace(settings, end=last_datum(problem))
         timing = settings.on(self.problem.timeline)

@@ -130,7 +130,7 @@ class EnsembleRun:
             samples = [one.parameters for one in varied]
             corners = self._paces.corners(samples) if self._paces.ranges else []
             self.family = Family(discretization, settings, corners)
-            self._require_memory()
+            self._require_histories()
             if basis is None:
                 self._resolved = resolved_for(wanted, self.family.discretization)
             else:
@@ -152,8 +152,13 @@ class EnsembleRun:
                 f" Each such sample, {len(strays):,} in all, is solved alone."
             )
 
-    def _require_memory(self) -> None:
+    def _require_histories(self) -> None:
         operators, levels = self.family.operators, len(self.family.grid.times)
+        for name in operators.peaks:
+            raise InputError(
+                f"Samples have no fields, so probe {name!r} cannot take a largest or least value. "
+                'Let it take the "mean", or put it at the point where a single run peaks.'
+            )
         outputs = operators.probes, operators.labels, operators.wells, operators.gauged_wells
         each = (2 + sum(map(len, outputs))) * (8 * _COPIES * levels + _OVERHEAD)
         what = f"Keeping the histories of {len(self.members):,} samples at {levels:,} time levels"
@@ -324,6 +329,7 @@ class EnsembleRun:
             **histories,
             scheme="steady" if self.family.grid.steady else self.family.scheme.name,
             methods=methods,
+            _operators=self.family.operators,
             errors=np.array([one.error for one in outcomes]),
             basis=self.basis if SHARED in methods else None,
             estimate={norm: max(one.get(norm, 0.0) for one in errors) for norm in norms},

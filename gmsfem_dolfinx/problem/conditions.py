@@ -51,6 +51,24 @@ type Condition = Dirichlet | Flux | Robin
 
 
 @dataclass(frozen=True)
+class Region:
+    """A probe of the cells `where` a field is not zero, or of a `side`.
+
+    It takes the "mean" of u there, or its "max" or "min".
+    """
+
+    where: Coefficient = None
+    side: str | int | None = None
+    take: str = "mean"
+
+    def __post_init__(self) -> None:
+        if (self.where is None) == (self.side is None):
+            raise InputError("A region is given by either `where` or `side`.")
+        if self.take not in ("mean", "max", "min"):
+            raise unknown("take", self.take, ("mean", "max", "min"))
+
+
+@dataclass(frozen=True)
 class Leakage:
     """Adds conductance · (level − u) to the source."""
 

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..parallel.environment import require_memory
 from ..parallel.exchange import Route, rank_in_order, scrambled
 from .coefficients import Sampler
-from .conditions import Coefficient, Scenario
+from .conditions import Coefficient, Region, Scenario
 from .earlier import EarlierState, earlier_state
 from .geometry import GRIDS
 from .meshes import BYTES_PER_CELL, mesh_from_arrays
@@ -56,6 +56,10 @@ def halved(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[Problem, li
         **{name: moved(getattr(problem, name)) for name in ("source", "initial")},
         wells=[moved_fields(well, ["rate", "pressure", "open"]) for well in problem.wells],
         boundary={side: moved_condition(one) for side, one in problem.boundary.items()},
+        probes={
+            name: replace(at, where=moved(at.where, True)) if isinstance(at, Region) else at
+            for name, at in problem.probes.items()
+        },
         leakage=problem.leakage and moved_condition(problem.leakage),
     )
     return finer, [moved_fields(one, ["source", "initial", "rates"]) for one in scenarios]

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import unknown
 from ..parallel.environment import check_launcher
-from .conditions import Coefficient, Condition, Leakage, Well
+from .conditions import Coefficient, Condition, Leakage, Region, Well
 from .parameters import Parameter, changed, checked
 from .structure import structure_of
 from .time.timeline import Moment
@@ -47,7 +47,7 @@ class Problem:
         storage: c; may be zero.
         active: cells where this or κ is zero take no part, and their faces are closed.
         wells: point and line sources, and wells with a radius.
-        probes: points, by name, at which u is recorded.
+        probes: by name, a point or a `Region` at which u is recorded.
         cell_tags: lets a coefficient be a dict from material tag to value.
         facet_tags: lets `boundary` name tags.
         side_names: what to call those tags in messages and in files.
@@ -59,6 +59,8 @@ class Problem:
         periodic: the axes along which the domain repeats, as in "xy".
         parameters: each a number or a `Parameter`, by the names that expressions may use for them.
         observed: measured data, by the name of a probe or a well. They are drawn and fitted.
+        units: labels of "length" and "u" for pictures and files. Nothing is converted.
+        crs: the coordinate system for exported maps, as WKT or as "EPSG:32632".
     """
 
     def __init__(
@@ -72,7 +74,7 @@ class Problem:
         storage: Coefficient = 1.0,
         active: Coefficient = None,
         wells: Sequence[Well] = (),
-        probes: Mapping[str, Sequence[float]] | None = None,
+        probes: Mapping[str, Sequence[float] | Region] | None = None,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         side_names: Mapping[int, str] | None = None,
@@ -84,6 +86,8 @@ class Problem:
         periodic: str = "",
         parameters: Mapping[str, float | Parameter] | None = None,
         observed: Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
+        crs: str = "",
     ):
         check_launcher(MPI.COMM_WORLD)
         self.mesh, self.source, self.initial, self.time = mesh, source, initial, time
@@ -94,6 +98,7 @@ class Problem:
         self.start, self.time_unit, self.monotone = start, time_unit, monotone
         self.leakage, self.periodic = leakage, periodic
         self.parameters, self.observed = checked(parameters or {}), dict(observed or {})
+        self.units, self.crs = dict(units or {}), crs
         structure_of(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -113,7 +118,7 @@ class Problem:
         changes["parameters"] = changed(self.parameters, changes.get("parameters") or {})
         for name, value in changes.items():
             setattr(variant, name, value)
-        for name in ("boundary", "probes", "side_names", "observed"):
+        for name in ("boundary", "probes", "side_names", "observed", "units"):
             setattr(variant, name, dict(getattr(variant, name) or {}))
         variant.wells = tuple(variant.wells)
         structure_of(variant, like=self)

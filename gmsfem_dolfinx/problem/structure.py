@@ -22,6 +22,7 @@ from .conditions import (
     Dirichlet,
     Flux,
     Leakage,
+    Region,
     Robin,
     Well,
     all_conditions,
@@ -56,9 +57,11 @@ class Structure:
     side_names: Mapping[int, str]
     facet_tags: dolfinx.mesh.MeshTags | None
     wells: Sequence[Well]
-    probes: Mapping[str, Sequence[float]]
+    probes: Mapping[str, Sequence[float] | Region]
     monotone: bool
     periodic: tuple[int, ...]
+    #: What pictures and maps say beside the numbers; see `_legend`.
+    legend: dict[str, Any]
 
     def side_label(self, key: Any) -> str:
         """The user's own name for a side."""
@@ -68,7 +71,7 @@ class Structure:
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping):
         value = list(value.items())
-    elif isinstance(value, Scaled | Zones):
+    elif isinstance(value, Scaled | Zones | Region):
         value = list(vars(value).values())
     if isinstance(value, list | tuple):
         yield len(value)
@@ -123,7 +126,7 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     earlier = earlier_state(problem.initial)
     timeline = Timeline.of(problem.start, problem.time_unit, earlier.timeline if earlier else None)
     settings = [problem.periodic, values, id(problem.time), repr(timeline), bool(problem.monotone)]
-    rest = _Imprint([*places, *settings], problem.time)
+    rest = _Imprint([*places, *settings, problem.units, problem.crs], problem.time)
 
     old, old_medium, old_rest = _known.get(like or problem, (None, medium, rest))
     if old is None or old.geometry.mesh is not problem.mesh:
@@ -158,10 +161,29 @@ def structure_of(problem: Problem, like: Problem | None = None) -> Structure:
     sampled = sample_medium(sampler, *fields) if old is None or is_new_medium else old.medium
     named_sides = boundary, dict(problem.side_names), problem.facet_tags
     within = tuple(wells), dict(problem.probes)
-    is_monotone = bool(problem.monotone)
-    structure = Structure(geometry, sampler, sampled, *named_sides, *within, is_monotone, periodic)
+    structure = Structure(
+        geometry, sampler, sampled, *named_sides, *within, bool(problem.monotone), periodic,
+        _legend(problem),
+    )  # fmt: skip
     _known[problem] = structure, medium, rest
     return structure
+
+
+def _points(problem: Problem) -> dict[str, Sequence[float]]:
+    return {name: at for name, at in problem.probes.items() if not isinstance(at, Region)}
+
+
+def _legend(problem: Problem) -> dict[str, Any]:
+    for key in set(problem.units) - {"length", "u"}:
+        raise unknown("key of units", key, ("length", "u"))
+    places = {"probes": _points(problem), "wells": {one.name: one.at for one in problem.wells}}
+    return {
+        "units": {key: str(unit) for key, unit in problem.units.items()},
+        "crs": problem.crs,
+    } | {
+        kind: {str(name): [*map(float, at)] for name, at in named.items()}
+        for kind, named in places.items()
+    }
 
 
 def _check_conditions(problem: Problem) -> None:
@@ -192,7 +214,9 @@ def _periodic_axes(given: Any, dim: int) -> tuple[int, ...]:
 
 def _check_sides(problem: Problem, dim: int, periodic: tuple[int, ...]) -> None:
     names = ["all", *BOX_SIDES[: 2 * dim]]
-    for side, condition in problem.boundary.items():
+    sides = (one.side for one in problem.probes.values() if isinstance(one, Region))
+    probed = {side: Flux() for side in sides if side is not None}
+    for side, condition in (probed | problem.boundary).items():
         if condition.where is not None:
             if side in names or not isinstance(side, str):
                 label = problem.side_names.get(side, side)  # type: ignore[arg-type]
@@ -213,7 +237,7 @@ def _check_points(problem: Problem, dim: int) -> None:
     names = [well.name for well in problem.wells]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(f"Two wells are named {min(repeated)!r}.")
-    points = [(f"Probe {name!r}", at) for name, at in problem.probes.items()]
+    points = [(f"Probe {name!r}", at) for name, at in _points(problem).items()]
     for well in problem.wells:
         points += [(f"Well {well.name!r}", p) for p in (well.at, well.to) if p is not None]
     for label, point in points:

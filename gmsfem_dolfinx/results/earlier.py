@@ -33,8 +33,8 @@ def frame_at(folder: Path, saved: np.ndarray, t: float | None) -> int:
     return nearest
 
 
-def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierState:
-    """The state at a saved time, or else at the last one."""
+def chosen_frame(folder: Path, moment: Moment, scenario: str | None, what: str) -> tuple[int, int]:
+    """The numbers of a scenario, and of its frame at a saved time or else at the last one."""
     if not (folder / files.FRAMES).exists():
         if not files.present(folder):
             raise InputError(f"{folder} holds no results of a run.")
@@ -45,11 +45,18 @@ def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierSta
             raise InputError(f"{folder} has the scenarios {names}. Choose one with `scenario`.")
         if scenario is not None and scenario not in names:
             raise unknown("scenario", scenario, names)
-        saved, steady = file["times"][: file["written"][0]], is_steady(file)
-        t = None if moment is None or steady else timeline.number(moment, "The initial time")
-        frame = frame_at(folder, saved, t)
-        field = _field(file, f"u/{names.index(scenario) if scenario else 0}/{frame}", folder)
-    return EarlierState(field, None if steady else replace(timeline, start=float(saved[frame])))
+        t = None if moment is None or is_steady(file) else timeline.number(moment, what)
+        frame = frame_at(folder, file["times"][: file["written"][0]], t)
+    return names.index(scenario) if scenario else 0, frame
+
+
+def read_state(folder: Path, moment: Moment, scenario: str | None) -> EarlierState:
+    """The state at a saved time, or else at the last one."""
+    number, frame = chosen_frame(folder, moment, scenario, "The initial time")
+    with open_frames(folder / files.FRAMES) as file:
+        timeline = replace(Timeline.from_attributes(file.attrs), start=float(file["times"][frame]))
+        field = _field(file, f"u/{number}/{frame}", folder)
+        return EarlierState(field, None if is_steady(file) else timeline)
 
 
 def read_named_state(path: Path, name: str) -> EarlierState | None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ..parallel.collective import on_root
 from ..parametric.ensemble import Ensemble
+from .export import units_on
 from .folder import files
 from .folder.destination import held_for_write
 from .store.atomic import replacing
@@ -30,7 +31,9 @@ class EnsembleFiles:
     def figure(self, title: str) -> Any:
         from .pictures.charts import percentile_figure
 
-        return percentile_figure(self.ensemble.times, self.levels, self.percentiles, title)
+        ensemble = self.ensemble
+        units = units_on(ensemble._operators)  # noqa: SLF001
+        return percentile_figure(ensemble.times, self.levels, self.percentiles, title, units)
 
     def summary(self, ranks: int) -> dict[str, Any]:
         """The content of summary.json, apart from what only a case knows."""

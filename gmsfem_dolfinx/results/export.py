@@ -70,7 +70,8 @@ def plot_solution(
     if kind not in PICTURE_KINDS:
         raise unknown("kind of plot", kind, PICTURE_KINDS)
     if kind == "history":
-        return history_figure(histories_of(space, solution), "") if space.comm.rank == 0 else None
+        histories, units = histories_of(space, solution), units_on(space)
+        return history_figure(histories, "", units) if space.comm.rank == 0 else None
     if kind == "error" and solution.estimate is None:
         raise InputError("This solution has no estimate of its error to plot.")
     with scratch_file(space.comm) as path:
@@ -104,7 +105,7 @@ def write_final(
             if pictures and one.observed and len(solutions) <= MOST_DRAWN:
                 from .pictures.painter import history_figure
 
-                history_figure(histories, title).save(place / "history.png")
+                history_figure(histories, title, units_on(space)).save(place / "history.png")
         if pictures:
             draw_results(source, title, MOST_DRAWN)
             files.clear(folder, [files.SCRATCH])
@@ -118,6 +119,15 @@ def scratch_file(comm: MPI.Comm, within: Path | None = None) -> Iterator[Path]:
     with ExitStack() as stack:
         folder = on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory(dir=within)))
         yield Path(folder) / files.FRAMES
+
+
+def units_on(operators: Operators) -> Any:
+    """Those for the pictures of a run."""
+    from .pictures.axes import Units
+
+    if not isinstance(operators, FineSpace):
+        return Units()
+    return Units(operators.legend["units"], operators.sampler.timeline)
 
 
 def histories_of(space: FineSpace, one: Solution) -> Histories:

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from ..parallel.collective import on_root
 from ..parametric.fit_result import Fit
 from ..problem.observations import Series
+from .export import units_on
 from .folder import files
 from .folder.destination import held_for_write
+from .store.keys import FIT_VERSION
 from .store.tables import write_json, write_table
 from .summary import versions
-
-VERSION = 1
 
 
 def _data(fit: Fit, series: Sequence[Series]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -27,8 +27,9 @@ def plot_fit(comm: MPI.Comm, fit: Fit, series: Sequence[Series], title: str = ""
 
     if comm.rank:
         return None
+    units = units_on(fit.solution._fields().operators)  # noqa: SLF001
     model = {one.label: one.history(fit.solution) for one in series}
-    return fit_figure(fit.solution.times, model, _data(fit, series), title)
+    return fit_figure(fit.solution.times, model, _data(fit, series), title, units)
 
 
 def write_into(
@@ -37,7 +38,7 @@ def write_into(
     """Collective. fit.json comes last, and marks the fit as finished."""
     names, estimate = list(fit.values), fit.solution.estimate
     content = {
-        "format_version": VERSION,
+        "format_version": FIT_VERSION,
         "case": title,
         "parameters": {
             name: {"value": fit.values[name], "standard_error": fit.standard_errors[name]}

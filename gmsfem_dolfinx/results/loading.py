@@ -18,7 +18,7 @@ from ..problem.time.timeline import Moment, Timeline
 from ..readable import Readable, Row
 from .earlier import frame_at, read_state
 from .folder import files
-from .pictures.drawing import PICTURE_KINDS, field_figure
+from .pictures.drawing import PICTURE_KINDS, field_figure, saved_history_figure
 from .pictures.raster import take
 from .store.frames import is_steady, mesh_arrays, open_frames, scenario_names
 from .store.tables import read_history
@@ -46,7 +46,7 @@ class Result(Readable):
 
         self.saved_times, self._is_steady, self._timeline = on_root(comm, read_frames)
         self.summary = on_root(comm, lambda: read_summary(place))
-        self._histories = found = on_root(comm, lambda: read_history(place / files.HISTORY))
+        found = on_root(comm, lambda: read_history(place / files.HISTORY))
         self.times, self.dates, self.probes = found.times, found.dates, found.probes
         self.inflow, self.wells = found.inflow, found.wells
         self.stored, self.source = found.stored, found.source
@@ -79,8 +79,6 @@ class Result(Readable):
 
     def plot(self, t: Moment = None, kind: str = "solution") -> Any:
         """As `Solution.plot`, at one of the `saved_times`."""
-        from .pictures.painter import history_figure
-
         if kind not in PICTURE_KINDS:
             raise unknown("kind of plot", kind, PICTURE_KINDS)
         frame = None if kind == "history" else self._frame(t)
@@ -88,7 +86,7 @@ class Result(Readable):
             if self._comm.rank:
                 return None
             if frame is None:
-                return history_figure(self._histories, "")
+                return saved_history_figure(self.folder / files.HISTORY, self._frames, "")
             return field_figure(self._frames, kind, self._scenario, frame)
 
     def as_initial(self, t: Moment = None) -> EarlierState:

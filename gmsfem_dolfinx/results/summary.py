@@ -27,6 +27,7 @@ from ..readable import (
     labelled,
     other_errors,
     output_rows,
+    ranges,
     stages,
     worst_errors,
 )
@@ -76,7 +77,8 @@ def settings_of(solution: Solution, playback: Playback) -> dict[str, Any]:
 def final_of(solution: Solution, inflow: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """The figures at the end time, with the `inflow` under the user's names for the sides."""
     norms = {"l2_norm": solution.l2_norm, "energy_norm": solution.energy_norm}
-    return norms | final_values(solution.probes, inflow, solution.wells)
+    values = final_values(solution.probes, inflow, solution.wells)
+    return norms | values | ranges(solution.range, solution.probes)
 
 
 class Summary:

@@ -17,13 +17,20 @@ from ..stepping.time_error import TimeError
 from . import advice
 from .basis import Basis
 from .inspection import Inspection
+from .peaks import Peaks
 from .playback import Playback
 from .solution import Estimate, Solution
 from .task import Plan, data_warnings
 
 
 def solutions_of(
-    plan: Plan, playback: Playback, model: Model, history: History, estimate: bool, fields: bool
+    plan: Plan,
+    playback: Playback,
+    model: Model,
+    history: History,
+    peaks: Peaks | None,
+    estimate: bool,
+    fields: bool,
 ) -> list[Solution]:
     """The `Solution` of each scenario, with its estimate and its warnings. Collective."""
     fine, task, basis, operators = playback.model, plan.task, plan.basis, playback.operators
@@ -32,6 +39,9 @@ def solutions_of(
     u = playback.at_level(grid.steps) if fields or levelled else np.empty((operators.owned, 0))
     if levelled:
         _read_again(history, fine, u)
+        if peaks:
+            peaks.read(grid.steps, u)
+            peaks.put_into(history)
     judged: Any = [None] * count
     labels = [*history.outputs]
     shared = task.warnings + data_warnings(discretization, task.schedule, task.settings, grid)
@@ -42,6 +52,7 @@ def solutions_of(
     with task.clock("estimate"):
         if basis is not None and (estimate or task.enriches):
             found = plan.assessment or _assess(plan, fine, basis, len(labels))
+            found = peaks.assessed(found, grid.steady) if peaks else found
             judged = _estimates(plan, found, labels, fields)
             warnings = [
                 own + advice.accuracy_warnings(plan, basis, found, labels, k)
@@ -64,6 +75,7 @@ def solutions_of(
     plan.notes.extend(discretization.notes())
     unused = task.settings.options.unused_warnings(comm)
     norms: Any = np.transpose(operators.norms(u)).tolist() if fields else [[None, None]] * count
+    ranges: Any = [*map(tuple, operators.extremes(u).T.tolist())] if fields else [None] * count
     seconds = task.clock.slowest(comm)
     observed = {one.label: one.points(grid.times[-1]) for one in discretization.observed()}
     return [
@@ -87,6 +99,7 @@ def solutions_of(
             _timeline=discretization.timeline,
             method=plan.method,
             observed=observed,
+            range=ranges[k],
         )
         for k in range(count)
     ]

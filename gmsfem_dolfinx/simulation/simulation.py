@@ -18,6 +18,7 @@ from ..stepping.time_error import is_own_model
 from .advice import floating_note
 from .finishing import solutions_of
 from .inspection import Inspection
+from .peaks import Peaks
 from .playback import Playback
 from .solution import Solution
 from .task import Plan
@@ -54,6 +55,7 @@ class Simulation:
         #: Under exact integration, the derivatives of those that enter an inflow.
         self._derived = self._rows[self._model.outputs.derived]
         self._slopes = np.zeros((self.grid.steps + 1, self._derived.shape[0], len(self.names)))
+        self._peaks = Peaks(self.space, self.field(), self.grid.steps) if self.space.peaks else None
 
     @property
     def offset(self) -> np.ndarray:
@@ -75,6 +77,8 @@ class Simulation:
                 self._readings[state.level] = self._rows @ state.z.T
                 if state.within:
                     self._slopes[state.level] = self._derived @ state.within[1].T
+                if self._peaks:
+                    self._peaks.read(state.level, self._playback.field(state.level, state.z))
                 self._playback.keep(state)
                 if state.level % _STEPS_BETWEEN_MEETINGS == 0 or is_fine:
                     report(stage, state.level, steps)
@@ -107,7 +111,8 @@ class Simulation:
 
     def history(self) -> History:
         """Levels 0 to now; after a failure, to the last that passed the watch."""
-        return self._model.outputs.history(**self._read_until(self._march.watched))
+        history = self._model.outputs.history(**self._read_until(self._march.watched))
+        return self._peaks.put_into(history) if self._peaks else history
 
     def _read_until(self, level: int) -> dict[str, np.ndarray]:
         kept = {"readings": self._readings} | (
@@ -137,6 +142,7 @@ class Simulation:
             "explained": np.zeros(len(self.names)),
             **memory,
             **self._read_until(now.level),
+            **({"peaks": self._peaks.largest[: now.level + 1]} if self._peaks else {}),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
@@ -151,6 +157,8 @@ class Simulation:
         # States of format 1 have no offset.
         if not np.array_equal(offset := state.pop("offset", 0 * self.offset), self.offset):
             self._start(replace(plan, model=plan.model.with_offset(offset), states=None))
+        if self._peaks:
+            self._peaks.largest[: level + 1] = state.pop("peaks")
         state = {k: plan.space.own(v).T.copy() if np.ndim(v) == 2 else v for k, v in state.items()}
         names = [name for name in state if name.startswith("sample-")]
         samples = {int(name.removeprefix("sample-")): state.pop(name) for name in names}
@@ -172,4 +180,5 @@ class Simulation:
         self._playback.kept[self.level] = self._march.state
         self._march.release()
         plan = replace(self.plan, notes=self.notes)
-        return solutions_of(plan, self._playback, self._model, self.history(), estimate, fields)
+        run = self._playback, self._model, self.history(), self._peaks
+        return solutions_of(plan, *run, estimate, fields)

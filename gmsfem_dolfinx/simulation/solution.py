@@ -102,6 +102,18 @@ class Solution(readable.Readable):
     wells: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     #: The times and values that were measured, by labels such as "probe:NAME" or "rate:NAME".
     observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    #: The least and the largest value of `u`.
+    range: tuple[float, float] | None = None
+
+    def array(self, t: Moment = None, change: bool = False) -> np.ma.MaskedArray:
+        """u at the middle of each cell of a grid, indexed [z, y, x] and masked where inactive.
+
+        With `change`, it is u less its value at the start.
+        """
+        if change and not self.steps:
+            raise InputError("A steady state has no start to take a change from.")
+        u = self._at(t) - self._at(self.times[0]) if change else self._at(t)
+        return self._fields().discretization.on_grid(u)
 
     def at(self, t: Moment) -> Any:
         """u at any time of the run. Between two steps it is interpolated linearly."""
@@ -200,6 +212,7 @@ class Solution(readable.Readable):
         if self.u is not None:
             yield "norms of u", f"L2 {self.l2_norm:.6g}, energy {self.energy_norm:.6g}"
         final = readable.final_values(self.probes, self.inflow, self.wells)
+        final |= readable.ranges(self.range, self.probes)
         yield from readable.output_rows(final, vars(self.estimate) if self.estimate else {}, 6)
         if self.estimate:
             yield "estimated error", readable.worst_errors([vars(self.estimate)])

@@ -29,6 +29,8 @@ MANUAL = Path(__file__).parents[2] / "docs" / "case-file.md"
 SECTIONS = {
     "`[parameters]`": schema.Parameter,
     "`[ensemble]`": schema.Ensemble,
+    "`[units]`": schema.Units,
+    "A total over a region": values.Total,
     "`[domain]`": schema.Domain,
     "`[equation]`": schema.Equation,
     "`[boundary]`": schema.Side,

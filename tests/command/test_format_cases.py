@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.case.averaging import Averages
+from gmsfem_dolfinx.case.files.averaging import Averages
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.AccuracyWarning")
 CASES = Path(__file__).with_name("formats")
@@ -188,7 +188,13 @@ def test_rasters_of_two_systems_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "keys", ["flux = 3", "transfer = 1e-9, ambient = 3e9", "flux = { field = 3 }"]
+    "keys",
+    [
+        "flux = 3",
+        "transfer = 1e-9, ambient = 3e9",
+        "flux = { field = 3 }",
+        'transfer = { file = "r.tif", scale = 1e-9 }, ambient.field = { file = "r.tif", scale = 3e9 }',
+    ],
 )
 def test_a_river_that_is_thinner_than_a_cell_keeps_its_area(tmp_path, keys):
     geotiff(tmp_path / "k.tif", np.ones((4, 4)), 10)

@@ -24,7 +24,7 @@ def test_the_readme_in_a_fresh_clone(tmp_path):
     assert "AccuracyWarning" not in printed.split("Solution")[-2]
 
 
-@pytest.mark.parametrize("name", ["reservoir", "pumping-test", "composite"])
+@pytest.mark.parametrize("name", ["reservoir", "pumping-test", "well-field", "composite", "chip"])
 def test_a_tutorial_ends_in_its_check(tmp_path, name):
     page = ROOT / f"docs/tutorials/{name}.md"
     assert "assert " in blocks_of(page)[-1][1]

@@ -15,6 +15,7 @@ from ...fem.space import FineSpace, fine_space
 from ...model.fine import FineModel
 from ...parallel.collective import on_root
 from ...problem.conditions import Scenario
+from ...problem.medium import scalar_field
 from ...problem.parameters import Parameter
 from ...problem.problem import Problem
 from ...results.export import scratch_file
@@ -27,9 +28,10 @@ from ...simulation.step_control import first_sizes
 from ...simulation.task import data_warnings, settled_scheme
 from ...stepping.schemes import scheme_of
 from ..build import build_problem, build_scenarios
-from ..inputs import Inputs, marks_cells
+from ..files.fields import marks_cells
+from ..files.placing import Extent
+from ..inputs import Inputs
 from ..messages import Messages
-from ..placing import Extent
 from ..samples import members_of_case
 from ..schema import Case
 from ..values import FileField, walk
@@ -63,7 +65,8 @@ def check_case(
     # This evaluates sources, rates and boundary values at every time, as a run does.
     FineModel(elements, grid, scenarios, None)
     messages.tell(warnings=data_warnings(elements, schedule, run, grid))
-    rows = [*_files(case, inputs), *_medium(space), *_plan(case, space, settings, run, grid)]
+    rows = [*_files(case, inputs), *_medium(space), *_materials(problem, inputs)]
+    rows += [*_plan(case, space, settings, run, grid)]
     rows += [(f"parameter {name}", _parameter(one)) for name, one in problem.parameters.items()]
     rows += [(f"observed {label}", f"{count:,} values") for label, count in observed.items()]
     rows += [("samples", f"{samples:,}")] * bool(samples)
@@ -136,6 +139,20 @@ def _medium(space: FineSpace) -> Iterator[tuple[str, str]]:
     yield "fine unknowns", f"{space.size:,}"
 
 
+def _materials(problem: Problem, inputs: Inputs) -> Iterator[tuple[str, str]]:
+    """The active volume of each. Collective."""
+    if inputs.mesh is None or not inputs.tags:
+        return
+    space, overlaps = fine_space(problem), inputs.mesh.overlaps
+    tags = scalar_field(space.sampler, "the tags", {tag: float(tag) for tag in inputs.tags})
+    names = {tag: name for name, tag in inputs.mesh.cell_names.items()}
+    what, volumes = "volume" if inputs.dim == 3 else "area", space.unit_mass.totals()
+    for tag in sorted({group for one in inputs.tags for group in overlaps.get(one, (one,))}):
+        own = [tag, *(one for one, groups in overlaps.items() if tag in groups)]
+        volume = space.comm.allreduce(volumes[np.isin(tags[space.medium.cells], own)].sum())
+        yield f"material {names.get(tag, tag)}", f"tag {tag}, {what} {volume:.6g}"
+
+
 def _plan(
     case: Case, space: FineSpace, settings: BasisSettings, run: RunSettings, grid: TimeGrid
 ) -> Iterator[tuple[str, str]]:
@@ -173,13 +190,12 @@ def _draw(name: str, problem: Problem, settings: BasisSettings, picture: Path) -
     lines = [geometry.lower[a] + geometry.size[a] * b / b[-1] for a, b in enumerate(breaks)]
     are_straight = geometry.is_even or geometry.lattice is None
     lines = lines if method_of(settings).is_local and are_straight else [line[:0] for line in lines]
-    points = problem.probes | {well.name: well.at for well in problem.wells}
 
     def draw() -> None:
         from ...results.pictures.painter import Painter
 
         with open_frames(path) as file:
-            Painter(file).medium(name, lines, points).save(picture)
+            Painter(file).medium(name, lines).save(picture)
 
     on_root(comm, lambda: files.make(picture.parent))
     with scratch_file(comm, picture.parent) as path:

@@ -12,7 +12,7 @@ from ..schema import Case
 from ..values import Section, walk
 
 # These leave the state at a given step as it is. Files count by their contents.
-_MAY_CHANGE = ("output.", "time.end", "time.times", "time.placement", "domain.mesh")
+_MAY_CHANGE = ("output.", "units.", "time.end", "time.times", "time.placement", "domain.mesh")
 _MOST_NAMED = 6
 
 

@@ -32,11 +32,15 @@ _AXIS_OF = {"x": "x", "y": "y", "z": "z", "longitude": "x", "latitude": "y"}
 _UNWRITTEN = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647}
 
 
-def read(path: Path, request: Request) -> Contents:
+def read_variables(path: Path) -> dict[str, Variable]:
     signature = first_bytes(path, 4)
     if signature == CLASSIC_SIGNATURES[2]:
         raise InputError("netCDF's 64-bit data format is not read. Convert it: nccopy -k nc4.")
-    variables = (of_classic if signature in CLASSIC_SIGNATURES else of_hdf5)(path)
+    return (of_classic if signature in CLASSIC_SIGNATURES else of_hdf5)(path)
+
+
+def read(path: Path, request: Request) -> Contents:
+    variables = read_variables(path)
     named = " ".join(one.text(k) for one in variables.values() for k in ("bounds", "coordinates"))
     entries = {}
     for name, one in variables.items():
@@ -88,7 +92,7 @@ def _unpacked(variable: Variable, array: np.ndarray) -> np.ndarray:
     return array.astype(float) * factor + offset
 
 
-def _role(name: str, variables: dict[str, Variable]) -> str | None:
+def dimension_role(name: str, variables: dict[str, Variable]) -> str | None:
     """Say whether a dimension is "x", "y", "z" or "t", if its attributes or its name tell."""
     own, short = variables.get(name), name.rpartition("/")[2]
     if own and own.text("axis").lower() in ("x", "y", "z", "t"):
@@ -111,7 +115,7 @@ def _described(
         names = " and ".join(unused)
         warnings += (f"Its coordinates {names} are no grid of boxes, and are not used.",)
     # Axes of one step in time, or of one band, say nothing about space.
-    roles = [_role(one, variables) for one in variable.dimensions]
+    roles = [dimension_role(one, variables) for one in variable.dimensions]
     kept = list(range(len(roles)))
     for i, role in enumerate(roles):
         if any(roles) and role not in ("x", "y", "z") and variable.shape[i] == 1 and len(kept) > 2:
@@ -145,11 +149,12 @@ def _described(
         backwards=backwards,
     )
     contents = Contents({name: entry}, notes=tuple(notes), warnings=warnings)
-    units = {scale.text("units").lower() for scale in scales if scale and scale.text("units")}
+    in_space = [scale for scale, role in zip(scales, roles[::-1], strict=True) if role != "t"]
+    units = {scale.text("units").lower() for scale in in_space if scale and scale.text("units")}
     roles_by_name = {role_of(one.rpartition("/")[2]) for one in variable.dimensions}
     is_in_degrees = "longitude" in roles_by_name or any(unit.startswith("degree") for unit in units)
     metric = {re.sub("met(er|re)s?", "m", unit) for unit in units}
-    if "t" not in roles and len(metric) > 1 and not is_in_degrees:
+    if len(metric) > 1 and not is_in_degrees:
         differ = f"Its coordinates have the units {' and '.join(sorted(units))}, and give no size."
         return replace(contents, notes=(*notes, differ))
     if sum(not np.isnan(line[0]) for line in lines) >= 2:
@@ -180,7 +185,7 @@ def _with_auxiliary(
     """The attribute `coordinates` may name those of dimensions. Also the ones that suit none."""
     found, unused = dict(variables), []
     for name in filter(variables.__contains__, variable.text("coordinates").split()):
-        own, role = variables[name], _role(name, variables)
+        own, role = variables[name], dimension_role(name, variables)
         if (
             role not in ("x", "y", "z")
             or not own.shape
@@ -189,11 +194,13 @@ def _with_auxiliary(
             continue
         values = own.load()
         varies = [k for k in range(values.ndim) if np.ptp(values, axis=k).max() != 0]
-        if len(varies) == 1 and _role(dimension := own.dimensions[varies[0]], variables) in (
+        if len(varies) == 1 and dimension_role(
+            dimension := own.dimensions[varies[0]], variables
+        ) in (
             None,
             role,
         ):
-            if _role(dimension, variables) and dimension in variables:
+            if dimension_role(dimension, variables) and dimension in variables:
                 continue
             line = np.moveaxis(values, varies[0], -1).reshape(-1, values.shape[varies[0]])[0]
             attributes = own.attributes | {"axis": role}
@@ -205,7 +212,9 @@ def _with_auxiliary(
                 found[dimension] = Variable(line.shape, (dimension,), attributes, line.copy)
         elif varies[1:]:
             unused.append(name)
-    has_own = sum(_role(one, found) in ("x", "y") and one in found for one in variable.dimensions)
+    has_own = sum(
+        dimension_role(one, found) in ("x", "y") and one in found for one in variable.dimensions
+    )
     return found, unused * (has_own < 2)
 
 

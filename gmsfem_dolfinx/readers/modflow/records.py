@@ -60,7 +60,7 @@ class Record:
         for word in [*_WORD.finditer(rest)][self.kind == "OPEN/CLOSE" :]:
             is_key = word[0].upper() in ("FACTOR", "IPRN") or word[0].startswith("(")
             if not is_key and to_number(word[0]) is None:
-                return rest[word.start() :].strip(" \t#!/'\"").removeprefix("-1")
+                return rest[word.start() :].strip(" \t#!/'\"")
         return ""
 
     def numbers(self, warnings: list[str]) -> Numbers:

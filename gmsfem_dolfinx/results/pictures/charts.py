@@ -1,10 +1,12 @@
 """Figures of many runs: an ensemble's percentiles, and a fit's data against its model. Serial."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .axes import Units, draw_readings, plain_numbers
 from .fonts import choose_fonts
 from .painter import Picture
 
@@ -12,7 +14,7 @@ _MOST_PANELS = 24
 _WORDS = {"probe": "u at", "inflow": "inflow at", "rate": "rate of", "pressure": "pressure of"}
 
 
-def _panels(labels: Sequence[str], title: str) -> tuple[Picture, list[Any]]:
+def _panels(labels: Sequence[str], title: str, units: Units) -> tuple[Picture, list[Any]]:
     """Axes for the first of some labels such as "probe:NAME"."""
     across = min(len(labels), 2 if len(labels) <= 4 else 3 if len(labels) <= 9 else 4) or 1
     down = max(-(-min(len(labels), _MOST_PANELS) // across), 1)
@@ -24,6 +26,9 @@ def _panels(labels: Sequence[str], title: str) -> tuple[Picture, list[Any]]:
         panels.append(axes := figure.add_subplot(down, across, number))
         choose_fonts([axes.set_title(f"{_WORDS[kind]} {name}", parse_math=False)])
         axes.grid(alpha=0.3)
+        axes.yaxis.set_major_formatter(plain_numbers())
+        if kind in ("probe", "pressure") and "u" in units.named:
+            axes.set_ylabel(units.label("u", "u"))
     return figure, panels
 
 
@@ -33,10 +38,15 @@ def _first_level(label: str, times: np.ndarray) -> int:
 
 
 def percentile_figure(
-    times: np.ndarray, levels: Sequence[float], found: Mapping[str, np.ndarray], title: str
+    times: np.ndarray,
+    levels: Sequence[float],
+    found: Mapping[str, np.ndarray],
+    title: str,
+    units: Units,
 ) -> Picture:
     """`found` has a row for each of the `levels`. The steady state is drawn against those."""
-    figure, panels = _panels(list(found), title)
+    figure, panels = _panels(list(found), title, units)
+    times = units.moments(times)
     for axes, (label, rows) in zip(panels, found.items(), strict=False):
         if len(times) == 1:
             axes.plot(levels, rows[:, 0], "o-")
@@ -46,7 +56,7 @@ def percentile_figure(
         axes.fill_between(times[shown], rows.min(0)[shown], rows.max(0)[shown], alpha=0.2, lw=0)
         for level, row in zip(levels, rows, strict=True):
             axes.plot(times[shown], row[shown], label=f"P{level:g}")
-        axes.set_xlabel("time")
+        units.time_axis(axes)
     if panels and len(times) > 1:
         panels[0].legend()
     return figure
@@ -57,23 +67,28 @@ def fit_figure(
     model: Mapping[str, np.ndarray],
     data: Mapping[str, tuple[np.ndarray, np.ndarray]],
     title: str,
+    units: Units,
 ) -> Picture:
     """`data` has the times and the values that were measured, by the labels of `model`."""
     if len(times) == 1:
         figure = Picture.titled(title, 6, 5.5)
-        axes = figure.add_subplot(xlabel="measured", ylabel="model")
+        axes = figure.add_subplot(
+            xlabel=units.label("measured", "u"), ylabel=units.label("model", "u")
+        )
         axes.plot([data[label][1][0] for label in model], [one[0] for one in model.values()], "o")
         axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="0.5")
         return figure
-    figure, panels = _panels(list(model), title)
+    figure, panels = _panels(list(model), title, units)
     for axes, (label, history) in zip(panels, model.items(), strict=False):
         (when, values), first = data[label], _first_level(label, times)
-        # The record of a pumping test spans decades.
-        if 0 < 300 * when[when > 0].min(initial=np.inf) < when[-1] and when[0] >= 0:
+        later, own = when[when > 0], units
+        # The record of a pumping test spans decades, with more readings in its early part.
+        if when[0] >= 0 and len(later) and later[-1] > max(300 * later[0], 4 * np.median(later)):
             axes.set_xscale("log")
-            first = max(int(np.searchsorted(times, when[when > 0][0] / 2)) - 1, 1)
-        axes.plot(when, values, "o", fillstyle="none", color="k", markersize=4, label="measured")
-        axes.plot(times[first:], history[first:], label="model")
-        axes.set_xlabel("time")
+            first = max(int(np.searchsorted(times, later[0] / 2)) - 1, 1)
+            own = replace(units, timeline=replace(units.timeline, origin=None))
+        draw_readings(axes, own.moments(when), values, "k", label="measured")
+        axes.plot(own.moments(times[first:]), history[first:], color="C3", label="model")
+        own.time_axis(axes)
     panels[0].legend()
     return figure

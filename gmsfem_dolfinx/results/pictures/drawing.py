@@ -6,7 +6,7 @@ from typing import Any
 
 from ...errors import InputError
 from ..folder import files
-from ..store.frames import open_frames, scenario_names
+from ..store.frames import is_steady, open_frames, scenario_names
 from ..store.tables import read_history
 
 PICTURE_KINDS = ("solution", "error", "history")
@@ -23,6 +23,18 @@ def field_figure(frames: Path, kind: str, scenario: int, frame: int) -> Any:
         if not painter.has_error:
             raise InputError(f"{frames} holds no estimate of the error.")
         return painter.error(scenario, "")
+
+
+def saved_history_figure(history: Path, frames: Path, name: str) -> Any:
+    """With the units in the run's file of frames, if it has one."""
+    from .axes import Units
+    from .painter import history_figure, units_of
+
+    units = Units()
+    if frames.exists():
+        with open_frames(frames) as file:
+            units = units_of(file)
+    return history_figure(read_history(history), name, units)
 
 
 def draw_results(
@@ -50,7 +62,7 @@ def draw_results(
 
 def draw_folder(folder: Path, note: Callable[[str], None]) -> list[Path]:
     """Draw all pictures, the histories, the animation and the 3D views too, and return them."""
-    from .painter import history_figure
+    from .painter import units_of
     from .render import render_3d
 
     frames, histories = folder / files.FRAMES, files.present(folder, [files.HISTORY])
@@ -64,16 +76,19 @@ def draw_folder(folder: Path, note: Callable[[str], None]) -> list[Path]:
     title, drawn = folder.resolve().name, []
     for history in histories:
         drawn.append(history.with_suffix(".png"))
-        history_figure(read_history(history), history.resolve().parent.name).save(drawn[-1])
+        saved_history_figure(history, frames, history.resolve().parent.name).save(drawn[-1])
     for own in sorted(set(files.present(folder, [files.FRAMES])) - {frames}):
         drawn += draw_results(own, own.parent.name, animate=True)
     if frames.exists():
         drawn += draw_results(frames, title, animate=True)
         with open_frames(frames) as file:
-            is_3d = len(file.attrs["lower"]) == 3
+            is_3d, units = len(file.attrs["lower"]) == 3, units_of(file)
+            moments = (
+                ["steady state"] if is_steady(file) else [*map(units.moment_text, file["times"][:])]
+            )
         for xdmf in files.present(folder, [files.XDMF]) if is_3d else ():
             views = xdmf.with_name("3d.png"), xdmf.with_name("3d.gif")
-            if failure := render_3d(xdmf, *views):
+            if failure := render_3d(xdmf, *views, units.label("u", "u"), moments):
                 note(f"pyvista cannot render here ({failure}); see the slices instead.")
                 break
             drawn += [view for view in views if view.exists()]

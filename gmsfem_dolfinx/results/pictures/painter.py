@@ -16,15 +16,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from ...problem.time.timeline import Timeline
 from ..store.atomic import replacing
-from ..store.frames import is_steady
+from ..store.frames import is_steady, legend_of
 from ..store.tables import Columns, Histories
 from ..store.xdmf import ERROR_MAPS
 from .animation import animated_frames, save_animation
+from .axes import Units, draw_readings, plain_numbers
 from .fonts import choose_fonts
 from .raster import sections
 
 _MOST_LABELLED = 12
+_MARKS = {"wells": ("o", "red", "left"), "probes": ("^", "cyan", "right")}
 # Beyond this ratio of its sides, a box is stretched to be readable.
 _THINNEST = 5
 # Inches to the left of a panel, to its right, above it and below it.
@@ -38,6 +41,7 @@ class _Panel:
     #: One per section.
     images: list[np.ndarray]
     limits: tuple[float, float] | None = None
+    has_contours: bool = False
 
 
 def _range(images: Sequence[np.ndarray]) -> np.ndarray:
@@ -91,12 +95,26 @@ def _quiet_layout() -> Iterator[None]:
         yield
 
 
+def _turn_y_labels(axes: Any) -> None:
+    """Those at the lower end would run into the labels of x."""
+    low, high = axes.get_ylim()
+    ticks = [y for y in axes.get_yticks() if low + 0.1 * (high - low) < y <= high]
+    axes.set_yticks(ticks or [(low + high) / 2])
+    for label in axes.get_yticklabels():
+        label.set(rotation=90, verticalalignment="center")
+
+
+def units_of(file: h5py.File) -> Units:
+    return Units(legend_of(file).get("units", {}), Timeline.from_attributes(file.attrs))
+
+
 class Painter:
     """Pictures of the fields in an open solution.h5, each beside log κ."""
 
     def __init__(self, file: h5py.File):
         self.file, self.sections = file, sections(file)
         self.frames, self.has_error = file["written"][:].tolist()
+        self._legend, self._units = legend_of(file), units_of(file)
         kappa = [np.log10(section.of_cells(file["kappa"])) for section in self.sections]
         self._kappa = _Panel("log₁₀ κ", "viridis", kappa)
 
@@ -113,26 +131,20 @@ class Painter:
         ]
         return self._figure([self._kappa, *panels], name, width=5.5 * (1 + len(panels)))[0]
 
-    def medium(self, name: str, lines: list[np.ndarray], points: dict) -> Picture:
-        """κ with the coarse grid's `lines` along each axis, and named `points`."""
+    def medium(self, name: str, lines: list[np.ndarray]) -> Picture:
+        """κ with the coarse grid's `lines` along each axis."""
         figure, [column] = self._figure([self._kappa], name, width=8)
         for section, image in zip(self.sections, column, strict=True):
             (a, b), axes = section.axes, image.axes
             axes.vlines(lines[a], *section.extent[2:], colors="w", linewidths=0.5, alpha=0.7)
             axes.hlines(lines[b], *section.extent[:2], colors="w", linewidths=0.5, alpha=0.7)
-            for label, at in points.items():
-                axes.plot(at[a], at[b], "o", color="r", markeredgecolor="w", clip_on=False)
-                if len(points) <= _MOST_LABELLED:
-                    box = {"facecolor": "w", "alpha": 0.8, "linewidth": 0, "pad": 1}
-                    where = {"xytext": (6, 6), "textcoords": "offset points"}
-                    axes.annotate(label, (at[a], at[b]), parse_math=False, bbox=box, **where)
             axes.axis(section.extent)
         return figure
 
     def animation(self, path: Path, scenario: int, name: str) -> None:
         frames = animated_frames(self.frames)
         ranges = [_range(self._nodal(f"u/{scenario}/{k}")) for k in frames]
-        panel = replace(self._u(scenario, 0), limits=_limits(ranges))
+        panel = replace(self._u(scenario, 0), limits=_limits(ranges), has_contours=False)
         figure, (_, column) = self._figure([self._kappa, panel], name)
         figure.fit_fonts()
         canvas, images = FigureCanvasAgg(figure), []
@@ -151,8 +163,26 @@ class Painter:
 
     def _u(self, scenario: int, frame: int) -> _Panel:
         time, steady = self.file["times"][frame], is_steady(self.file)
-        title = "u, steady state" if steady else f"u at t = {time:g}"
-        return _Panel(title, "inferno", self._nodal(f"u/{scenario}/{frame}"))
+        when = "in the steady state" if steady else f"at {self._units.moment_text(time)}"
+        title = f"{self._units.label('u', 'u')} {when}"
+        return _Panel(title, "inferno", self._nodal(f"u/{scenario}/{frame}"), has_contours=True)
+
+    def _mark_places(self, axes: Any, plane: list[int], are_named: bool) -> None:
+        """Wells and probes, seen along the plane's normal. Their names stand on opposite sides."""
+        count = sum(len(self._legend.get(kind, ())) for kind in _MARKS)
+        style = {"markeredgecolor": "k", "markeredgewidth": 0.6, "scalex": False, "scaley": False}
+        box = {"facecolor": "w", "alpha": 0.75, "linewidth": 0, "pad": 1}
+        text = {"bbox": box, "textcoords": "offset points", "size": "small", "parse_math": False}
+        for kind, (shape, colour, align) in _MARKS.items():
+            if not (places := self._legend.get(kind)):
+                continue
+            points = np.array([*places.values()])[:, plane]
+            size = 6 if count <= 4 * _MOST_LABELLED else 3
+            axes.plot(*points.T, shape, color=colour, markersize=size, clip_on=False, **style)
+            if are_named and count <= _MOST_LABELLED:
+                offset = (7 if align == "left" else -7), 0
+                for label, at in zip(places, points, strict=True):
+                    axes.annotate(label, at, offset, ha=align, va="center", **text)
 
     def _figure(
         self, panels: list[_Panel], name: str, width: float = 11
@@ -179,21 +209,33 @@ class Painter:
             column = [place(x, y, side, tall) for y, tall in zip(lows, side * ratios, strict=True)]
             low, high = panel.limits or _limits(panel.images)
             style = dict(cmap=panel.colours, vmin=low, vmax=high, interpolation_stage="rgba")
-            images = []
+            images, ticks = [], MaxNLocator(8)
             for row, (axes, section) in enumerate(zip(column, self.sections, strict=True)):
                 values, extent = panel.images[row], section.extent
                 images.append(axes.imshow(values, origin="lower", extent=extent, **style))
                 cuts = zip(section.normal, section.position, strict=True)
                 title = [panel.title] * (row == 0) + [f"{'xyz'[a]} = {at:g}" for a, at in cuts]
-                xlabel, ylabel = ("xyz"[axis] for axis in section.axes)
+                xlabel, ylabel = (self._units.label("xyz"[axis], "length") for axis in section.axes)
+                if panel.has_contours and np.ptp(_range([values])) > 1e-6 * (high - low):
+                    lines = {"colors": "0.55", "linewidths": 0.6, "linestyles": "solid"}
+                    axes.contour(
+                        values, ticks.tick_values(low, high), origin="lower", extent=extent, **lines
+                    )
+                self._mark_places(axes, section.axes, are_named=not number)
+                axes.xaxis.set_major_formatter(plain_numbers())
+                axes.yaxis.set_major_formatter(plain_numbers())
+                # Coordinates on a map are too long to stand across.
+                is_long = max(map(abs, extent[2:])) >= 1e4
                 axes.set(xlabel=xlabel, ylabel=ylabel, facecolor="0.85", aspect="auto")
-                axes.locator_params(nbins=4)
+                axes.locator_params(nbins=3 if is_long else 4)
+                if is_long:
+                    _turn_y_labels(axes)
                 # With their places given, matplotlib need not measure the ticks for them.
                 axes.set_title("\n".join(title), y=1.0, pad=12 if len(title) == 1 else 6)
                 axes.xaxis.set_label_coords(0.5, -0.3 / (side * ratios[row]))
-                axes.yaxis.set_label_coords(-0.55 / side, 0.5)
+                axes.yaxis.set_label_coords(-(0.35 if is_long else 0.6) / side, 0.5)
             bar = place(x + side + 0.12, bottom, 0.15, tops[-1] - top - bottom)
-            figure.colorbar(images[0], cax=bar, ticks=MaxNLocator(6))
+            figure.colorbar(images[0], cax=bar, ticks=ticks, format=plain_numbers())
             columns.append(images)
         return figure, columns
 
@@ -226,8 +268,9 @@ def fields_figure(fields: dict[str, np.ndarray], name: str) -> Picture:
     return figure
 
 
-def history_figure(histories: Histories, name: str) -> Picture:
-    times, wells = histories.times, {n: w for n, w in histories.wells.items() if "pressure" in w}
+def history_figure(histories: Histories, name: str, units: Units) -> Picture:
+    wells = {label: well for label, well in histories.wells.items() if "pressure" in well}
+    times = units.moments(histories.times)
     groups: dict[str, Columns] = {
         "u at the probes": histories.probes,
         "well pressure": {label: well["pressure"] for label, well in wells.items()},
@@ -247,13 +290,16 @@ def history_figure(histories: Histories, name: str) -> Picture:
         for column, line in zip(columns, lines, strict=True):
             kind = "probe" if group.startswith("u at") else group.removeprefix("well ")
             if points := histories.observed.get(f"{kind}:{column}"):
-                axes.plot(*points, "o", color=line.get_color(), fillstyle="none", markersize=4)
+                draw_readings(axes, units.moments(points[0]), points[1], line.get_color())
         axes.set_ylabel(group)
+        if group in ("u at the probes", "well pressure"):
+            axes.set_ylabel(units.label(group, "u"))
+            axes.yaxis.set_major_formatter(plain_numbers())
         axes.grid(alpha=0.3)
         if group != "stored amount" and len(lines) <= _MOST_LABELLED:
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + (len(lines) > 8)}
             legend = axes.legend(lines, list(columns), **place)
             for text in legend.get_texts():
                 text.set_parse_math(False)
-    rows[-1].set_xlabel("time")
+    units.time_axis(rows[-1])
     return figure

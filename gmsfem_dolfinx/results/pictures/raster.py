@@ -113,12 +113,12 @@ def _barycentric(
     return inside, weights[:, inside].T
 
 
-def sections(file: h5py.File) -> list[Section]:
+def sections(file: h5py.File, pixels: int | None = None) -> list[Section]:
     """The whole of a 2D mesh, or three planes through a 3D one."""
     lower, upper = file.attrs["lower"], file.attrs["upper"]
     dim = len(lower)
-    planes, pixels = ([(0, 1)], 640) if dim == 2 else ([(0, 1), (0, 2), (1, 2)], 300)
-    found = [Section(lower, upper, axes, pixels) for axes in planes]
+    planes, usual = ([(0, 1)], 640) if dim == 2 else ([(0, 1), (0, 2), (1, 2)], 300)
+    found = [Section(lower, upper, axes, pixels or usual) for axes in planes]
     for first in range(0, len(file["cells"]), SLAB):
         nodes = file["cells"][first : first + SLAB]
         x = (take(file["points"], nodes)[:, :, :dim] - lower) / (upper - lower)

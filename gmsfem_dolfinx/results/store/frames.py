@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -43,6 +43,11 @@ def is_steady(file: h5py.File) -> bool:
 
 def scenario_names(file: h5py.File) -> list[str]:
     return list(json.loads(file["scenarios"][()]))
+
+
+def legend_of(file: h5py.File) -> dict[str, Any]:
+    """The "units", the "crs", and the places of "wells" and "probes". Older files have none."""
+    return dict(json.loads(file["legend"][()])) if "legend" in file else {}
 
 
 def mesh_arrays(file: h5py.File, rows: slice = slice(None)) -> tuple[str, np.ndarray, np.ndarray]:
@@ -173,6 +178,7 @@ class FrameFile:
             file.attrs.update(cell_type=geometry.cell_type, **self._attributes)
             file.attrs.update(lower=geometry.lower, upper=geometry.upper)
             file["scenarios"] = json.dumps(self.scenarios)
+            file["legend"] = json.dumps(self.mesh.space.legend)
             file["steps"], file["times"] = self.levels, self.times
             for name, (shape, dtype) in shapes.items():
                 dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")

@@ -12,6 +12,7 @@ BASIS_SETTINGS = (
     "partition", "snapshots", "orthonormalize",
 )  # fmt: skip
 COVERAGE = "home", "ranges", "errors", "checked"
+FIT_VERSION = 1
 #: In effective.json.
 EFFECTIVE = "tensor", "lower", "upper", "active_fraction", "periodic", "fine_dofs"
 

@@ -21,13 +21,20 @@ type Columns = Mapping[str, np.ndarray]
 _NEEDS_PREFIX = re.compile(r"\s*[-=+@]|probe:|inflow:|(time|stored|source)$")
 
 
+def _guarded(text: str) -> str:
+    """Some spreadsheets start a cell at each semicolon, even between quotes."""
+    return re.sub(r""";(?=[\s'"]*[-=+@])""", ";'", text)
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Text is quoted. Any that a spreadsheet would run as a formula gets an apostrophe first."""
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         for row in (header, *rows):
             writer.writerow(
-                re.sub(r"^(?=\s*[-=+@])", "'", cell) if isinstance(cell, str) else float(cell)
+                _guarded(re.sub(r"^(?=\s*[-=+@])", "'", cell))
+                if isinstance(cell, str)
+                else float(cell)
                 for cell in row
             )
 
@@ -78,7 +85,7 @@ def write_history(path: Path, histories: Histories) -> None:
         columns["probe:" * (is_taken or name in of_wells) + name] = values
     columns |= {f"inflow:{name}": values for name, values in inflow.items()}
     columns |= {"stored": stored, "source": source} | of_wells
-    header = ["time", *["date"] * (dates is not None), *columns]
+    header = ["time", *["date"] * (dates is not None), *map(_guarded, columns)]
     texts = [""] * len(times) if dates is None else _date_texts(dates)
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         # Some spreadsheets would also start a cell at a semicolon.
@@ -93,6 +100,7 @@ def read_history(path: Path) -> Histories:
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
             header, *rows = csv.reader(file)
+        header = [re.sub(r""";'(?=[\s'"]*[-=+@])""", ";", heading) for heading in header]
         dates = None
         if header[1:2] == ["date"] and rows and re.match(r"\d{4}-", rows[0][1]):
             dates = np.array([row.pop(1) for row in rows], "M8[ms]")

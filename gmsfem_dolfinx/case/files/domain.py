@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..readers import FieldFile
-from ..readers.places import IN_DEGREES, are_equal, box_widths
-from .messages import Messages
-from .schema import Domain
+from ...errors import InputError
+from ...readers import FieldFile
+from ...readers.places import IN_DEGREES, are_equal, box_widths
+from ..messages import Messages
+from ..schema import Domain
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..readers import FieldFile
-from ..readers.places import box_widths
-from .messages import Messages
+from ...errors import InputError
+from ...readers import FieldFile
+from ...readers.places import box_widths
+from ..messages import Messages
 
 #: The edges of a field's cells along x, y and perhaps z.
 type Edges = list[np.ndarray]

@@ -5,13 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from ..errors import InputError
-from ..readers import FieldFile
-from ..readers.rasters.georeference import are_one_system
+from ...errors import InputError
+from ...readers import FieldFile
+from ...readers.rasters.georeference import are_one_system
+from ..messages import Messages
+from ..values import FileField
 from .averaging import Averages
-from .messages import Messages
 from .placing import Edges, Extent
-from .values import FileField
 
 
 @dataclass
@@ -23,6 +23,7 @@ class Laid:
     #: Or else its means over the cells, and how much of each cell is not 0.
     means: np.ndarray | None = None
     share: np.ndarray | None = None
+    averages: Averages | None = None
     #: For kappa and `active`, which conduct: one average for each axis.
     along: list[np.ndarray] = field(default_factory=list)
 
@@ -59,10 +60,15 @@ def laid_over(
     if entry.formulas():
         messages.warn(f"{entry.file} has labels, which cannot be averaged. {_MIDDLES}")
         return Laid(pixels)
+    if conducts and (values < 0).any():
+        raise InputError(
+            f"{entry.file} has the negative value {values.min():g}. If that marks cells with no "
+            "data, name it with the file's `nodata`."
+        )
     how = "along each axis, so that thin walls are kept" if conducts else "so that totals are kept"
     messages.note(f"{entry.file} has another resolution than the grid, and is averaged {how}.")
     along = averages.conductivities(values) if conducts else []
-    return Laid(None, averages.mean(values), averages.share(values), along)
+    return Laid(None, averages.mean(values), averages.share(values), averages, along)
 
 
 _MIDDLES = "Each cell takes the pixel at its middle, so anything thinner than a cell can be lost."

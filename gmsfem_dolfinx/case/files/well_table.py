@@ -6,14 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown
-from ..problem.conditions import Well, check_well
-from ..readers.contents import listed
-from ..readers.headings import REMARK_HEADING, role_of
-from ..readers.limits import prefixed, reading
-from ..readers.sheets.outline import Remarks
-from ..readers.sheets.rates import warn_of
-from ..readers.sheets.records import Record, Records
+from ...errors import InputError, unknown
+from ...problem.conditions import Well, check_well
+from ...readers.contents import listed
+from ...readers.headings import REMARK_HEADING, role_of
+from ...readers.limits import prefixed, reading
+from ...readers.sheets.outline import Remarks
+from ...readers.sheets.rates import warn_of
+from ...readers.sheets.records import Record, Records
 
 _KEYS = ("rate", "pressure", "radius", "skin", "open", "share")
 _PLACES = ("x", "y", "z", "x2", "y2", "z2")

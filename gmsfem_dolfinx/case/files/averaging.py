@@ -14,7 +14,7 @@ class Averages:
     """Of fields on some `pixels`, over some `cells`. Both are boxes, and the pixels cover them."""
 
     def __init__(self, pixels: Edges, cells: Edges):
-        self._shares = [*map(_shares, pixels, cells)]
+        self._pixels, self._shares = pixels, [*map(_shares, pixels, cells)]
         widths = [[np.diff(line).mean() for line in edges] for edges in (pixels, cells)]
         self._ratios = np.divide(widths[1], widths[0])
 
@@ -23,6 +23,12 @@ class Averages:
         """Not if each cell lies within one pixel, or the pixels are only shifted."""
         is_cut = any(shares.nnz > shares.shape[0] for shares in self._shares)
         return is_cut and not np.allclose(self._ratios, 1, 1e-6)
+
+    def has_pixels_of(self, other: "Averages") -> bool:
+        pairs = zip(self._pixels, other._pixels, strict=True)
+        return all(
+            len(a) == len(b) and np.allclose(a, b, 0, _SLIVER * (a[1] - a[0])) for a, b in pairs
+        )
 
     def _along(self, values: np.ndarray, axes: list[int]) -> np.ndarray:
         for axis in axes:
@@ -34,11 +40,11 @@ class Averages:
     def _all(self, values: np.ndarray) -> np.ndarray:
         return self._along(values.astype(float), [*range(values.ndim)])
 
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Over the pixels that have data. It is NaN in a cell that has none."""
-        has_data = ~np.isnan(values)
+    def mean(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """Over the pixels that have data, and a weight if any in the cell has. Else it is NaN."""
+        weights = (np.nan_to_num(weights) + 1e-100) * ~np.isnan(values)
         with np.errstate(invalid="ignore"):
-            return self._all(np.where(has_data, values, 0)) / self._all(has_data)
+            return self._all(np.nan_to_num(values) * weights) / self._all(weights)
 
     def share(self, values: np.ndarray) -> np.ndarray:
         """How much of each cell has values other than 0."""

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem.conditions import Table
-from ..problem.time.timeline import SECONDS_IN
-from ..readers.contents import listed
-from ..readers.limits import reading
-from ..readers.sheets.rates import Series, TimeTable
-from ..readers.sheets.time_column import Times
-from .messages import Messages
-from .schema import Case
-from .values import FileTable, walk
+from ...errors import InputError
+from ...problem.conditions import Table
+from ...problem.time.timeline import SECONDS_IN
+from ...readers.contents import listed
+from ...readers.limits import reading
+from ...readers.sheets.rates import Series, TimeTable
+from ...readers.sheets.time_column import Times
+from ..messages import Messages
+from ..schema import Case
+from ..values import FileTable, walk
 
 _SECONDS_IN = SECONDS_IN | {"millisecond": 0.001}
 # Numbers in these ranges are calendar years, and a spreadsheet's days from 1954 to 2119.
@@ -60,14 +60,14 @@ def table_of(
     entry: FileTable, series: Series, unit: str | None, has_dates: bool, messages: Messages
 ) -> Table:
     """For a case whose t counts a `unit`, and which may have a date for t = 0."""
-    times = _on_clock(entry, series.times, unit, has_dates, messages)
+    times = on_clock(entry, series.times, unit, has_dates, messages)
     values = series.values * (entry.scale if isinstance(entry.scale, float) else 1)
     if entry.stamped == "end" and len(times) > 1:
         times, values = _with_first_start(times), np.append(values, values[-1])
     return Table(list(times), list(values), entry.interpolation)
 
 
-def _on_clock(
+def on_clock(
     entry: FileTable, times: Times, unit: str | None, has_dates: bool, messages: Messages
 ) -> np.ndarray:
     numbers, own = times.values, entry.unit or times.unit

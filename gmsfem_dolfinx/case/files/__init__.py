@@ -1,0 +1,1 @@
+"""From the files that a case names to its inputs."""
