@@ -146,9 +146,9 @@ def random_problem(seed: int, of_a_field: bool = False) -> tuple[gms.Problem, di
 
 
 def basis_warnings(solution: gms.Solution) -> list[str]:
-    """All but those on the time steps and the grid, which the fine solve gets too."""
+    """All but those on the time steps, the grid and the data, which the fine solve gets too."""
     shared = ("time steps is", "within the step", "although its data allow", "thin barrier")
-    shared += ("is too large to give", "fifth of a cell")
+    shared += ("is too large to give", "fifth of a cell", "only begins at")
     return [text for text in solution.warnings if not any(words in text for words in shared)]
 
 

@@ -30,11 +30,11 @@ class Shapes:
         """The same shapes on another map, if both systems are known."""
         if are_one_system(self.system, system):
             return self
-        import rasterio.warp
-        import shapely
+        modules = "rasterio", "rasterio.warp", "shapely"
+        rasterio, warp, shapely = (extra(module, _KIND) for module in modules)
 
         def moved(points: np.ndarray) -> np.ndarray:
-            return np.transpose(rasterio.warp.transform(self.system, system, *points.T))
+            return np.transpose(warp.transform(self.system, system, *points.T))
 
         with quiet_library("in its coordinate system"), rasterio.Env(PROJ_NETWORK="OFF"):
             return replace(

@@ -232,7 +232,7 @@ def test_a_renderer_that_crashes_is_reported(tmp_path, monkeypatch):
     crash.write_text("#!/bin/sh\nkill -9 $$\n")
     crash.chmod(0o755)
     monkeypatch.setattr(sys, "executable", str(crash))
-    assert "OpenGL" in render_3d(tmp_path / "a.xdmf", tmp_path / "a.png", tmp_path / "a.gif")
+    assert "OpenGL" in render_3d(*(tmp_path / n for n in ("a.xdmf", "a.png", "a.gif")), "u", [])
 
 
 def test_init_gives_a_case_that_checks_and_meets_its_tolerance(tmp_path):

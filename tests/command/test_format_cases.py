@@ -193,7 +193,8 @@ def test_rasters_of_two_systems_are_refused(tmp_path):
         "flux = 3",
         "transfer = 1e-9, ambient = 3e9",
         "flux = { field = 3 }",
-        'transfer = { file = "r.tif", scale = 1e-9 }, ambient.field = { file = "r.tif", scale = 3e9 }',
+        'transfer = { file = "r.tif", scale = 1e-9 }, '
+        'ambient.field = { file = "r.tif", scale = 3e9 }',
     ],
 )
 def test_a_river_that_is_thinner_than_a_cell_keeps_its_area(tmp_path, keys):

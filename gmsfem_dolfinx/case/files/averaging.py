@@ -14,7 +14,7 @@ class Averages:
     """Of fields on some `pixels`, over some `cells`. Both are boxes, and the pixels cover them."""
 
     def __init__(self, pixels: Edges, cells: Edges):
-        self._pixels, self._shares = pixels, [*map(_shares, pixels, cells)]
+        self.pixels, self._shares = pixels, [*map(_shares, pixels, cells)]
         widths = [[np.diff(line).mean() for line in edges] for edges in (pixels, cells)]
         self._ratios = np.divide(widths[1], widths[0])
 
@@ -25,7 +25,7 @@ class Averages:
         return is_cut and not np.allclose(self._ratios, 1, 1e-6)
 
     def has_pixels_of(self, other: "Averages") -> bool:
-        pairs = zip(self._pixels, other._pixels, strict=True)
+        pairs = zip(self.pixels, other.pixels, strict=True)
         return all(
             len(a) == len(b) and np.allclose(a, b, 0, _SLIVER * (a[1] - a[0])) for a, b in pairs
         )

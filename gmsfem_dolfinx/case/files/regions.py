@@ -6,6 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...readers.labels import Conversion
+from ...readers.limits import extra
 from ...readers.shapes import Shapes
 from ..values import FileField
 
@@ -34,9 +35,9 @@ def shapes_on_cells(name: str, shapes: Shapes, outside: float, mesh: Any) -> Any
 
     The shapes are seen from above, and later ones cover earlier ones.
     """
-    import shapely
     from dolfinx import fem
 
+    shapely = extra("shapely", "a file of shapes")
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]][:, :, :2]
     function, middles = fem.Function(fem.functionspace(mesh, ("DG", 0))), corners.mean(axis=1)
     chosen, is_area = np.full(len(corners), -1), shapely.get_dimensions(shapes.geometries) == 2

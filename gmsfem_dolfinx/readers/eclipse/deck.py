@@ -70,7 +70,7 @@ def read(path: Path, request: Request) -> Contents:
     spacing = tuple(_uniform(f"D{axis}", deck.steps) for axis in "XYZ")
     entries = {name: _entry(name, deck, request) for name in names}
     flags, net = (_companion(name, deck, request, warnings) for name in ("ACTNUM", "NTG"))
-    flags = _with_pores(flags, deck, request, notes)
+    flags = _with_pores(flags, entries, deck, request, notes)
     grid = _grid(deck, request, flags)
     contents = Contents(entries, spacing, None, tuple(notes), grid, flags, net, tuple(warnings))
     # An include file alone does not say which units its deck has.
@@ -81,7 +81,7 @@ def read(path: Path, request: Request) -> Contents:
 
 
 def _with_pores(
-    flags: Entry | None, deck: _Deck, request: Request, notes: list[str]
+    flags: Entry | None, entries: dict[str, Entry], deck: _Deck, request: Request, notes: list[str]
 ) -> Entry | None:
     """A simulator makes cells with no pore volume inactive."""
     porosity = _companion("PORO", deck, request, notes)
@@ -90,6 +90,10 @@ def _with_pores(
     is_active = flags.array().reshape(porosity.dims) != 0 if flags else True
     if not (is_solid := (porosity.array() == 0) & is_active).any():
         return flags
+    with suppress(InputError, ValueError):
+        # Such cells mostly have no permeability either, which says it all.
+        if not any(one.array().reshape(is_solid.shape)[is_solid].any() for one in entries.values()):
+            return flags
     notes.append(f"{is_solid.sum():,} cells have PORO = 0, and are inactive.")
     return Entry.of(is_active & ~is_solid)
 

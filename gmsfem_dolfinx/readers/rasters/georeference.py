@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from ..contents import Contents, Footprint
+from ..limits import extra
 from ..places import IN_DEGREES
 from ..text import text_of
 
 # A projection may stretch lengths by this share without a warning. UTM does by up to 0.001.
 _STRETCH = 0.01
+_WHAT = "a coordinate system"
 
 
 def system_beside(path: Path) -> str:
@@ -52,15 +54,12 @@ def _footprint(contents: Contents, system: str) -> Footprint | None:
 def _stretching(footprint: Footprint) -> tuple[str, ...]:
     """Compare short lines at the middle of the map with their lengths on the ground."""
     with suppress(Exception):  # without rasterio, or for a system that it does not know
-        import rasterio.warp
-
+        rasterio, warp = (extra(module, _WHAT) for module in ("rasterio", "rasterio.warp"))
         with rasterio.Env(PROJ_NETWORK="OFF"):
             system = rasterio.crs.CRS.from_user_input(footprint.system)
             points = footprint.corners[1:].mean(axis=0) + 10 * np.eye(3, 2, -1)
-            degrees = rasterio.warp.transform(system, "EPSG:4326", *points.T)
-            ground = np.transpose(
-                rasterio.warp.transform("EPSG:4326", "EPSG:4978", *degrees, [0] * 3)
-            )
+            degrees = warp.transform(system, "EPSG:4326", *points.T)
+            ground = np.transpose(warp.transform("EPSG:4326", "EPSG:4978", *degrees, [0] * 3))
         ratios = 10 * system.linear_units_factor[1] / np.linalg.norm(ground[1:] - ground[0], axis=1)
         if abs((worst := ratios[abs(ratios - 1).argmax()]) - 1) > _STRETCH:
             return (
@@ -76,8 +75,7 @@ def are_one_system(first: str, second: str) -> bool:
     if not (first and second) or first == second:
         return True
     with suppress(Exception):
-        import rasterio
-
+        rasterio = extra("rasterio", _WHAT)
         with rasterio.Env(PROJ_NETWORK="OFF"):
             one, other = map(rasterio.crs.CRS.from_user_input, (first, second))
             return bool(
