@@ -140,3 +140,19 @@ def test_workbooks(tmp_path):
 def test_a_time_table_is_told_from_a_field(tmp_path, text, answer):
     (tmp_path / "t.csv").write_text(text)
     assert is_time_table(tmp_path / "t.csv", None) is answer
+
+
+@pytest.mark.filterwarnings("ignore::gmsfem_dolfinx.errors.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("TOA5,a,b,7\nTIMESTAMP,RECORD,Lvl\nTS,RN,m\n,,Avg\n{0},0,1\n{1},1,2\n{2},2,3\n", "Lvl"),
+        ("# a\nsite\tdatetime\th\n5s\t20d\t14n\nA\t{0}\t1\nA\t{1}\t2\nA\t{2}\t3\n", "h"),
+        ("COMPANY : x\n[Data]\n3\n{0} 1 9\n{1} 2 9\n{2} 3 9\nEND OF THE DATA FILE\n", "2"),
+        ("date,h\n{2},3\n{1},2\n{0},1\n", None),
+        ("Month,h\nJan 2024,1\nFebruary 2024,2\n03/2024,3\n", None),
+    ],
+)
+def test_the_layouts_of_loggers_and_portals(tmp_path, text, name):
+    months = [datetime(2024, month, 1) for month in (1, 2, 3)]
+    assert read(tmp_path, text.format(*months), name=name) == (months, [1, 2, 3])

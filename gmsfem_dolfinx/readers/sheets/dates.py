@@ -20,6 +20,7 @@ DATE = re.compile(
         \d{{4}}(?P<mark>[-/.])\d\d?(?P=mark)\d\d? | \d{{4}}-\d\d
         | \d\d?(?P<other>[-/.])[ ]?\d\d?(?P=other)[ ]?(?:\d{{4}}|\d\d)
         | \d\d?\.?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d) | {_MONTH}[ ]\d\d?,?[ ]\d{{4}}
+        | (?P<month>{_MONTH}[- ]\d{{4}} | [01]\d/(?:19|20)\d\d)
     )
     (?:(?:T|,?[ ]+){_CLOCK})?""",
     re.I | re.X,
@@ -35,13 +36,15 @@ def without_commas(text: str) -> str:
 
 def read_dates(cells: dict[int, str], order: str | None) -> tuple[np.ndarray, frozenset[bool]]:
     """The dates in cells that are keyed by their lines, and whether they have time zones."""
-    found = {}
-    for line, cell in cells.items():
-        if not (match := DATE.fullmatch(cell)):
-            raise InputError(f"line {line}: {shown(cell)} is no date.")
+    # A long table has each date many times.
+    found, firsts = {}, {cell: line for line, cell in reversed(cells.items())}
+    for line in sorted(firsts.values()):
+        if not (match := DATE.fullmatch(cells[line])):
+            raise InputError(f"line {line}: {shown(cells[line])} is no date.")
         found[line] = match
-    dates = np.array([*_dates(found, order).values()] if found else [], "M8[us]")
-    return dates, frozenset(bool(match["zone"]) for match in found.values())
+    dates = _dates(found, order) if found else {}
+    zones = frozenset(bool(match["zone"]) for match in found.values())
+    return np.array([dates[firsts[cell]] for cell in cells.values()], "M8[us]"), zones
 
 
 def _dates(found: dict[int, re.Match[str]], order: str | None) -> dict[int, np.datetime64]:
@@ -77,6 +80,9 @@ def _dates(found: dict[int, re.Match[str]], order: str | None) -> dict[int, np.d
 
 def _moment(match: re.Match[str], order: str) -> datetime:
     numbers = re.findall(r"\d+", match["date"])
+    if match["month"]:
+        numbers.insert(0, "1")
+        order = "dmy"
     if name := re.search(r"[a-z]{3}", match["date"].lower()):
         parts = {"d": numbers[0], "m": str(_MONTHS.index(name[0]) + 1), "y": numbers[1]}
     elif len(numbers[0]) == 4:

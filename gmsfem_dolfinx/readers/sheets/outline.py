@@ -15,6 +15,8 @@ from .cells import COMMENT, DATA, Kind, Row, cells_of, kind_of, without_brackets
 
 # So many rows, spread over the table, decide what its columns hold.
 _LOOKED_AT = 100
+# So many lines may stand between the headings and the first row of data.
+_MOST_BETWEEN = 20
 _SUM = re.compile(r"((grand|sub)[ -]?)?totals?\b|sum(me|a)?\b|gesamt\b", re.I)
 _STATISTIC = re.compile(r"(mean|average|avg|median|min(imum)?|max(imum)?|count)\W*", re.I)
 
@@ -74,7 +76,7 @@ class Outline:
 
         def has_a_typo(row: Row) -> bool:
             """Wells may have numbers for names, so headings can be mostly numbers too."""
-            is_heading = any(TIME_HEADING.fullmatch(bare(cell)) for cell in row.cells[:2])
+            is_heading = _has_time(row.cells[:2])
             is_title = self._separator is None and kind_of(row.cells[0]) not in DATA
             is_title = is_title and len(row.cells) != self._width
             return self._share(row) >= 0.5 and not (is_heading or is_title)
@@ -114,8 +116,8 @@ class Outline:
             if len(own) == self._width or (has_remarks and len(own) <= self._width + 1):
                 return own
         elif sum(map(bool, own)) >= min(2, self._width - (own[:1] == [""])):
-            has_time = any(TIME_HEADING.fullmatch(bare(name)) for name in own)
-            if len(own) > self._data[-1] or has_time or self._is_headed:
+            is_whole = len(own) > self._data[-1]
+            if is_whole or self._is_headed or _has_time(own):
                 return own
         if self._is_headed and self._separator is not None:
             return None
@@ -128,23 +130,31 @@ class Outline:
         """The headings with their units, their place among the rows, and that of the first data."""
         above = [k for k in reversed(range(first)) if not rows[k].is_comment]
         comments = [k for k in reversed(range(first)) if rows[k].is_comment]
-        for places in above, comments:
-            for at in places[: 20 if places is above else 2]:
-                if (names := self._names(rows[at])) is None:
-                    continue
-                upper = self._names(rows[at - 1]) if at else None
-                if upper and all(map(is_unit, names)):
-                    units = [name.strip("()[]-") for name in names] + [""] * len(upper)
-                    pairs = zip(upper, units, strict=False)
-                    return (
-                        [f"{a} ({unit})" if a and unit else a for a, unit in pairs],
-                        at - 1,
-                        at + 1,
-                    )
-                return list(names), at, at + 1 if places is above else first
+        # Between blanks, any line of the right number of words would pass for headings.
+        for places in above[: 2 if self._separator is None else _MOST_BETWEEN], comments[:2]:
+            for at in places:
+                if (names := self._names(rows[at])) is not None:
+                    names, top = self._with_upper_lines(names, rows, at)
+                    return names, top, first if rows[at].is_comment else at + 1
         if self._is_headed:
             raise InputError("it needs a line of headings, and at least one row.")
         return [], first, first
+
+    def _with_upper_lines(
+        self, names: list[str], rows: list[Row], at: int
+    ) -> tuple[list[str], int]:
+        """Loggers put units and codes under the headings. Gives the headings, and their place."""
+        below = names
+        for top in reversed(range(max(at - 2, 0), at)):
+            if not (upper := self._names(rows[top])):
+                break
+            is_named = len(upper) > 2 and _has_time(upper) and not _has_time(names)
+            if is_named or (below is names and all(map(is_unit, names))):
+                units = [unit.strip("()[]-") * is_unit(unit) for unit in below] + [""] * len(upper)
+                pairs = zip(upper, units, strict=False)
+                return [f"{name} ({unit})" if name and unit else name for name, unit in pairs], top
+            below = upper
+        return list(names), at
 
     def _is_a_name(self, row: Row) -> bool:
         """Whether a row that starts like a comment is that of something named like "#1"."""
@@ -180,7 +190,7 @@ class Outline:
             return True
         if self._separator is None:
             return set(self._kinds(row)) <= {"text", "gap"} and len(filled) != self._width
-        is_prose = len(filled) == 1 and re.search(r"[ :]", filled[0])
+        is_prose = len(filled) == 1 and re.search(r"[ :]|^\W+$", filled[0])
         return bool(is_prose) and kind_of(filled[0]) == "text" and not filled[0][0].isdigit()
 
     def _without_totals(self, rows: list[Row]) -> list[Row]:
@@ -242,6 +252,10 @@ class Outline:
             row.cells[width:] = []
             row.cells.extend([""] * (width - count))
         return rows
+
+
+def _has_time(cells: list[str]) -> bool:
+    return any(TIME_HEADING.fullmatch(bare(cell)) for cell in cells)
 
 
 def _joined(words: list[str], width: int) -> list[str]:

@@ -134,6 +134,9 @@ class TimeTable:
         for bad in np.flatnonzero(np.isinf(values))[:1]:
             raise InputError(f"line {sheet.lines[rows[bad]]}: the value is {values[bad]}.")
         times = self._time.of(rows, remarks)
+        if len(rows) > 2 and (times.values[1:] < times.values[:-1]).all():
+            remarks.notes.append("Its rows run from the last time to the first.")
+            rows, times, values = rows[::-1], times.only(slice(None, None, -1)), values[::-1]
         if of is None and self._names is not None:
             self._doubt_several(rows, times, remarks)
         return Series(*self._in_order(rows, times, values, are_readings, remarks), remarks, gaps)

@@ -1,5 +1,6 @@
 """A table with a named record in each row: a well, a probe or a sample."""
 
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,8 @@ class Records:
                 records[row][key] = float(numbers[row])
             for row in worded:
                 cell = cells[row]
-                if isinstance(cell, Unsaved) or (key != "name" and kind_of(cell) != "text"):
+                is_text = key == "name" or kind_of(cell) == "text" or re.fullmatch(r"\d+/\d+", cell)
+                if isinstance(cell, Unsaved) or not is_text:
                     raise sheet.complaint(column, int(row))
                 if key != "name" and key not in texts:
                     raise InputError(f"line {lines[row]}: {key} must be a number; got {cell!r}.")

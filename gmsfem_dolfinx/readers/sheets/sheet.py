@@ -25,6 +25,7 @@ from . import workbook
 from .cells import GAPS, Kind, Row, Stored, kind_of, text_rows, without_brackets
 from .outline import Outline, Remarks, lines_text
 
+_PLAIN = re.compile(r"-?[0-9]+\.?[0-9]*")
 _NUMERIC = re.compile(r"[-+\u2212(]?[\d.,][\d.,' ’eEdD+-]*\)?")
 # So many filled cells, spread over a column, decide what it holds.
 _LOOKED_AT = 30
@@ -167,7 +168,7 @@ def _parse(path: Path, decimal: str | None, sheet: str | None, is_headed: bool) 
 
 
 def _number(cell: str, dialect: Dialect) -> float | None:
-    if isinstance(cell, Stored):
+    if isinstance(cell, Stored) or (dialect.decimal == "." and _PLAIN.fullmatch(cell)):
         return float(cell)
     return to_number(cell, dialect.decimal, dialect.grouped)
 

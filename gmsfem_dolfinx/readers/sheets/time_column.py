@@ -25,7 +25,7 @@ class Times:
     #: The date of a spreadsheet's day number 0.
     epoch: np.datetime64 | None = None
 
-    def only(self, rows: np.ndarray) -> "Times":
+    def only(self, rows: np.ndarray | slice) -> "Times":
         return replace(self, values=self.values[rows])
 
 
