@@ -73,18 +73,15 @@ def read_maps(case: Case, key: str, entry: FileField, inputs: Inputs) -> FieldFi
     if not (series := starts_of_periods(path := case.path(entry.file), entry.name)):
         return None
     first = field_of_case(case, key, entry, inputs, layer=1, axes=series[1])
+    keys = entry.reading_keys() | {"axes": series[1]}
+    keys.setdefault("fill", entry.floor)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        whole = read_field(
-            path,
-            **entry.reading_keys()
-            | {"axes": series[1], "fill": entry.fill if entry.fill is not None else entry.floor},
-        )
+        whole = read_field(path, **keys)
+    maps = np.ma.getdata(whole.values)
     inputs.warnings += whole.warnings
-    inputs.notes.append(f"{entry.file}: each of its {len(whole.values)} maps holds until the next.")
-    inputs.maps[repr(entry)] = series[0], np.ma.getdata(whole.values)
-    inputs.digests[f"the maps of {key}"] = digest(
-        np.ma.getdata(whole.values), series[0].values.view(np.int64)
-    )
+    inputs.notes.append(f"{entry.file}: each of its {len(maps)} maps holds until the next.")
+    inputs.maps[repr(entry)] = series[0], maps
+    inputs.digests[f"the maps of {key}"] = digest(maps, series[0].values.view(np.int64))
     return first
 
 

@@ -13,7 +13,8 @@ from ..headings import unit_of_time
 from ..limits import reading
 from ..sheets.dates import read_dates
 from ..sheets.time_column import Times
-from .netcdf import dimension_role, read_variables
+from .dimensions import dimension_role
+from .netcdf import read_variables
 from .variables import Variable
 
 _SECONDS_IN = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}
@@ -45,8 +46,8 @@ def starts_of_periods(path: Path, name: str | None) -> tuple[Times, str] | None:
 
 
 def _times(clock: Variable, bounds: Variable | None) -> Times:
-    numbers = bounds.load().min(axis=1) if bounds else clock.load()
-    numbers, (unit, _, origin) = numbers.astype(float), clock.text("units").partition(" since ")
+    numbers = bounds.unpacked(bounds.load()).min(axis=1) if bounds else clock.unpacked(clock.load())
+    unit, _, origin = clock.text("units").partition(" since ")
     if not (np.diff(numbers) > 0).all():
         raise InputError("its times must increase.")
     if not origin:

@@ -13,8 +13,9 @@ from ..compressed import first_bytes
 from ..contents import Contents, Entry, Grid, Request, find_name
 from ..headings import doubt_logarithms, role_of
 from ..labels import masked
-from ..places import IN_DEGREES, between_edges, edges_around, is_even
+from ..places import IN_DEGREES, between_edges
 from ..rasters.georeference import on_map
+from .dimensions import cell_edges, dimension_role, only_counts, with_auxiliary
 from .variables import Variable, of_classic, of_hdf5
 
 CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -24,10 +25,6 @@ _DESCRIPTIVE = re.compile(
     r"_.*|.*name|units?|description|comment|title|coordinates|grid_mapping|actual_range|cell_methods"
 )
 _FACTOR = re.compile(r".*(scal(e|ing)|factor|offset|gain|slope|intercept|multiplier).*", re.I)
-_NOT_IN_SPACE = re.compile(
-    r"t|time|reali[sz]ations?|real|members?|ens(emble)?(_member)?|samples?", re.I
-)
-_AXIS_OF = {"x": "x", "y": "y", "z": "z", "longitude": "x", "latitude": "y"}
 # What netCDF puts where nothing was written, if a variable has no _FillValue.
 _UNWRITTEN = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647}
 
@@ -75,33 +72,10 @@ def _stored(variable: Variable) -> np.ndarray:
         for end in ends:
             if np.asarray(end).dtype.kind == "f" and array.dtype.kind != "f":
                 # A limit of another type than the stored numbers is one of the unpacked values.
-                missing |= is_beyond(_unpacked(variable, array), end)
+                missing |= is_beyond(variable.unpacked(array), end)
             else:
                 missing |= is_beyond(array, np.asarray(end).astype(array.dtype))
     return np.ma.MaskedArray(array, missing) if missing.any() else array
-
-
-def _packing(variable: Variable) -> tuple[float, float]:
-    factor, offset = variable.numbers("scale_factor"), variable.numbers("add_offset")
-    # Through text, 0.01 in single precision becomes 0.01 and not 0.00999999978.
-    return float(str([*factor, 1][0])), float(str([*offset, 0][0]))
-
-
-def _unpacked(variable: Variable, array: np.ndarray) -> np.ndarray:
-    factor, offset = _packing(variable)
-    return array.astype(float) * factor + offset
-
-
-def dimension_role(name: str, variables: dict[str, Variable]) -> str | None:
-    """Say whether a dimension is "x", "y", "z" or "t", if its attributes or its name tell."""
-    own, short = variables.get(name), name.rpartition("/")[2]
-    if own and own.text("axis").lower() in ("x", "y", "z", "t"):
-        return own.text("axis").lower()
-    if _NOT_IN_SPACE.fullmatch(short) or (own and " since " in own.text("units")):
-        return "t"
-    standard = own.text("standard_name").replace("projection", "") if own else ""
-    roles = (_AXIS_OF.get(role_of(words) or "") for words in (standard, short))
-    return next(filter(None, roles), None)
 
 
 def _described(
@@ -110,7 +84,7 @@ def _described(
     """One variable, with its packing, its axes and its place."""
     variable = variables[name]
     notes, warnings = _remarks(variable, request)
-    variables, unused = _with_auxiliary(variable, variables)
+    variables, unused = with_auxiliary(variable, variables)
     if unused and "flip" not in request.given:
         names = " and ".join(unused)
         warnings += (f"Its coordinates {names} are no grid of boxes, and are not used.",)
@@ -126,7 +100,7 @@ def _described(
         along = variable.dimensions[kept[roles.index("t")]]
         what = "times" if along.lower() in ("t", "time") else f"steps along {along!r}"
         raise InputError(f"{name!r} has {dims[roles.index('t')]} {what}. {cure}.")
-    factor, offset = _packing(variable)
+    factor, offset = variable.packing()
     entry = replace(entry, dims=dims, factor=factor, offset=offset)
     if len(dims) not in (2, 3):
         return Contents({name: entry}, notes=tuple(notes), warnings=warnings)
@@ -137,10 +111,10 @@ def _described(
     if len(dims) == 2 and "z" in axes:  # a vertical section
         axes = "".join("y" if axis == "z" else "x" for axis in axes)
     scales = [variables.get(variable.dimensions[i]) for i in kept[::-1]]
-    lines = [_edges(scale, variables, notes) for scale in scales]
+    lines = [cell_edges(scale, variables, notes) for scale in scales]
     backwards = tuple(k for k, line in enumerate(lines) if line[0] > line[-1])
     for k, scale in enumerate(scales):
-        if scale and roles[::-1][k] not in ("x", "y", "z") and _only_counts(scale, any(known)):
+        if scale and roles[::-1][k] not in ("x", "y", "z") and only_counts(scale, any(known)):
             notes.append(f"{scale.dimensions[0]!r} only counts its cells, and gives no lengths.")
             lines[k] = np.full(2, np.nan)
     entry = replace(
@@ -162,77 +136,9 @@ def _described(
     mapping = variables.get(variable.text("grid_mapping"))
     system = mapping.text("crs_wkt") or mapping.text("spatial_ref") if mapping else ""
     if axes[-2:] != "yx":  # a footprint is that of rows and columns
-        return (
-            replace(
-                contents, notes=(*notes, IN_DEGREES), spacing=None, grid=Grid(), is_on_map=False
-            )
-            if is_in_degrees
-            else contents
-        )
+        unplaced = replace(contents, spacing=None, grid=Grid(), is_on_map=False)
+        return replace(unplaced, notes=(*notes, IN_DEGREES)) if is_in_degrees else contents
     return on_map(contents, system, is_in_degrees)
-
-
-def _only_counts(scale: Variable, has_others: bool) -> bool:
-    """Whether coordinates are numbers of layers, rows or columns."""
-    is_index = has_others or role_of(scale.dimensions[0].rpartition("/")[2]) in ("i", "j", "k")
-    has_unit = scale.text("units").strip() not in ("", "1", "-", "none")
-    return is_index and not has_unit and bool((abs(np.diff(scale.load().astype(float))) == 1).all())
-
-
-def _with_auxiliary(
-    variable: Variable, variables: dict[str, Variable]
-) -> tuple[dict[str, Variable], list[str]]:
-    """The attribute `coordinates` may name those of dimensions. Also the ones that suit none."""
-    found, unused = dict(variables), []
-    for name in filter(variables.__contains__, variable.text("coordinates").split()):
-        own, role = variables[name], dimension_role(name, variables)
-        if (
-            role not in ("x", "y", "z")
-            or not own.shape
-            or not {*own.dimensions} <= {*variable.dimensions}
-        ):
-            continue
-        values = own.load()
-        varies = [k for k in range(values.ndim) if np.ptp(values, axis=k).max() != 0]
-        if len(varies) == 1 and dimension_role(
-            dimension := own.dimensions[varies[0]], variables
-        ) in (
-            None,
-            role,
-        ):
-            if dimension_role(dimension, variables) and dimension in variables:
-                continue
-            line = np.moveaxis(values, varies[0], -1).reshape(-1, values.shape[varies[0]])[0]
-            attributes = own.attributes | {"axis": role}
-            if role_of(name) in ("longitude", "latitude"):
-                attributes.setdefault("units", "degrees")
-            if found.get(dimension) is variables.get(dimension) or "degree" in found[
-                dimension
-            ].text("units"):
-                found[dimension] = Variable(line.shape, (dimension,), attributes, line.copy)
-        elif varies[1:]:
-            unused.append(name)
-    has_own = sum(
-        dimension_role(one, found) in ("x", "y") and one in found for one in variable.dimensions
-    )
-    return found, unused * (has_own < 2)
-
-
-def _edges(scale: Variable | None, variables: dict[str, Variable], notes: list[str]) -> np.ndarray:
-    """The cells' edges along one dimension, in the file's order; NaN if it has no coordinates."""
-    if scale is None or len(scale.shape) != 1:
-        return np.full(2, np.nan)
-    centres = _unpacked(scale, scale.load())
-    step = -1 if centres[0] > centres[-1] else 1
-    if not (step * np.diff(centres) > 0).all():
-        raise InputError(f"the coordinates {scale.dimensions[0]!r} are not in order. Sort them.")
-    bounds = variables.get(scale.text("bounds"))
-    if bounds and bounds.shape == (len(centres), 2):
-        ends = np.sort(_unpacked(bounds, bounds.load()))[::step]
-        return np.append(ends[:, 0], ends[-1, 1])[::step]
-    if not is_even(centres):
-        notes.append(f"{scale.dimensions[0]!r} is unevenly spaced, so cells meet halfway.")
-    return edges_around(centres[::step])[::step]
 
 
 def _remarks(variable: Variable, request: Request) -> tuple[list[str], tuple[str, ...]]:

@@ -41,6 +41,15 @@ class Variable:
                 raise InputError(f"its attribute {name} is {value!r}, not a number.") from None
         return found
 
+    def packing(self) -> tuple[float, float]:
+        factor, offset = self.numbers("scale_factor"), self.numbers("add_offset")
+        # Through text, 0.01 in single precision becomes 0.01 and not 0.00999999978.
+        return float(str([*factor, 1][0])), float(str([*offset, 0][0]))
+
+    def unpacked(self, stored: np.ndarray) -> np.ndarray:
+        factor, offset = self.packing()
+        return stored.astype(float) * factor + offset
+
 
 def _plain(attributes: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
@@ -83,10 +92,8 @@ def of_classic(path: Path) -> dict[str, Variable]:
         found = {}
         for name, item in file.variables.items():
             if item.shape and item.data.dtype.kind in "iuf":
-                attributes, load = (
-                    _plain(vars(item)["_attributes"]),
-                    partial(np.asarray, item.data.copy()),
-                )
+                attributes = _plain(vars(item)["_attributes"])
+                load = partial(np.asarray, item.data.copy())
                 found[name] = Variable(item.shape, item.dimensions, attributes, load)
             elif not item.shape:
                 found[name] = _described_only(vars(item)["_attributes"])

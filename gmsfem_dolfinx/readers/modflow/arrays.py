@@ -12,8 +12,8 @@ from ..contents import Contents, Entry, Request, Shape
 from ..tables import plain
 from ..tables.wrapped import doubt_wrapping, row_length
 from ..text import text_of
+from .control_records import RECORD, Numbers, records_in
 from .package import Package
-from .records import RECORD, Numbers, records_in
 
 # The names that PEST, flopy and the usual interfaces give an array in a file of its own.
 _EXTERNAL = re.compile(r".*\.(ref|arr)|.*\.(npf|sto|ic|dis|rcha|evta)_\w+\.(txt|dat)", re.I)
@@ -36,26 +36,25 @@ def read(path: Path, request: Request) -> Contents:
         return Contents({one: Entry.of(np.empty(0)) for one in package.arrays})
     entry, notes = _array(package, name, request, warnings), []
     if (request.name or "").lower() != "vani" and (ratio := package.ratio_to(name)):
-        other, powers = ratio[0], ratio[1][:, None, None]
+        other, powers = ratio
         if other not in package.arrays:
             raise InputError(f"its {name} is a ratio to {other}, which it does not have.")
-        whole = _array(
-            package,
-            other,
-            replace(request, shape=entry.dims[::-1] if entry.size > 1 else request.shape),
-            warnings,
-        )
-        own, base = (
-            one.array().reshape(-1, *entry.dims[-2:]) * one.factor for one in (entry, whole)
-        )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = np.where(powers == 0, own, base * own**powers)
-        entry = Entry.of(values.reshape(entry.dims), backwards=(1,))
+        shape = entry.dims[::-1] if entry.size > 1 else request.shape
+        whole = _array(package, other, replace(request, shape=shape), warnings)
+        entry = _from_ratios(entry, whole, powers[:, None, None])
         notes.append(f"The package makes {name} a ratio to {other}, which is applied.")
     warnings += package.doubts(name, "scale" in request.given)
     notes.append(f"{_NORTH_FIRST}{', and its layer 1 at low z' * (len(entry.dims) == 3)}.")
     key = request.name or (name if len(package.arrays) > 1 else "")
     return Contents({key: entry}, notes=tuple(notes), warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _from_ratios(ratios: Entry, whole: Entry, powers: np.ndarray) -> Entry:
+    """A layer with the power 0 holds the values themselves."""
+    own, base = (one.array().reshape(-1, *ratios.dims[-2:]) * one.factor for one in (ratios, whole))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.where(powers == 0, own, base * own**powers)
+    return Entry.of(values.reshape(ratios.dims), backwards=(1,))
 
 
 def _external(path: Path, request: Request) -> Contents:
@@ -70,19 +69,18 @@ def _external(path: Path, request: Request) -> Contents:
 
 def _array(package: Package, name: str, request: Request, warnings: list[str]) -> Entry:
     records = package.arrays[name]
-    parts: list[Numbers | None] = [record.numbers(warnings) for record in records]
+    parts = [record.numbers(warnings) for record in records]
     numbers, counts = [package.layers[one] for one in records], {*map(len, package.arrays.values())}
     if package.is_early and None not in numbers and numbers != [*range(1, len(records) + 1)]:
         # Only some layers have this array, such as the confined ones.
         by_layer = dict(zip(numbers, parts, strict=True))
-        if request.layer not in by_layer or len(by_layer) < len(records):
+        if not request.layer or request.layer not in by_layer or len(by_layer) < len(records):
             layers = ", ".join(map(str, numbers))
             raise InputError(f"its {name} is of the layers {layers}. Choose one with `layer`.")
-        parts = [*[None] * (request.layer - 1), by_layer[request.layer]]  # type: ignore[operator]
+        parts = [*[Numbers(np.array(np.nan))] * (request.layer - 1), by_layer[request.layer]]
     elif package.is_early and None in numbers and request.layer and len(records) < max(counts):
         raise InputError(f"only some layers have {name}. Label its records '# {name} layer N'.")
-    parts = [Numbers(np.array(np.nan)) if one is None else one for one in parts]
-    return _entry(parts, request, warnings)  # type: ignore[arg-type]
+    return _entry(parts, request, warnings)
 
 
 def _entry(records: list[Numbers], request: Request, warnings: list[str]) -> Entry:

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..compressed import plain_suffix
 from ..eclipse.syntax import Keyword
-from .records import COMMENT, Record
+from .control_records import COMMENT, Record
 
 _NAME = re.compile(r"^[ \t]*([a-z]\w*)(?:[ \t]+LAYERED)?\s*\Z", re.M | re.I)
 _LAYER = re.compile(
