@@ -65,7 +65,7 @@ class Fit(Readable):
         for name, misfit in list(self.residuals.items())[:12]:
             typical = np.sqrt(np.mean(misfit**2))
             yield f"misfit at {name}", f"{typical:.4g} in {len(misfit):,} values"
-        distance = f"the model is within {percent(self.check)} of the data's range"
+        distance = f"the model is off by {percent(self.check)} of the data's range"
         yield f"check ({self.solution.method})", distance
         yield "seconds", stages(self.seconds)
 

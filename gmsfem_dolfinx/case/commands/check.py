@@ -117,7 +117,8 @@ def _files(case: Case, inputs: Inputs) -> Iterator[tuple[str, str]]:
         span = f"t = {found.times[0]:g} to {found.times[-1]:g}"
         if found.dates is not None:
             span = " to ".join(map(str, found.dates[[0, -1]].astype("M8[m]")))
-        extremes = f"values {found.values.min():g} to {found.values.max():g}"
+        values = found.values + 0.0  # so that -0 prints as 0
+        extremes = f"values {values.min():g} to {values.max():g}"
         yield key, f"{file}: {len(found.times)} rows, {span}, {extremes}"
 
 
