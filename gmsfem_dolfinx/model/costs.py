@@ -60,6 +60,8 @@ class SolverCosts:
         #: About how many unknowns lie along each axis.
         self.along_axes = np.maximum(shape * (self.size / shape.prod()) ** (1 / self.dim), 1)
         self._shape = np.sort(self.along_axes)
+        # The frontal factor keeps a dense matrix for the unknowns that touch another rank.
+        self._interface = 1.5 * self.comm.allreduce(len(operators.unknowns.dofs) - operators.owned)
         self._is_boxed = operators.suits_multigrid
         #: The unknowns of a rank, and the seconds of a product with a fine matrix.
         self.share = self.size / self.ranks
@@ -80,9 +82,12 @@ class SolverCosts:
             return SolverCost(setup, 0.0, 1e-5 + 2.1e-9 * entries, matrices + 20 * entries)
         if kind == "frontal":
             setup, own = 3e-3 + (1.6e-6 * size + 7e-11 * work) / self.ranks, entries / self.ranks
+            dense = self._interface**2
+            setup += dense * (2e-8 + 1e-11 * self._interface)
             each = 1e-8 * share + 2.5e-10 * own
             # It solves for eight right-hand sides at the least.
-            return SolverCost(setup, 1e-4 + 4 * each + 2e-9 * own, each, matrices + 16 * own)
+            call = 1e-4 + 4 * each + 2e-9 * own + 1e-9 * dense
+            return SolverCost(setup, call, each, matrices + 16 * own + 24 * dense)
         # MUMPS gains less from more ranks than all else here.
         gain = self.ranks**0.3
         setup = 2e-3 + size * (7e-6 if is_3d else 2e-6) + 8e-11 * work / gain
@@ -96,7 +101,7 @@ class SolverCosts:
         direct: list[SolverKind] = ["mumps", "cholesky"] if self.ranks == 1 else ["mumps"]
         if self.ranks <= _FRONTAL_RANKS and self.size >= _FRONTAL_FROM:
             direct.insert(0, "frontal")
-        if self.of_solver(direct[-1]).memory > 2e8:
+        if max(self.of_solver(kind).memory for kind in direct) > 2e8:
             room = 0.7 * memory_available(self.comm)
             direct = [kind for kind in direct if self.of_solver(kind).memory < room]
         return [*direct, "multigrid"]

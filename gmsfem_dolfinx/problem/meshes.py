@@ -21,16 +21,18 @@ BYTES_PER_CELL = {2: 750, 3: 1300}
 
 
 def _slabs(cells: Sequence[int]) -> Callable[..., Any]:
-    """A partitioner that gives ranks runs of cells in x-fastest order; far quicker than SCOTCH."""
-    nodes = int(np.prod(np.add(cells, 1)))
+    """A partitioner that cuts across the axis with the most cells; far quicker than SCOTCH."""
+    points = np.add(cells, 1)
+    slowest_first = np.argsort(cells, kind="stable")[::-1]
 
     def partition(comm: MPI.Comm, parts: int, types: Any, vertices: Sequence[np.ndarray]) -> Any:
-        number = vertices[0][:: 2 ** len(cells)]
-        if len(cells) == 2:  # DOLFINx numbers a rectangle's nodes y fastest.
-            column, row = np.divmod(number, cells[1] + 1)
-            number = row * (cells[0] + 1) + column
-        filled = nodes - nodes // (cells[-1] + 1)
-        owners = (number * parts // filled).astype(np.int32)
+        # DOLFINx numbers a rectangle's nodes y fastest, and a box's x fastest.
+        order: Any = "C" if len(cells) == 2 else "F"
+        indices = np.unravel_index(vertices[0][:: 2 ** len(cells)], points, order)
+        number = np.zeros(len(indices[0]), np.int64)
+        for axis in slowest_first:
+            number = number * cells[axis] + indices[axis]
+        owners = (number * parts // np.prod(cells)).astype(np.int32)
         return AdjacencyList_int32(owners[:, None])
 
     return partition

@@ -7,7 +7,11 @@ import pytest
 import scipy.sparse
 from petsc4py import PETSc
 
+import gmsfem_dolfinx as gms
 from gmsfem_dolfinx.algebra.linear import Solver
+from gmsfem_dolfinx.fem.discretization import FiniteElements
+from gmsfem_dolfinx.model.costs import SolverCosts
+from gmsfem_dolfinx.problem import meshes
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.parallel
@@ -50,3 +54,27 @@ def test_it_solves_any_network(count, dim):
 def test_it_says_if_the_matrix_is_not_positive():
     dense, points = network(np.random.default_rng(0), 200, 2)
     assert solver_for(dense - 0.02 * np.eye(200), points)[0].has_failed()
+
+
+@pytest.mark.parametrize("cells", [(30, 20, 2), (3, 40, 5), (2, 3, 40), (50, 2), (2, 50)])
+def test_ranks_share_only_the_narrowest_sections_of_a_box(cells):
+    mesh = gms.box_mesh(WORLD, (1,) * len(cells), cells)
+    section = np.prod(np.add(cells, 1)) / (max(cells) + 1)
+    shared = WORLD.allreduce(mesh.topology.index_map(0).num_ghosts)
+    assert shared <= 2 * section * (WORLD.size - 1)
+    counts = WORLD.allgather(mesh.topology.index_map(len(cells)).size_local)
+    assert max(counts) - min(counts) <= 1
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_it_is_not_chosen_if_whole_layers_lie_between_the_ranks(monkeypatch):
+    def chosen():
+        problem = gms.Problem(gms.box_mesh(WORLD, (1, 1, 1), (100, 100, WORLD.size)), 1.0)
+        return SolverCosts(FiniteElements(problem).operators).solver(20, 8)
+
+    def by_layer(comm, parts, types, vertices):
+        return meshes.AdjacencyList_int32((vertices[0][::8, None] // 101**2).astype(np.int32))
+
+    assert chosen() == "frontal" or WORLD.size > 4
+    monkeypatch.setattr(meshes, "_slabs", lambda cells: by_layer)
+    assert chosen() != "frontal"
