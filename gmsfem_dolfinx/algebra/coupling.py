@@ -27,9 +27,13 @@ class Coupling:
         self.rows = self._dofs[self._is_mine] - unknowns.first
 
     @classmethod
-    def sum_of(cls, unknowns: Unknowns, parts: Sequence["Coupling"]) -> "Coupling":
+    def sum_of(
+        cls, unknowns: Unknowns, parts: Sequence["Coupling"], weights: Sequence[float] = ()
+    ) -> "Coupling":
+        """Of some matrices, each times its weight if there are any."""
         U = scipy.sparse.vstack([part.U for part in parts], format="csr")
-        return cls(unknowns, U, scipy.sparse.block_diag([part.D for part in parts], format="csr"))
+        blocks = [k * part.D for part, k in zip(parts, weights or [1] * len(parts), strict=True)]
+        return cls(unknowns, U, scipy.sparse.block_diag(blocks, format="csr"))
 
     def on_rows(self, vectors: np.ndarray) -> np.ndarray:
         """The product with each column, at `rows`."""

@@ -1,7 +1,7 @@
 """What a time scheme needs of the matrices C and B, and a serial way to store them."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Protocol
@@ -36,7 +36,7 @@ class Matrices(Protocol):
 
     def mass(self, rows: np.ndarray) -> np.ndarray: ...
 
-    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
+    def stiffness_parts(self, rows: np.ndarray) -> Iterable[np.ndarray]:
         """The products with B, and with each part."""
 
     def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:

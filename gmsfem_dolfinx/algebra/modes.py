@@ -1,13 +1,14 @@
 """Small matrices in their eigenvectors, where each mode takes its steps alone."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from .low_rank import LowRankParts
 from .matrices import Inverse, Matrices, Weights
 from .orthonormal import whitening
 
@@ -42,8 +43,7 @@ class Modes(Matrices):
 
         c y' + (1 − s c) y = Vᵀf   for   z = V y.
 
-    The matrices must be symmetric, and may be singular. Parts of B that vary are kept as U d Uᵀ.
-    That of a well has a column or two, so Woodbury's formula keeps a step cheap.
+    The matrices must be symmetric, and may be singular. Parts of B that vary are `LowRankParts`.
 
     Args:
         stiffness: B, and then each part that is added to it with a weight. Parts may be sparse.
@@ -58,9 +58,9 @@ class Modes(Matrices):
         shift: float,
         changes: Sequence[np.ndarray] = (),
     ):
-        (fixed, *parts), self._means = stiffness, np.array([one[1:].mean() for one in changes])
+        (fixed, *parts), means = stiffness, np.array([one[1:].mean() for one in changes])
         #: B + sC.
-        self.shifted = shifted = fixed + shift * mass + sum(map(operator.mul, parts, self._means))
+        self.shifted = shifted = fixed + shift * mass + sum(map(operator.mul, parts, means))
         scales = np.where(shifted.diagonal() > 0, shifted.diagonal(), 1) ** -0.5
         if len(mass) and _is_sound(shifted * scales * scales[:, None]):
             storages, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
@@ -72,46 +72,33 @@ class Modes(Matrices):
         self.vectors, self.storage = vectors, np.maximum(storages, 0)
         self.conductance = np.maximum(1 - shift * self.storage, 0)
         self.rows = len(self.storage)
-        factors = [_low_rank(part, scales) for part in parts]
-        #: The rows of Uᵀ for all parts, their d, and the part that each belongs to.
-        self._coupled = np.hstack([vectors[:, :0], *(U for U, _ in factors)]).T @ vectors
-        self._sizes = np.concatenate([[], *(d for _, d in factors)])
-        self._part = np.repeat(np.arange(len(parts)), [len(d) for _, d in factors])
+        factors = [(vectors.T @ U, d) for U, d in (_low_rank(part, scales) for part in parts)]
+        self._parts = LowRankParts(self.comm, factors, means) if parts else None
         self._latest: tuple[Any, ...] = (None,)
-
-    def _factors(self, weights: Weights) -> np.ndarray:
-        """The d of all parts, for what these weights add to their means."""
-        return (weights - self._means)[self._part] * self._sizes
 
     def mass(self, rows: np.ndarray) -> np.ndarray:
         return rows * self.storage
 
     def stiffness(self, rows: np.ndarray, weights: Weights = ()) -> np.ndarray:
-        if not len(self._sizes):
-            return rows * self.conductance
-        coupled = (rows @ self._coupled.T * self._factors(weights)) @ self._coupled
-        return rows * self.conductance + coupled
+        product = rows * self.conductance
+        return product + self._parts.product(rows, weights) if self._parts else product
 
-    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        values, count = rows @ self._coupled.T * self._sizes, len(self._means)
-        parts = (values[:, self._part == k] @ self._coupled[self._part == k] for k in range(count))
-        return [self.stiffness(rows, (0.0,) * count), *parts]
+    def stiffness_parts(self, rows: np.ndarray) -> Iterable[np.ndarray]:
+        product = rows * self.conductance
+        return self._parts.split(rows, product) if self._parts else [product]
 
     def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
-        diagonal, coupled = c * self.storage + b * self.conductance, self._coupled
-        if not coupled.size:
-            return lambda rows, guess=None, state=None: rows / diagonal
-        factors = b * self._factors(weights)[:, None]
-        if 2 * len(coupled) > self.rows:
-            factor, pivots, _ = lapack.dgetrf(np.diag(diagonal) + coupled.T @ (factors * coupled))
+        diagonal, parts = c * self.storage + b * self.conductance, self._parts
+
+        def divided(rows: np.ndarray, guess: Any = None, state: Any = None) -> np.ndarray:
+            return rows / diagonal
+
+        if parts is None or not parts.coupled.size:
+            return divided
+        if 2 * len(parts.coupled) > self.rows:
+            added = b * (parts.coupled.T * parts.excess(weights)) @ parts.coupled
+            factor, pivots, _ = lapack.dgetrf(np.diag(diagonal) + added)
             return lambda rows, guess=None, state=None: lapack.dgetrs(factor, pivots, rows.T)[0].T
         if self._latest[0] != (c, b):
-            self._latest = (c, b), coupled / diagonal, coupled / diagonal @ coupled.T
-        _, solved, gram = self._latest
-        factor, pivots, _ = lapack.dgetrf(np.eye(len(gram)) + factors * gram)
-
-        def solve(rows: np.ndarray, guess: Any = None, state: Any = None) -> np.ndarray:
-            taken = lapack.dgetrs(factor, pivots, factors * (solved @ rows.T))[0]
-            return rows / diagonal - taken.T @ solved
-
-        return solve
+            self._latest = (c, b), parts.responses(divided)
+        return parts.updated(self._latest[1], b, weights)

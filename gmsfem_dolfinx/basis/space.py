@@ -1,17 +1,22 @@
 """A basis as the solver sees it: local functions, then global ones, and their matrices."""
 
 import copy
+import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.linalg import eigh
 from petsc4py import PETSc
 
 from ..algebra.blocks import BlockMatrices, block_of
+from ..algebra.coupling import Coupling
 from ..algebra.elements import Elements
 from ..algebra.linear import Operator
+from ..algebra.low_rank import LowRankParts, WithLowRank
+from ..algebra.matrices import Matrices
 from ..algebra.modes import Modes
 from ..algebra.terms import add_product, inner
 from ..model.costs import factors_kept
@@ -30,7 +35,7 @@ from .local.lifting import lift
 from .local.localized import with_localized
 from .matrices import CoarseSolvers, Layout
 from .modal import ModalSpace
-from .workload import suits_modes
+from .workload import has_low_rank, suits_modes
 
 
 class CoarseSpace(Space):
@@ -207,18 +212,23 @@ class CoarseSpace(Space):
             self._known["norms"] = [own.pop(0) if differs else same for differs, same in pairs]
         return self._known["norms"]
 
+    def _completions(self, wells: Sequence[Coupling]) -> list[np.ndarray]:
+        """RᵀUᵀ for each of some matrices UᵀDU."""
+        if not wells:
+            return []
+        columns = scipy.sparse.hstack([one.columns() for one in wells], "csc")
+        coarse = CoarseSpace(self.local, self.spanning).restrict(columns)
+        return np.hsplit(coarse, np.cumsum([one.D.shape[0] for one in wells])[:-1])
+
     def _summands_of(self, matrices: Sequence[Any]) -> list[Summand]:
         """For what transfers and wells add to A."""
-        wells = [one.columns() for one in matrices if not isinstance(one, Transfer)]
-        if wells:
-            as_built = CoarseSpace(self.local, self.spanning)
-            means = scipy.sparse.csc_array(as_built.restrict(scipy.sparse.hstack(wells, "csc")))
-        found, first = [], 0
+        wells = [one for one in matrices if isinstance(one, Coupling)]
+        found, completions = [], iter(self._completions(wells))
         for matrix in matrices:
             if isinstance(matrix, Transfer):
                 found.append(self.galerkin([on_all_elements([matrix])])[0])
                 continue
-            own = means[:, first : (first := first + matrix.D.shape[0])]
+            own = scipy.sparse.csc_array(next(completions))
             summand = scipy.sparse.csr_array(own @ matrix.D @ own.T)
             found.append(scipy.sparse.csr_array(summand.shape) if self.comm.rank else summand)
         return found
@@ -241,11 +251,17 @@ class CoarseSpace(Space):
                 parts.append(summand)
         return [mass, stiffness, *parts]
 
-    def project_matrices(self, fine: FineMatrices) -> BlockMatrices:
+    def project_matrices(self, fine: FineMatrices) -> Matrices:
         """The space must be `placed`."""
         assert self._layout is not None
         layout, operators = self._layout, self.operators
-        C, B, *parts = map(layout.matrix, self._summands_for(fine))
+        summands, low_rank = self._summands_for(fine), None
+        if self.is_in_pieces and has_low_rank(fine, self.size) and not self._has_blocks:
+            varying = [one for one in fine.additions if not one.is_fixed]
+            means = np.array([one.change[1:].mean() for one in varying])
+            summands[1:] = [summands[1] + sum(map(operator.mul, summands[2:], means))]
+            low_rank = LowRankParts(layout.comm, self._factors_of(fine.parts), means)
+        C, B, *parts = map(layout.matrix, summands)
         if self._solvers.is_dense(layout.comm.size == 1, fine.scenarios) and not self._has_blocks:
             C, B, *parts = (matrix.convert("dense") for matrix in (C, B, *parts))
         kept = factors_kept(24 * self._solvers.entries() / layout.comm.size + 1)
@@ -253,4 +269,9 @@ class CoarseSpace(Space):
         matrices = BlockMatrices(C, B, self._solvers.method, fine.options, modes, parts, kept)
         if self._has_blocks and (operators.transfers or fine.additions):
             matrices.diffusion = Operator(layout.matrix(self.norm_summands()[1]))
-        return matrices
+        return WithLowRank(matrices, low_rank) if low_rank else matrices
+
+    def _factors_of(self, wells: Sequence[Any]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each well's matrix on this rank's rows, in the form that `LowRankParts` takes."""
+        pairs = zip(self._completions(wells), (eigh(one.D.toarray()) for one in wells), strict=True)
+        return [(own[self.rows] @ vectors, values) for own, (values, vectors) in pairs]

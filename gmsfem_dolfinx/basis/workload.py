@@ -5,6 +5,7 @@ They are counted and never clocked, like those of the solvers in `model/costs.py
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from ..algebra.terms import Terms, inner
 from ..algebra.time_grid import TimeGrid
 from ..model.costs import SolverKind
 from ..model.fine import FineModel
-from ..model.fine_matrices import ShiftedSolver
+from ..model.fine_matrices import FineMatrices, ShiftedSolver
 from ..model.forcing import Forcing
 from ..model.operators import Operators
 from ..stepping.exact.series import REACH, likely_solves
-from ..tolerances import DEFAULT_TOLERANCE, SERIES_SHARE, TIME_TOLERANCE
+from ..tolerances import DEFAULT_TOLERANCE, EXACT, SERIES_SHARE, TIME_TOLERANCE
 from .krylov.directions import MOST_DIRECTIONS
 
 #: A longer history of coarse states, in numbers, is kept compressed.
@@ -39,6 +40,8 @@ _WELLS_PER_PIECE, _FEWEST_PIECES, _NARROWEST_PIECE = 4, 9, 4
 # Eigenvectors cost the cube of the size. Up to the first, that is less than any other way to take
 # the steps. Up to the second it is less than new factors whenever the matrix or the step changes.
 _MODES_ALWAYS, _MODES_AT_MOST = 900, 3500
+# If one sparse factor serves every step, they pay up to this size times the root of its solves.
+_MODES_PER_ROOT = 35
 
 
 class Workload:
@@ -167,7 +170,8 @@ class Workload:
         if is_in_pieces and suits_modes(model, size):
             run = 3e-10 * size**3 + self.samples * (_STEP + 3 * _DENSE * size**2)
         else:
-            matrices = 1 + model.grid.matrix_numbers(model.changes)[1:].max() * bool(model.changes)
+            changes = () if is_in_pieces and has_low_rank(model.matrices, size) else model.changes
+            matrices = 1 + model.grid.matrix_numbers(changes)[1:].max() * bool(changes)
             run = self.solves * (_STEP + 2.5 * _STREAM * self.scenarios * entries)
             run += matrices * entries * 2e-7
         return float(solving + cutting + run + self.samples * entries * 4 * _DENSE)
@@ -209,7 +213,19 @@ def _rank(operators: Operators, terms: Terms) -> int:
     return found if found < 0.9 * MOST_DIRECTIONS else count
 
 
+def has_low_rank(fine: FineMatrices, size: int) -> bool:
+    """Whether wells are all that varies in A, and have far fewer completions than `size`."""
+    varying: list[Any] = [one for one in fine.additions if not one.is_fixed]
+    if not varying or any(one.side for one in varying):
+        return False
+    return 4 * sum(one.matrix.D.shape[0] for one in varying) <= size
+
+
 def suits_modes(model: FineModel, size: int) -> bool:
     """Whether a run on so many functions is quickest in their eigenvectors."""
-    is_steady_going = model.grid.is_uniform and not (model.changes or model.grid.is_exact)
-    return size <= (_MODES_ALWAYS if is_steady_going else _MODES_AT_MOST)
+    grid, most = model.grid, float(_MODES_AT_MOST)
+    if grid.is_uniform and not (model.changes or grid.is_exact):
+        most = _MODES_ALWAYS
+    elif (grid.is_uniform or grid.is_exact) and has_low_rank(model.matrices, size):
+        most = np.clip(_MODES_PER_ROOT * likely_solves(grid, EXACT) ** 0.5, _MODES_ALWAYS, most)
+    return size <= most

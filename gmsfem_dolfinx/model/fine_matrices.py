@@ -1,6 +1,6 @@
 """M and A(t) on the fine grid, and PETSc's solvers for their combinations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -139,9 +139,16 @@ class FineMatrices(Matrices):
 
     def with_weights(self, weights: Weights) -> SparseMatrix:
         if weights not in self._latest:
-            matrix = self.fixed_part
+            matrix, wells = self.fixed_part, []
             for part, weight in zip(self.parts, weights, strict=True):
-                matrix = matrix.plus(weight, part)
+                if not isinstance(part, Coupling):
+                    matrix = matrix.plus(weight, part)
+                elif weight:
+                    wells.append((part, weight))
+            # As one matrix, hundreds of wells cost a product hardly more than one does.
+            if wells:
+                whole = Coupling.sum_of(self.operators.unknowns, *zip(*wells, strict=True))
+                matrix = matrix.plus(1.0, whole)
             self._latest = {weights: matrix}
         return self._latest[weights]
 
@@ -172,8 +179,8 @@ class FineMatrices(Matrices):
     def stiffness(self, rows: np.ndarray, weights: Weights = ()) -> np.ndarray:
         return self._product(self.with_weights(weights), rows)
 
-    def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [self._product(matrix, rows) for matrix in (self.fixed_part, *self.parts)]
+    def stiffness_parts(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        return (self._product(matrix, rows) for matrix in (self.fixed_part, *self.parts))
 
     def solver(self, c: float, b: float, weights: Weights, solves: int) -> Solver:
         A, kind = self.with_weights(weights), self.costs.solver(solves, self.scenarios)

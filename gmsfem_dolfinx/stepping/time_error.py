@@ -8,6 +8,7 @@ BDF2 on a finer grid, with the data between the levels. The difference estimates
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -177,7 +178,8 @@ class TimeErrorModel:
 
     def _modes(self, rows: np.ndarray) -> tuple[Modes, np.ndarray]:
         """The modes in the span of some states, and those modes as states."""
-        images = self.matrices.mass(rows), *self.matrices.stiffness_parts(rows)
+        # One at a time, since there is a part for each well that opens and shuts.
+        images = chain([self.matrices.mass(rows)], self.matrices.stiffness_parts(rows))
         grams = (inner(self.matrices.comm, rows.T, image.T) for image in images)
         mass, *stiffness = ((gram + gram.T) / 2 for gram in grams)
         modes = Modes(mass, stiffness, self.grid.shift, self.lifting.forcing.changes())

@@ -8,7 +8,8 @@ import pytest
 from random_problems import basis_warnings, judge
 
 import gmsfem_dolfinx as gms
-from gmsfem_dolfinx.basis import workload
+from gmsfem_dolfinx.algebra.blocks import BlockMatrices
+from gmsfem_dolfinx.basis import space, workload
 from gmsfem_dolfinx.simulation import Run
 
 WORLD, CELLS = MPI.COMM_WORLD, (40, 32)
@@ -38,7 +39,9 @@ def aquifer(mesh=None, switching=0, **changes):
     wells = [gms.Well(f"r{k}", place(), table(random.normal(size=5))) for k in range(12)]
     for k in range(switching):
         gate = table((np.arange(5) + k) % 3 > 0)
-        wells.append(gms.Well(f"p{k}", place(), pressure=-0.5, radius=1e-3, open=gate))
+        at = place()
+        to = (*at[:2], 1.0) if len(at) == 3 else None
+        wells.append(gms.Well(f"p{k}", at, to=to, pressure=-0.5, radius=1e-3, open=gate))
     data = {"kappa": gms.lognormal(CELLS, 100) / 10, "boundary": {"xmin": gms.Dirichlet(1.0)}}
     return gms.Problem(mesh, wells=wells, probes={"p": place()}, **data | changes)
 
@@ -54,6 +57,7 @@ SETTINGS = {
     "periodic": lambda: aquifer(periodic="y"),
     "triangles": lambda: aquifer(dolfinx.mesh.create_unit_square(WORLD, *CELLS)),
     "layers": lambda: aquifer(gms.box_mesh(WORLD, (1, 1, 1), (20, 16, 3)), kappa="1 + 9 * z"),
+    "wells in layers": lambda: aquifer(gms.box_mesh(WORLD, (1, 1, 1), (20, 16, 3)), 3, kappa=1),
     "an outline": lambda: aquifer(active="(x > 0.04) + (y > 0.5) > 0"),
 }
 
@@ -86,6 +90,25 @@ def test_a_run_in_eigenvectors_is_that_on_the_sparse_matrices(times):
     )
     assert max(modal.errors(sparse).values()) < (1e-8 if "step" in times else 1e-4)
     assert modal.probes["p"] == pytest.approx(sparse.probes["p"], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["wells that switch", "held by wells alone", "wells in layers"])
+@pytest.mark.parametrize("times", [STEPPED, STEPPED | {"scheme": "bdf2"}])
+def test_one_factor_serves_as_a_new_one_for_each_state_of_the_wells(monkeypatch, name, times):
+    problem, factored, solver = SETTINGS[name](), [], BlockMatrices.solver
+    basis = gms.solve(problem, **times).basis
+    monkeypatch.setattr(BlockMatrices, "solver", lambda *a: factored.append(1) or solver(*a))
+
+    def run():
+        factored.clear()
+        found = Run(problem, basis, **times, enrich=False, estimate=False, placement="rows")
+        return found.finish(estimate=False)[0], len(factored)
+
+    updated, few = run()
+    monkeypatch.setattr(space, "has_low_rank", lambda *_: False)
+    anew, many = run()
+    assert few <= 2 < many
+    assert max(updated.errors(anew).values()) < 1e-8
 
 
 def test_a_stored_basis_resumes_a_run(tmp_path):
