@@ -9,6 +9,7 @@ a short Chebyshev series gives without the steps between.
 import numpy as np
 from mpi4py import MPI
 
+from ..algebra.banded import EXCESS
 from ..algebra.blocks import BlockMatrices
 from ..algebra.linear import as_scipy
 from ..algebra.matrices import Slabs
@@ -59,7 +60,7 @@ def march_in_stretches(
     levels, steps = length * mine, length * STRETCHES
     # The last stretch may reach past the end of the run.
     weights = load.weights.take(np.arange(steps + 1), axis=0, mode="clip")
-    starts = z = _states_at(matrices, mass, weights, shapes, step, levels, steps)
+    starts = z = _states_at(matrices, stiffness, weights, shapes, step, levels, steps)
     solve, states = matrices.solver(1, step, (), 1), np.empty((STRETCHES, length, matrices.rows))
     for k in range(length):
         residual = weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
@@ -78,7 +79,7 @@ def march_in_stretches(
 
 def _states_at(
     matrices: BlockMatrices,
-    mass: Slabs,
+    stiffness: Slabs,
     weights: np.ndarray,
     shapes: np.ndarray,
     step: float,
@@ -99,9 +100,15 @@ def _states_at(
     series = series[: 1 + np.flatnonzero(abs(series).max(axis=1) > _SERIES_ERROR)[-1]]
     loads = np.stack([step * series[:, :n] @ weights[n:0:-1].copy() for n in levels], axis=1)
     solve = matrices.solver(1, step / ratio, (), 1)
+    # This factor has a larger `EXCESS` than that of the steps. Among nearly dependent functions
+    # the difference would keep the stretches from joining, so a second solve takes it back.
+    excess = EXCESS * (step / ratio - step) * matrices.B.getDiagonal().array
     last = older = np.zeros((len(levels), matrices.rows))
     for degree in reversed(range(len(series))):
         factor = 2 if degree else 1
-        image = solve(loads[degree] @ shapes + 2 * factor * (mass @ last.T).T)
-        last, older = image - factor * last - older, last
+        # S is taken as 1 − (C + γB)⁻¹γB, so that it solves for increments as the steps do.
+        pull = 2 * factor * step / ratio * (stiffness @ last.T).T
+        solved = solve(loads[degree] @ shapes - pull)
+        solved += solve(excess * solved)
+        last, older = solved + factor * last - older, last
     return last

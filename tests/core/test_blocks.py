@@ -37,12 +37,14 @@ def test_compression_keeps_a_late_change_at_a_single_node():
     assert COMM.allreduce(shapes.T @ shapes) == pytest.approx(np.eye(shapes.shape[1]), abs=1e-12)
 
 
-def closed_rod(size=30):
+def closed_rod(size=30, functions=None):
     """With a contrast of 1e6, a part without storage, and a mode that never decays."""
     random = np.random.default_rng(1)
     differences = np.diff(np.eye(size), axis=0)
     stiffness = differences.T @ (10 ** random.uniform(-2, 4, (size - 1, 1)) * differences)
     mass = np.diag(np.where(np.arange(size) % 7, 1.0, 0.0) + 1e-30)
+    if functions is not None:
+        mass, stiffness = (functions.T @ one @ functions for one in (mass, stiffness))
 
     def matrix(dense):
         csr = scipy.sparse.csr_array(dense)
@@ -65,6 +67,18 @@ def test_stretches_give_the_states_of_backward_euler(length):
         states.append(inverse @ (mass @ states[-1] + step * shapes[:, [2, 0, 1]] @ row))
     found = stretches.march_in_stretches(COMM, system, load, step, length)
     assert abs(found - states[1:]).max() < 1e-8 * np.abs(states).max()
+
+
+def test_stretches_join_among_nearly_dependent_functions():
+    functions = np.eye(30)
+    functions[:, 1::2] = functions[:, ::2] + 0.03 * functions[:, 1::2]
+    shapes = functions.T @ np.ones((30, 1))
+    load = Terms(shapes, np.ones((1201, 1)), np.zeros(1, int), np.zeros(1, int), 1)
+    system = closed_rod(functions=functions)[2]
+    found = stretches.march_in_stretches(COMM, system, load, 1e-3, 50)
+    # The rod is closed, so it stores all that the source has given.
+    stored = found @ functions.T @ closed_rod()[0].sum(axis=1)
+    assert stored == pytest.approx(30 * 1e-3 * np.arange(1, 1201), rel=1e-6)
 
 
 def test_stretches_that_do_not_join_are_refused(monkeypatch):
