@@ -71,14 +71,18 @@ def against_others(problem, ensemble, whole: float, periods: int) -> dict:
         {k: max(one[k] for one in found) for k in found[0]},
     )
     name, error = f"an ensemble's sample, with {periods} rates for each well", max(worst.values())
-    headline(name, f"{np.median(fine) / each:.0f} times faster", error, peak_megabytes() / 1024)
+    checking, gain = ensemble.seconds["estimate"], np.median(fine) / each
+    checked = np.median(fine) / (each + checking / SAMPLES)
+    measured = f"{gain:.0f} times faster, or {checked:.0f} with the estimates of samples in doubt"
+    headline(name, measured, error, peak_megabytes() / 1024)
     return {
         "rates per well": periods,
         "functions": ensemble.basis.size,
-        "growing, s": f"{whole - each * SAMPLES:.0f}",
+        "growing, s": f"{whole - each * SAMPLES - checking:.0f}",
+        "samples in doubt, s": f"{checking:.0f}",
         "a sample, ms": f"{1e3 * each:.0f}",
         "fine solve, s": f"{np.median(fine):.1f}",
-        "against it": f"{np.median(fine) / each:.0f}",
+        "against it": f"{gain:.0f}",
         "against the script": f"{np.median(script) / each:.0f}",
         "whole, against the fine solves": f"{SAMPLES * np.median(fine) / whole:.0f}",
         "reported errors, %": percent(ensemble.estimate),

@@ -5,8 +5,10 @@ needs a quarter of the memory of a sparse LU factor, and a solve is as quick as 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -17,7 +19,7 @@ from scipy.sparse.linalg import splu
 from ..parallel.jit import kernel
 from .elements import CONNECTIVITY, MATRIX, TEMPLATES, element_matrix
 from .linear import as_scipy
-from .simd import LANES, eliminate
+from .simd import LANES, four, four_places, multiply_four
 
 #: PETSc's options for a solver with this factor.
 BAND_METHOD = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.Band"}
@@ -28,6 +30,8 @@ LARGEST_BAND = 5e7
 EXCESS = 1e-13
 # Up to this width, LAPACK's blocking costs more than it saves.
 _NARROW_BAND = 80
+# LAPACK reads the factor once for each load, which is quicker for up to so many.
+_FEW_LOADS = 2
 
 type Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -100,27 +104,66 @@ def _factor_narrow_band(band: np.ndarray) -> bool:
     return True
 
 
-@kernel(f"{MATRIX}({MATRIX},i8[::1],{MATRIX})", fastmath=True, error_model="numpy")
+@numba.njit(inline="always")
+def _subtract(x: np.ndarray, row: int, entry: float, other: int) -> None:
+    for k in range(LANES):
+        x[np.uint64(row), k] -= entry * x[np.uint64(other), k]
+
+
+@numba.njit(inline="always")
+def _divide(x: np.ndarray, row: int, pivot: float) -> None:
+    for k in range(LANES):
+        x[np.uint64(row), k] /= pivot
+
+
+@kernel(f"void({MATRIX},{MATRIX},i8)", fastmath=True, error_model="numpy")
+def _forward(factor: np.ndarray, x: np.ndarray, j: int) -> None:
+    """Find four rows of L⁻¹x, from the `j`th on. Most of their columns make one dense block."""
+    rows, reach = four(j, len(factor)), factor.shape[1] - 1
+    shared = min(max(j + 3 - reach, 0), j)
+    entries, targets = four_places(shared * reach, rows, 1), four_places(0, rows, LANES)
+    multiply_four(factor, entries, reach, j - shared, x, shared * LANES, LANES, x, targets, True)
+    for i in range(j, rows[3] + 1):
+        for k in range(max(i - reach, 0), shared):
+            _subtract(x, i, factor[k, i - k], k)
+        for k in range(max(i - reach, j), i):
+            _subtract(x, i, factor[k, i - k], k)
+        _divide(x, i, factor[i, 0])
+
+
+@kernel(f"void({MATRIX},{MATRIX},i8)", fastmath=True, error_model="numpy")
+def _backward(factor: np.ndarray, x: np.ndarray, j: int) -> None:
+    """Likewise for L⁻ᵀx."""
+    size, reach = len(factor), factor.shape[1] - 1
+    rows, end = four(j, size), min(j + 4, size)
+    shared = max(min(j + reach + 1, size), end)
+    entries, targets = four_places(end, rows, reach), four_places(0, rows, LANES)
+    multiply_four(factor, entries, 1, shared - end, x, end * LANES, LANES, x, targets, True)
+    for i in range(end - 1, j - 1, -1):
+        for k in range(shared, min(i + reach + 1, size)):
+            _subtract(x, i, factor[i, k - i], k)
+        for k in range(i + 1, min(i + reach + 1, end)):
+            _subtract(x, i, factor[i, k - i], k)
+        _divide(x, i, factor[i, 0])
+
+
+@kernel(f"{MATRIX}({MATRIX},i8[::1],{MATRIX})")
 def solve_band(factor: np.ndarray, unknowns: np.ndarray, loads: np.ndarray) -> np.ndarray:
     """Solve with a Cholesky factor whose rows are these `unknowns`; the result is 0 at others."""
-    size, width = factor.shape
-    result, x = np.zeros_like(loads), np.zeros((size, LANES))
-    for first in range(0, loads.shape[1], LANES):
-        lanes = min(LANES, loads.shape[1] - first)
-        for j in range(size):
-            for k in range(LANES):
-                x[j, k] = loads[unknowns[j], first + k] if k < lanes else 0.0
-            count = min(width - 1, j)
-            eliminate(factor, (j - count) * width + count, width - 1, count, x, j, 1)
-            for k in range(LANES):
-                x[j, k] /= factor[j, 0]
-        for j in range(size - 1, -1, -1):
-            count = min(width - 1, size - 1 - j)
-            eliminate(factor, j * width + count, -1, count, x, j, -1)
-            for k in range(LANES):
-                x[j, k] /= factor[j, 0]
-            for k in range(lanes):
-                result[unknowns[j], first + k] = x[j, k]
+    size, count = len(factor), loads.shape[1]
+    result, x = np.zeros_like(loads), np.zeros((-(-count // LANES), size, LANES))
+    for j in range(size):
+        for k in range(count):
+            x[k // LANES, j, k % LANES] = loads[unknowns[j], k]
+    for j in range(0, size, 4):
+        for lanes in range(len(x)):
+            _forward(factor, x[lanes], j)
+    for j in range((size - 1) // 4 * 4, -1, -4):
+        for lanes in range(len(x)):
+            _backward(factor, x[lanes], j)
+    for j in range(size):
+        for k in range(count):
+            result[unknowns[j], k] = x[k // LANES, j, k % LANES]
     return result
 
 
@@ -142,6 +185,14 @@ def sparse_factor(matrix: scipy.sparse.csr_array) -> Solve:
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
 
 
+def _solve_in_order(band: np.ndarray, order: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if right.size > _FEW_LOADS * len(right):
+        return solve_band(band, order, np.ascontiguousarray(right))
+    result = np.empty_like(right)
+    result[order] = lapack.dpbtrs(band.T, right[order], lower=1)[0]
+    return result
+
+
 class BandFactors:
     """Factors the leading block of sparse matrices, and keeps the order of their shared pattern.
 
@@ -154,13 +205,13 @@ class BandFactors:
     def __call__(self, matrix: scipy.sparse.csr_array) -> Solve:
         if not np.array_equal(matrix.indices, self._pattern):
             self._arrange(matrix)
-        size, order, back = self.size, self._order, self._back
+        size = self.size
         if self._width * size <= LARGEST_BAND:
             band = np.zeros((size, self._width))
             band.ravel()[self._places] = matrix.data[self._entries]
             band[:, 0] *= 1 + EXCESS
             if factor_band(band):
-                return lambda right: lapack.dpbtrs(band.T, right[order], lower=1)[0][back]
+                return partial(_solve_in_order, band, self._order)
         excess = scipy.sparse.diags_array(EXCESS * matrix.diagonal()[:size])
         return sparse_factor(matrix[:size, :size] + excess)
 
@@ -169,13 +220,12 @@ class BandFactors:
         size, rows = self.size, np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         entries = np.flatnonzero((rows < size) & (matrix.indices < size))
         rows, columns = rows[entries], matrix.indices[entries]
-        self._order: Any = slice(None)
-        self._back: Any = slice(None)
+        self._order = np.arange(size)
         if self._reorder:
             order = reverse_cuthill_mckee(matrix[:size, :size], symmetric_mode=True)
             back = np.argsort(order)
             if abs(back[rows] - back[columns]).max() < abs(rows - columns).max():
-                self._order, self._back, rows, columns = order, back, back[rows], back[columns]
+                self._order, rows, columns = order.astype(int), back[rows], back[columns]
         self._width = int(abs(rows - columns).max()) + 1
         self._pattern, self._entries = matrix.indices.copy(), entries[rows >= columns]
         self._places = (columns.astype(int) * self._width + rows - columns)[rows >= columns]

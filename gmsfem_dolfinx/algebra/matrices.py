@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,13 +10,11 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ..parallel.collective import reduce_array
-from ..parallel.jit import kernel
 from .banded import BandFactors
+from .products import products
 
 #: The factor of each part that is added to B, at one time level.
 type Weights = tuple[float, ...]
-# The functions of a neighborhood share their columns, so this many rows are still nearly dense.
-_ROWS = 16
 
 
 class Inverse(Protocol):
@@ -51,20 +48,6 @@ class Matrices(Protocol):
         return reduce_array(self.comm, np.einsum("si,si->s", a, b))
 
 
-@kernel([f"f8[:,::1]({i}[::1],{i}[::1],f8[::1],f8[:,:])" for i in ("i4", "i8")], fastmath=True)
-def _leading(starts: Any, columns: Any, data: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The product with the leading block of a square CSR matrix. SciPy takes twice as long."""
-    result, padded = np.zeros(rows.shape), np.zeros(len(starts))
-    for k, i in np.ndindex(rows.shape):
-        if i == 0:
-            padded[: rows.shape[1]] = rows[k]
-        total = 0.0
-        for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            total += data[entry] * padded[np.uint64(columns[entry])]
-        result[k, i] = total
-    return result
-
-
 @dataclass(eq=False)
 class SerialMatrices(Matrices):
     """The leading rows and columns of SciPy's matrices, which would take long to cut out."""
@@ -76,10 +59,10 @@ class SerialMatrices(Matrices):
     rows: int
 
     def mass(self, rows: np.ndarray) -> np.ndarray:
-        return _leading(self.C.indptr, self.C.indices, self.C.data, rows)
+        return products(self.C, rows)
 
     def stiffness_parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [_leading(one.indptr, one.indices, one.data, rows) for one in (self.B, *self.parts)]
+        return [products(one, rows) for one in (self.B, *self.parts)]
 
     def solver(self, c: float, b: float, weights: Weights, solves: int) -> Inverse:
         C, B = self.C, sum(map(operator.mul, weights, self.parts), self.B)
@@ -90,30 +73,3 @@ class SerialMatrices(Matrices):
             matrix = B + c / b * C
         solve = self.factors(matrix)
         return lambda rows, guess=None, state=None: solve(rows.T).T / b
-
-
-class Slabs:
-    """A sparse matrix as dense blocks of rows, which BLAS multiplies several times faster."""
-
-    def __init__(self, matrix: scipy.sparse.csr_array):
-        self.rows, self._slabs = matrix.shape[0], []
-        place = np.zeros(matrix.shape[1], int)
-        # A slab ends only where the columns change, as the first of them or their number shows.
-        firsts, leading = [0], np.append(matrix.indices, 0)[matrix.indptr[:-1]]
-        for first in (1 + np.flatnonzero(np.diff(matrix.indptr, 2) | np.diff(leading))).tolist():
-            firsts += [first] * (first - firsts[-1] >= _ROWS)
-        for first, end in pairwise(np.unique([*firsts, self.rows]).tolist()):
-            starts = matrix.indptr[first : end + 1]
-            entries, count = slice(starts[0], starts[-1]), len(starts) - 1
-            columns = np.unique(matrix.indices[entries])
-            place[columns] = np.arange(len(columns))
-            flat = np.repeat(np.arange(count) * len(columns), np.diff(starts))
-            flat += place[matrix.indices[entries]]
-            block = np.bincount(flat, matrix.data[entries], count * len(columns))
-            self._slabs.append((slice(first, first + count), columns, block.reshape(count, -1)))
-
-    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        vectors, result = np.ascontiguousarray(vectors), np.empty((self.rows, vectors.shape[1]))
-        for rows, columns, block in self._slabs:
-            np.matmul(block, vectors.take(columns, axis=0), out=result[rows])
-        return result

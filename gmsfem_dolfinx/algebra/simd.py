@@ -75,30 +75,19 @@ def add_combination(
     return numba.void(y, index, a, index, index, x, starts, index), generate
 
 
-@_intrinsic
-def eliminate(
-    typing: Any, a: Any, start: Any, stride: Any, count: Any, x: Any, row: Any, step: Any
-) -> Any:
-    """For rows of x: x[row] -= Σ a[start + k · stride] · x[row + (k − count) · step], k < count."""
+@numba.njit(inline="always")
+def four(first: int, end: int) -> tuple[int, int, int, int]:
+    """Four rows from the `first` on. The last is repeated in place of those from the `end` on."""
+    return first, min(first + 1, end - 1), min(first + 2, end - 1), min(first + 3, end - 1)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        a, start, stride, count, x, row, step = arguments
-        a = _data(context, builder, signature.args[0], a)
-        x = _data(context, builder, signature.args[4], x)
-        rows = builder.bitcast(x, ir.VectorType(ir.DoubleType(), LANES).as_pointer())
-        target = builder.gep(rows, [row])
-        total = cgutils.alloca_once_value(builder, builder.load(target, align=8))
-        with cgutils.for_range(builder, count) as loop:
-            place = builder.add(start, builder.mul(loop.index, stride))
-            entry = builder.load(builder.gep(a, [place]))
-            other = builder.gep(target, [builder.mul(builder.sub(loop.index, count), step)])
-            factor = _broadcast(builder, entry, LANES)
-            term = builder.fmul(factor, builder.load(other, align=8), flags=_FAST)
-            builder.store(builder.fsub(builder.load(total), term, flags=_FAST), total)
-        builder.store(builder.load(total), target, align=8)
 
-    index = numba.int64
-    return numba.void(a, index, index, index, x, index, index), generate
+@numba.njit(inline="always")
+def four_places(
+    start: int, rows: tuple[int, int, int, int], step: int
+) -> tuple[int, int, int, int]:
+    """Where these rows begin, if row 0 does so at `start` and each next one a `step` further."""
+    i, j, k, m = rows
+    return start + i * step, start + j * step, start + k * step, start + m * step
 
 
 @_intrinsic

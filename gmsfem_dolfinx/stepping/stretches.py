@@ -6,13 +6,16 @@ its first state. With K = C + τB, that is Zⁿ = Σ (K⁻¹C)ⁿ⁻ᵐ K⁻¹ �
 a short Chebyshev series gives without the steps between.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 
 from ..algebra.banded import EXCESS
 from ..algebra.blocks import BlockMatrices
 from ..algebra.linear import as_scipy
-from ..algebra.matrices import Slabs
+from ..algebra.products import products
 from ..algebra.terms import Terms
 from ..algebra.time_grid import EULER_FORMULA
 from ..model.model import Model
@@ -55,7 +58,7 @@ def march_in_stretches(
     None if rounding keeps them from joining.
     """
     mine = np.array_split(np.arange(STRETCHES), world.size)[world.rank]
-    mass, stiffness = Slabs(as_scipy(matrices.C)), Slabs(as_scipy(matrices.B))
+    mass, stiffness = (partial(products, as_scipy(one)) for one in (matrices.C, matrices.B))
     shapes = np.ascontiguousarray(load.shapes.T[load.column])
     levels, steps = length * mine, length * STRETCHES
     # The last stretch may reach past the end of the run.
@@ -63,14 +66,14 @@ def march_in_stretches(
     starts = z = _states_at(matrices, stiffness, weights, shapes, step, levels, steps)
     solve, states = matrices.solver(1, step, (), 1), np.empty((STRETCHES, length, matrices.rows))
     for k in range(length):
-        residual = weights[1 + k + length * mine] @ shapes - (stiffness @ z.T).T
+        residual = weights[1 + k + length * mine] @ shapes - stiffness(z)
         states[mine, k] = z = z + solve(step * residual)
         progress.get()("Trial run", k + 1, length)
     counts = np.array(world.allgather(len(mine))) * length * matrices.rows
     world.Allgatherv(MPI.IN_PLACE, [states, counts])
 
     def square(rows: np.ndarray) -> float:
-        return np.einsum("pi,ip->p", rows, mass @ rows.T + step * (stiffness @ rows.T)).max()
+        return np.einsum("pi,pi->p", rows, mass(rows) + step * stiffness(rows)).max()
 
     gaps = states[mine - 1, -1] * (mine > 0)[:, None] - starts
     joins = square(gaps) <= _MISMATCH**2 * square(states[:, -1])
@@ -79,7 +82,7 @@ def march_in_stretches(
 
 def _states_at(
     matrices: BlockMatrices,
-    stiffness: Slabs,
+    stiffness: Callable[[np.ndarray], np.ndarray],
     weights: np.ndarray,
     shapes: np.ndarray,
     step: float,
@@ -107,7 +110,7 @@ def _states_at(
     for degree in reversed(range(len(series))):
         factor = 2 if degree else 1
         # S is taken as 1 − (C + γB)⁻¹γB, so that it solves for increments as the steps do.
-        pull = 2 * factor * step / ratio * (stiffness @ last.T).T
+        pull = 2 * factor * step / ratio * stiffness(last)
         solved = solve(loads[degree] @ shapes - pull)
         solved += solve(excess * solved)
         last, older = solved + factor * last - older, last

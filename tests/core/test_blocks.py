@@ -7,9 +7,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import gmsfem_dolfinx as gms
+from gmsfem_dolfinx.algebra.banded import BandFactors
 from gmsfem_dolfinx.algebra.blocks import BlockMatrices
 from gmsfem_dolfinx.algebra.compression import compress
-from gmsfem_dolfinx.algebra.matrices import Slabs
+from gmsfem_dolfinx.algebra.products import products
 from gmsfem_dolfinx.algebra.terms import Terms
 from gmsfem_dolfinx.stepping import stretches
 
@@ -17,13 +18,31 @@ pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
-@pytest.mark.parametrize("rows", [1, 16, 53])
-def test_slabs_multiply_like_their_matrix(rows):
-    random = np.random.default_rng(rows)
-    matrix = random.random((rows, 40)) * (random.random((rows, 40)) < 0.1)
-    matrix[16:32] = 0
-    vectors = random.random((7, 40)).T
-    assert Slabs(scipy.sparse.csr_array(matrix)) @ vectors == pytest.approx(matrix @ vectors)
+@pytest.mark.parametrize("count", [0, 1, 4, 19])
+@pytest.mark.parametrize("seed", range(6))
+def test_products_are_those_of_the_leading_block(seed, count):
+    random = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(12), random.integers(1, 8, 12))
+    pattern = (random.random((12, 12)) < 0.3)[groups][:, groups]
+    # With odd seeds, some rows of a group lack an entry that the others have.
+    matrix = random.random(pattern.shape) * pattern * (random.random(pattern.shape) > seed % 2 / 50)
+    size = len(groups) - seed // 2
+    vectors = random.random((count, size))
+    found = products(scipy.sparse.csr_array(matrix), vectors)
+    assert found == pytest.approx(vectors @ matrix[:size, :size].T)
+
+
+@pytest.mark.parametrize("reach", [0, 1, 2, 3, 4, 9, 100])
+@pytest.mark.parametrize("size", [1, 3, 8, 30, 131])
+def test_a_band_factor_solves_for_any_number_of_loads(size, reach):
+    random = np.random.default_rng([size, reach])
+    root = np.tril(np.triu(random.random((size, size)), -reach)) + 3 * np.eye(size)
+    order = random.permutation(size) if reach % 2 else np.arange(size)
+    matrix = (root @ root.T)[order][:, order]
+    solve = BandFactors(size, reorder=True)(scipy.sparse.csr_array(matrix))
+    for shape in (), (2,), (3,), (11,):
+        loads = random.random((size, *shape))
+        assert solve(loads) == pytest.approx(np.linalg.solve(matrix, loads), abs=1e-10)
 
 
 def test_compression_keeps_a_late_change_at_a_single_node():

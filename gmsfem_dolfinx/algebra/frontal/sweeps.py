@@ -3,26 +3,13 @@
 The right-hand sides are the columns of x, whose count is a multiple of `LANES`.
 """
 
-import numba
 import numpy as np
 
 from ...parallel.jit import kernel
-from ..simd import LANES, copy_lanes, multiply_four
+from ..simd import LANES, copy_lanes, four, four_places, multiply_four
 
 # For a front with more entries than this, BLAS makes up for the cost of its call.
 _LARGE = 8000
-
-
-@numba.njit(inline="always")
-def _four(first: int, end: int) -> tuple[int, int, int, int]:
-    """Four rows from the `first` on. The last is repeated in place of those from the `end` on."""
-    return first, min(first + 1, end - 1), min(first + 2, end - 1), min(first + 3, end - 1)
-
-
-@numba.njit(inline="always")
-def _at(start: int, rows: tuple[int, int, int, int], step: int) -> tuple[int, int, int, int]:
-    i, j, k, m = rows
-    return start + i * step, start + j * step, start + k * step, start + m * step
 
 
 @kernel("void(i8[:,::1],i8[::1],i8[::1],f8[::1],f8[:,::1])")
@@ -48,14 +35,19 @@ def forward(
                 own = first * width + lane
                 # A row of L⁻¹ needs only the rows above it, so these go from the bottom up.
                 for i in range((size - 1) // 4 * 4, -1, -4):
-                    starts, rows = _at(used, _four(i, size), size), _at(own, _four(i, size), width)
+                    starts, rows = (
+                        four_places(used, four(i, size), size),
+                        four_places(own, four(i, size), width),
+                    )
                     multiply_four(
                         factor, starts, 1, min(i + 4, size), x, own, width, x, rows, False
                     )
                 for i in range(edge, edge + count, 4):
-                    j, k, m, n = some = _four(i, edge + count)
-                    starts = _at(used + (size - edge) * size, some, size)
-                    rows = _at(lane, (borders[j], borders[k], borders[m], borders[n]), width)
+                    j, k, m, n = some = four(i, edge + count)
+                    starts = four_places(used + (size - edge) * size, some, size)
+                    rows = four_places(
+                        lane, (borders[j], borders[k], borders[m], borders[n]), width
+                    )
                     multiply_four(factor, starts, 1, size, x, own, width, x, rows, True)
         used += size * (size + count)
 
@@ -83,14 +75,14 @@ def backward(
             own = first * width + lane
             for i in range(0, size, 4):
                 starts, rows = (
-                    _at(used + size**2, _four(i, size), 1),
-                    _at(own, _four(i, size), width),
+                    four_places(used + size**2, four(i, size), 1),
+                    four_places(own, four(i, size), width),
                 )
                 multiply_four(factor, starts, size, count, theirs, lane, width, x, rows, True)
             for i in range(0, size, 4):
                 starts, rows = (
-                    _at(used + i * size, _four(i, size), 1),
-                    _at(own, _four(i, size), width),
+                    four_places(used + i * size, four(i, size), 1),
+                    four_places(own, four(i, size), width),
                 )
                 multiply_four(
                     factor, starts, size, size - i, x, own + i * width, width, x, rows, False

@@ -1,12 +1,13 @@
 """Functions of space and time, kept as coefficients: a run on a basis, and what is added to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...algebra.matrices import Slabs
+from ...algebra.products import products
 from ...algebra.sparse import Product
 from ...algebra.time_grid import Course
 from ...parallel.collective import reduce_array
@@ -27,7 +28,6 @@ class CoarseRun:
     course: Course
     #: If the history was too long to keep whole, the coarse vectors that the states combine.
     directions: np.ndarray | None = None
-    _slabs: dict[Any, Slabs] = field(default_factory=dict)
 
     @property
     def states(self) -> np.ndarray:
@@ -45,12 +45,11 @@ class CoarseRun:
     def squares(self, product: Product, states: np.ndarray) -> np.ndarray:
         """zᵀRᵀPRz for each level and scenario."""
         matrix, rows = self.summands[product], states.reshape(-1, states.shape[2])
+        apply: Any = partial(products, matrix)
         if self.directions is not None:
-            matrix = self.directions.T @ (matrix @ self.directions)
-        elif len(rows) > _ROWS_AT_ONCE:
-            matrix = self._slabs[product] = self._slabs.get(product) or Slabs(matrix)
+            apply = (apply(self.directions.T) @ self.directions).__rmatmul__
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        squares = np.concatenate([np.einsum("ni,in->n", z, matrix @ z.T) for z in parts])
+        squares = np.concatenate([np.einsum("ni,ni->n", z, apply(z)) for z in parts])
         return reduce_array(self.space.comm, squares).reshape(states.shape[:2])
 
 
