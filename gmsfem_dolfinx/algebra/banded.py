@@ -17,9 +17,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ..parallel.jit import kernel
+from ..parallel.simd import LANES, four, four_places, multiply_four
 from .elements import CONNECTIVITY, MATRIX, TEMPLATES, element_matrix
 from .linear import as_scipy
-from .simd import LANES, four, four_places, multiply_four
 
 #: PETSc's options for a solver with this factor.
 BAND_METHOD = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.Band"}

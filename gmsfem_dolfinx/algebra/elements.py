@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from ..parallel.jit import kernel
-from .simd import add_combination, add_four
+from ..parallel.simd import add_combination, add_four
 
 #: Numba types that the kernels share.
 MATRIX, TEMPLATES, CONNECTIVITY = "f8[:,::1]", "f8[:,:,::1]", "i4[:,::1]"

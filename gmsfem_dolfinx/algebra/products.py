@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.jit import kernel
-from .simd import LANES, four, four_places, multiply_four
+from ..parallel.simd import LANES, four, four_places, multiply_four
 
 # Up to this many vectors, a pass through the matrix for each is quicker than one for all.
 _FEW = 3

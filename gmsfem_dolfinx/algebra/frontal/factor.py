@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...parallel.collective import reduce_array
-from ..simd import LANES
+from ...parallel.simd import LANES
 from .dissection import dissect
 from .fronts import borders_of, factor_fronts
 from .sweeps import backward, exchange, forward

@@ -6,7 +6,7 @@ The right-hand sides are the columns of x, whose count is a multiple of `LANES`.
 import numpy as np
 
 from ...parallel.jit import kernel
-from ..simd import LANES, copy_lanes, four, four_places, multiply_four
+from ...parallel.simd import LANES, copy_lanes, four, four_places, multiply_four
 
 # For a front with more entries than this, BLAS makes up for the cost of its call.
 _LARGE = 8000

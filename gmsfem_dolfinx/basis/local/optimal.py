@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...algebra.orthonormal import leading_directions, whitening
-from ...algebra.simd import LANES
+from ...parallel.simd import LANES
 from .eigen import EigenSolver, settle
 from .patches import LocalOperator, LocalSolver, random_columns
 
